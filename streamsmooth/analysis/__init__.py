@@ -1,0 +1,1 @@
+"""Filter response, tuning and peak detection."""

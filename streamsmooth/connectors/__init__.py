@@ -1,0 +1,1 @@
+"""Async sources and sinks."""

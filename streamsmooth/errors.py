@@ -1,0 +1,27 @@
+"""Errors whose message is meant for the person who runs the program."""
+
+import importlib
+from types import ModuleType
+
+
+class UserError(ValueError):
+    """A mistake in a file, option or setting. The message names the cause and the remedy."""
+
+
+class WindowFullError(ValueError):
+    """A duration window would hold more than `max_samples`. The filter is left as it was."""
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed. The message gives the command that installs it."""
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import `module`, which the optional dependency group `extra` provides."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise MissingExtraError(
+            f"{error.name} is not installed. It comes with the '{extra}' extra: "
+            f'in the streamsmooth checkout, run  pip install ".[{extra}]"'
+        ) from error

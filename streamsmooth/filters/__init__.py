@@ -1,0 +1,1 @@
+"""Streaming filter objects."""

@@ -1,0 +1,1 @@
+"""Running pipelines: configuration, saved state and metrics."""

@@ -1,0 +1,1 @@
+"""Records in, records out: one filter chain for each sensor and field."""

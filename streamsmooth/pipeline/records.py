@@ -1,0 +1,78 @@
+"""What goes into a pipeline and what comes out, one at a time or as columns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True, slots=True)
+class TimeStyle:
+    """How an input wrote its time, so that the output can be written the same way."""
+
+    iso: bool = False
+    per_second: float = 1.0  # for numbers: 1000 if the input counted milliseconds
+    utc_offset: int | None = 0  # for ISO times, in seconds; None writes no zone
+
+
+SECONDS = TimeStyle()
+ISO_UTC = TimeStyle(iso=True)
+
+
+@dataclass(slots=True)
+class Record:
+    """One reading of one sensor. None or NaN is a missing sample; an absent field is no sample."""
+
+    values: dict[str, float | None]
+    time: float | None = None  # seconds; None if the reading has no time of its own
+    key: str | None = None  # names the sensor
+    topic: str | None = None
+    time_style: TimeStyle = SECONDS
+    retained: bool = False
+
+
+@dataclass(slots=True)
+class Block:
+    """Consecutive readings of one sensor, as columns. NaN is a missing sample."""
+
+    values: dict[str, NDArray[np.float64]]
+    time: NDArray[np.float64] | None = None
+    key: str | None = None
+    topic: str | None = None
+    time_style: TimeStyle = SECONDS
+
+
+@dataclass(slots=True)
+class Unusable:
+    """A message or line that gave no reading. `reason` is one of a few fixed words, fit for a counter."""
+
+    reason: str
+    detail: str = ""
+    topic: str | None = None
+    payload: bytes = b""
+
+
+@dataclass(slots=True)
+class Output:
+    """The estimates for one instant: NAME, NAME_d1 and so on. None is missing; never NaN."""
+
+    time: float
+    values: dict[str, float | bool | str | None]
+    key: str | None = None
+    topic: str | None = None
+    time_style: TimeStyle = SECONDS
+
+
+@dataclass(slots=True)
+class OutputBlock:
+    """Consecutive outputs of one sensor, as columns. NaN is missing."""
+
+    time: NDArray[np.float64]
+    values: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    key: str | None = None
+    topic: str | None = None
+    time_style: TimeStyle = SECONDS
+
+
+Input = Record | Block | Unusable
+Result = Output | OutputBlock
