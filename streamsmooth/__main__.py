@@ -1,0 +1,3 @@
+from streamsmooth.cli.main import main
+
+main()

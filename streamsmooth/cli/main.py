@@ -1,0 +1,105 @@
+"""The entry point: finds the command, and turns a user's mistake into one message."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from streamsmooth import __version__
+from streamsmooth.errors import MissingExtraError
+
+# The summaries stand here so that --help need not import the commands, and NumPy with them.
+_COMMANDS = {
+    "demo": "Watch simulated sensors being smoothed through a real MQTT broker.",
+    "run": "Filter a live stream or a recording, sample by sample.",
+    "smooth": "Smooth a whole file at once.",
+    "fit": "Fit a curve to a file.",
+    "peaks": "Find the maxima, minima and inflection points in a file.",
+    "tune": "Choose a filter for a recording.",
+    "describe": "Show what a filter does to signal and noise.",
+    "check": "Check a gateway's configuration file.",
+}
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"streamsmooth {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Real-time smoothing and derivatives for sensor streams."""
+
+
+def _load(name: str) -> Callable[..., None]:
+    command: Callable[..., None] = importlib.import_module(f"streamsmooth.cli.{name}").command
+    return command
+
+
+def _application(arguments: list[str]) -> typer.Typer:
+    """Only the command that was asked for is imported; the others are there to be listed."""
+    application = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    application.callback()(_root)
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    for name, summary in _COMMANDS.items():
+        application.command(name, short_help=summary)(_load(name) if name == chosen else lambda: None)
+    return application
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def _discard_output() -> None:
+    """Keep the interpreter's last flush from failing again on output that cannot be written."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command and exit: 0 if it succeeded, 2 after a mistake that the user can put right."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    logger = logging.getLogger("streamsmooth")
+    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    status = 0
+    try:
+        command = typer.main.get_command(_application(arguments))
+        invoke = command.invoke
+
+        # Typer would exit 1 on a closed pipe, and `| head` is no failure.
+        def invoke_quietly(context: typer.Context) -> None:
+            try:
+                invoke(context)
+                sys.stdout.flush()
+            except BrokenPipeError:
+                _discard_output()
+
+        command.invoke = invoke_quietly  # type: ignore[method-assign, assignment]
+        command.main(arguments, prog_name="streamsmooth")
+    except (ValueError, MissingExtraError, OSError) as error:
+        _discard_output()
+        print(f"error: {_explain(error)}", file=sys.stderr)
+        status = 2
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    sys.exit(status)
