@@ -65,5 +65,7 @@ def _figure(value: float) -> str:
 def table(rows: list[Row]) -> str:
     verdicts = {True: "met", False: "**missed**", None: ""}
     lines = ["| work | streamsmooth | peer | times as fast | target | |", "|---|---|---|---|---|---|"]
-    lines += [f"| {r.work} | {r.ours} | {r.peer} | {r.ratio} | {r.target} | {verdicts[r.met]} |" for r in rows]
+    lines += [
+        f"| {r.work} | {r.ours} | {r.peer} | {r.ratio} | {r.target} | {verdicts[r.met]} |" for r in rows
+    ]
     return "\n".join(lines)

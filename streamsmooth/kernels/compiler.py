@@ -1,23 +1,71 @@
 """Every numba option, set in one place."""
 
+import re
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Only fused multiply-add: the other fast-math flags assume away NaN or reorder sums.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
+_NOT_CALLED_FROM_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def _cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+@cache
+def _source_checksum(module: str) -> int:
+    """A checksum of a kernel module and of the kernel modules that it imports."""
     try:
-        return decorator(cache=True, **_OPTIONS, **options)(function)
-    except RuntimeError:  # numba found no folder that it can write to
-        return decorator(**_OPTIONS, **options)(function)
+        source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    except OSError:
+        return 0
+    imported = re.findall(rb"^from streamsmooth\.kernels\.(\w+) import", source, re.MULTILINE)
+    return zlib.crc32(source + repr([_source_checksum(name.decode()) for name in imported]).encode())
+
+
+def _cached(
+    decorator: Callable[..., Any], function: Callable[..., Any], *signature: Any, **options: Any
+) -> Any:
+    # numba's cache notices changes to the function's own file only, and would keep stale copies of what it
+    # calls. The cache file is named after the function, so the name carries a checksum of those sources.
+    stem = function.__qualname__.partition("__v")[0]
+    function.__qualname__ = f"{stem}__v{_source_checksum(function.__module__.rpartition('.')[2]):08x}"
+    try:
+        return decorator(*signature, cache=True, **_OPTIONS, **options)(function)
+    except (RuntimeError, OSError):  # no folder to keep compiled code in, or no room there
+        return decorator(*signature, **_OPTIONS, **options)(function)
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, keep the result on disk, and release the GIL while running."""
-    return cast(Function, _cached(numba.njit, function, nogil=True))
+    """Callable from Python: compiled on first use, kept on disk, and run without the GIL."""
+    return cast(Function, _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True))
+
+
+def helper(function: Function) -> Function:
+    """Callable from compiled code only, so it may take raw pointers."""
+    return cast(Function, numba.njit(**_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
+
+
+def inline(function: Function) -> Function:
+    """A helper that is always merged into its caller."""
+    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
+
+
+def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """An operation written in LLVM instructions."""
+    return cast(Callable[..., Any], extending.intrinsic(definition))
+
+
+@cache
+def _c_function(function: Callable[..., Any], signature: Any) -> Any:
+    return _cached(numba.cfunc, function, signature)
+
+
+def address_of(function: Callable[..., Any], signature: Any) -> int:
+    """Compile `function` with the C calling convention. The address stays valid for good."""
+    return int(_c_function(function, signature).address)

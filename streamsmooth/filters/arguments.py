@@ -1,0 +1,104 @@
+"""Checks of the settings and samples that filters share. Kernels trust what has passed here."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from streamsmooth.kernels.protocol import MAX_OUTPUTS, Floats
+
+Deriv = int | Sequence[int]
+Warmup = Literal["fit", "nan"]
+
+MAX_WINDOW = 1_000_000
+MAX_CHANNELS = 100_000
+MAX_HELD = 20_000_000  # samples in all channels of one filter
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and value == int(value)):
+        raise ValueError(f"{name} must be a whole number from {low:,} to {high:,}; got {value!r:.60}")
+    return int(value)
+
+
+def positive_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 1e-300 < value < 1e300:  # type: ignore[operator]
+        raise ValueError(f"{name} must be a finite number above 0; got {value!r:.60}")
+    return float(value)
+
+
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r:.60}")
+    return bool(value)
+
+
+def warmup_mode(value: object) -> str:
+    if not isinstance(value, str) or value not in ("fit", "nan"):
+        raise ValueError(f'warmup must be "fit" or "nan"; got {value!r:.60}')
+    return str(value)
+
+
+def derivative_orders(deriv: Any, highest: int) -> int | tuple[int, ...]:
+    name = f"deriv (at most the degree, {highest})"
+    if not isinstance(deriv, tuple | list | range):
+        return whole_number(name, deriv, 0, highest)
+    orders = tuple(whole_number(name, order, 0, highest) for order in deriv[: MAX_OUTPUTS // 2 + 1])
+    if not 0 < len(orders) <= MAX_OUTPUTS // 2 or len(set(orders)) < len(orders):
+        raise ValueError(f"deriv must list 1 to {MAX_OUTPUTS // 2} different orders; got {deriv!r:.60}")
+    return orders
+
+
+def number(name: str, value: Any) -> float:
+    """One sample, time or weight; None is NaN."""
+    if value is None:
+        return math.nan
+    if isinstance(value, str | bytes) or not (hasattr(value, "__float__") or hasattr(value, "__index__")):
+        raise TypeError(f"{name} must be a number or None, not {type(value).__name__}")
+    return float(value)
+
+
+def numbers_array(name: str, values: Any) -> Floats:
+    """Samples, times or weights as a contiguous float array; None and masked entries are NaN."""
+    if hasattr(values, "__next__"):
+        values = list(values)
+    array = np.asarray(values)
+    if array.dtype == object:
+        array = np.array([number(f"each of {name}", value) for value in array.flat]).reshape(array.shape)
+    elif array.dtype.kind not in "fiub":
+        raise TypeError(f"{name} must hold numbers or None, not {array.dtype.name}")
+    array = np.asarray(array, np.float64, order="C")
+    if not array.flags.aligned:
+        array = array.copy()
+    if type(values) is not np.ndarray and isinstance(values, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    return array
+
+
+def times_array(t: Any, samples: int) -> Floats:
+    if getattr(getattr(t, "dtype", None), "kind", "") == "M":
+        t = (np.asarray(t, "datetime64[ns]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    times = numbers_array("t", t)
+    if times.shape != (samples,):
+        raise ValueError(f"t must have one time for each of the {samples} samples; got shape {times.shape}")
+    if not np.isfinite(times).all():
+        raise ValueError("t must hold finite times in seconds")
+    backwards = times[1:] < times[:-1]
+    if backwards.any():
+        i = int(backwards.argmax()) + 1
+        raise ValueError(f"t must not go back, but t[{i}] = {times[i]} follows {times[i - 1]}")
+    return times
+
+
+def weights_array(weights: Any, samples: int, channels: int) -> Floats:
+    array = numbers_array("weights", weights)
+    if array.shape not in ((samples,), (samples, channels)):
+        raise ValueError(
+            f"weights must have one entry for each of the {samples} samples; got shape {array.shape}"
+        )
+    if not ((array >= 0) & (array < np.inf)).all():
+        raise ValueError("weights must be finite and not negative")
+    return array if array.ndim == 2 else np.repeat(array[:, None], channels, axis=1)

@@ -1,0 +1,166 @@
+"""Filters in series."""
+
+import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.errors import WindowFullError
+from streamsmooth.filters import snapshots
+from streamsmooth.filters.base import Estimates, Filter
+from streamsmooth.kernels.protocol import Floats
+
+MAX_STAGES = 100
+
+
+class Chain(Filter):
+    """Each filter takes the estimates of the one before it, with the times that they describe.
+
+    Delays add up, and so do derivative orders and costs. The chain works on fresh copies of `filters`,
+    so one filter may appear several times. A sample's weight counts in the first stage.
+
+    >>> from streamsmooth import MovingAverage
+    >>> mean = MovingAverage(3, delay="center")
+    >>> Chain(mean, mean).process([0, 0, 0, 0, 9, 0, 0, 0, 0])[4:].tolist()
+    [1.0, 2.0, 3.0, 2.0, 1.0]
+    """
+
+    _name = "chain"
+
+    def __init__(self, *filters: Filter) -> None:
+        stages = _checked_stages(filters)
+        spacings = {stage.dt for stage in stages} - {1.0}
+        if len(spacings) > 1:
+            raise ValueError(f"the filters of a chain must agree on dt; got {sorted(spacings)}")
+        dt = spacings.pop() if spacings else 1.0
+        self.filters = tuple(stage if stage.dt == dt else stage._with_dt(dt) for stage in stages)
+
+        last, taken = stages[-1], sum(stage._orders[0] for stage in stages[:-1])
+        orders = tuple(taken + order for order in last._orders)
+        deriv = orders if isinstance(last.deriv, tuple) else orders[0]
+        self._configure({}, dt=dt, channels=last.channels, deriv=deriv, stderr=last.stderr)
+        self._returns_tuple = last._returns_tuple
+        self.spec = f"chain({', '.join(stage.spec for stage in self.filters)})"
+        self.linear = all(stage.linear for stage in stages)
+        delays = [stage.delay for stage in self.filters]
+        if any(isinstance(delay, float) and delay for delay in delays):
+            self.delay = sum(delay if isinstance(delay, float) else delay * dt for delay in delays)
+        else:
+            self.delay = int(sum(delays))
+        # Untimed samples stay untimed, and so on the fast path, until a delay in seconds takes them off the grid.
+        self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
+        self._may_fill_up = any(stage._could_overflow(2**53) for stage in stages[1:])
+        self.reset()
+
+    def reset(self) -> None:
+        self.filters = tuple(stage.fresh() for stage in self.filters)
+        self._timed = False
+
+    @property
+    def time(self) -> float:
+        return self.filters[-1].time
+
+    @property
+    def ready(self) -> bool:
+        return all(stage.ready for stage in self.filters)
+
+    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
+        if self.channels or self._could_overflow(1):
+            return self._step_by_block(x, t, weight)
+        stages = self.filters
+        x = stages[0].step(x, t, weight)
+        self._timed = timed = t is not None
+        for i in range(1, len(stages)):
+            time = stages[i - 1].time
+            if math.isnan(time):
+                return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
+            x = stages[i].step(x, time if timed or i >= self._on_grid else None)
+        return x
+
+    def _could_overflow(self, samples: int) -> bool:
+        return self._may_fill_up and any(stage._could_overflow(samples) for stage in self.filters)
+
+    @contextmanager
+    def _all_or_nothing(self, samples: int) -> Iterator[None]:
+        before = tuple(map(copy.copy, self.filters)) if self._could_overflow(samples) else self.filters
+        try:
+            yield
+        except WindowFullError:
+            self.filters = before
+            raise
+
+    def _pass_on(
+        self, index: int, time: Floats, values: Floats, ready: NDArray[np.bool_]
+    ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+        timed = self._timed or index >= self._on_grid
+        time, values, now_ready = self.filters[index]._traced(values[:, :, 0], time if timed else None, None)
+        return time, values, now_ready & ready[len(ready) - len(time) :]
+
+    def _advance(
+        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
+    ) -> None:
+        with self._all_or_nothing(len(xs)):
+            time, values, ready = self.filters[0]._traced(xs, t, weights)
+            self._timed = t is not None
+            for index in range(1, len(self.filters)):
+                time, values, ready = self._pass_on(index, time, values, ready)
+        placeholders = len(xs) - len(time)
+        out[:placeholders], out[placeholders:] = math.nan, values
+        if trace is not None:
+            trace[:placeholders] = math.nan, 0
+            trace[placeholders:, 0], trace[placeholders:, 1] = time, ready
+
+    def final_estimates(self) -> Estimates:
+        with self._all_or_nothing(2**53):
+            time, values = self.filters[0]._pending()
+            ready = np.full(len(time), self.filters[0].ready)
+            for index, stage in enumerate(self.filters[1:], 1):
+                time, values, ready = self._pass_on(index, time, values, ready)
+                last_time, last_values = stage._pending()
+                time, values = np.concatenate((time, last_time)), np.concatenate((values, last_values))
+                all_ready = all(earlier.ready for earlier in self.filters[: index + 1])
+                ready = np.concatenate((ready, np.full(len(last_time), all_ready)))
+        self.reset()
+        return self._as_estimates(time, values, ready)
+
+    def _require_storable(self) -> None:
+        for stage in self.filters:
+            stage._require_storable()
+
+    def _save(self) -> Floats:
+        parts = [stage._save() for stage in self.filters]
+        return np.concatenate(([float(self._timed), *map(len, parts)], *parts))
+
+    def _load(self, saved: Floats) -> None:
+        start = 1 + len(self.filters)
+        snapshots.require(len(saved) >= start)
+        self._timed = bool(snapshots.count(saved[0], 1))
+        for stage, length in zip(self.filters, saved[1:start], strict=True):
+            end = start + snapshots.count(length, len(saved))
+            stage._load(saved[start:end])
+            start = end
+        snapshots.require(start == len(saved))
+
+    def __repr__(self) -> str:
+        return f"Chain({', '.join(map(repr, self.filters))})"
+
+
+def _checked_stages(filters: tuple[Filter, ...]) -> list[Filter]:
+    stages: list[Filter] = []
+    for given in filters:
+        if not isinstance(given, Filter):
+            raise ValueError(f"a chain is made of filters, as in Chain(first, second); got {given!r:.60}")
+        stages += given.filters if isinstance(given, Chain) else [given]
+    if not 0 < len(stages) <= MAX_STAGES:
+        raise ValueError(f"a chain must have 1 to {MAX_STAGES} filters; got {len(stages)}")
+    if any(stage._returns_tuple for stage in stages[:-1]):
+        raise ValueError(
+            "only the last filter of a chain may have several outputs (a deriv tuple, or stderr)"
+        )
+    if len({stage.channels for stage in stages}) > 1:
+        raise ValueError("the filters of a chain must agree on channels")
+    return stages

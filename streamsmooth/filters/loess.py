@@ -1,0 +1,17 @@
+"""Locally weighted quadratic regression."""
+
+from streamsmooth.filters.local_regression import LocalRegression
+
+
+class Loess(LocalRegression):
+    """A parabola fitted with the weights (1 - |d / D|^3)^3, as in `Lowess`.
+
+    It follows peaks better than a line and has a second derivative, but passes more noise.
+    A step costs O(window).
+
+    >>> round(Loess(5, deriv=2).process([0, 1, 4, 9, 16]).item(-1), 9)
+    2.0
+    """
+
+    _name = "loess"
+    _degree = 2

@@ -1,0 +1,17 @@
+"""Locally weighted linear regression."""
+
+from streamsmooth.filters.local_regression import LocalRegression
+
+
+class Lowess(LocalRegression):
+    """A straight line fitted with the weights (1 - |d / D|^3)^3.
+
+    d is a sample's distance from the instant described, and D the largest in the window. `robust=True`
+    multiplies in bisquare weights of the residuals, so that spikes are ignored. A step costs O(window).
+
+    >>> Lowess(7, robust=True).process([20, 20, 20, 85, 20]).tolist()
+    [20.0, 20.0, 20.0, 20.0, 20.0]
+    """
+
+    _name = "lowess"
+    _degree = 1

@@ -1,0 +1,76 @@
+"""Raw pointers for compiled code.
+
+They carry no reference count and no negative-index check, which makes steps quick to run and to compile.
+They carry no length either: the filters layer owes every kernel buffers of the right size.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from streamsmooth.kernels.compiler import primitive
+
+Pointer: TypeAlias = Any
+FLOATS = types.CPointer(types.float64)
+WORDS = types.CPointer(types.intp)
+
+
+@primitive
+def start_of(typing: Any, array: Any) -> Any:
+    """The first element of a contiguous float64 array, which the caller must keep alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.make_array(array)(context, builder, arguments[0]).data
+
+    return (FLOATS(array), emit) if array.dtype == types.float64 and array.layout == "C" else None
+
+
+@primitive
+def shifted(typing: Any, pointer: Any, elements: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.intp), emit
+
+
+def _from_address(pointer_type: Any) -> Callable[..., Any]:
+    def pointer_at(typing: Any, address: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.inttoptr(arguments[0], context.get_value_type(pointer_type))
+
+        return pointer_type(types.intp), emit
+
+    return primitive(pointer_at)
+
+
+floats_at = _from_address(FLOATS)
+words_at = _from_address(WORDS)
+
+
+@primitive
+def on_stack(typing: Any, length: Any) -> Any:
+    """Room for a constant number of floats, until the calling function returns."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.float64), size=length.literal_value)
+
+    return (FLOATS(length), emit) if isinstance(length, types.IntegerLiteral) else None
+
+
+def caller(signature: Any) -> Callable[..., Any]:
+    """Make `call(slot, (arguments...))`, which calls the C function whose address is stored at `slot`."""
+
+    def call(typing: Any, slot: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            parameters = [context.get_value_type(kind) for kind in signature.args]
+            prototype = ir.FunctionType(context.get_value_type(signature.return_type), parameters)
+            function = builder.load(builder.bitcast(values[0], prototype.as_pointer().as_pointer()))
+            given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
+            return builder.call(function, [context.cast(builder, *argument) for argument in given])
+
+        return signature.return_type(slot, arguments), emit
+
+    return primitive(call)
