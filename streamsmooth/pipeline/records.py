@@ -29,6 +29,7 @@ class Record:
     topic: str | None = None
     time_style: TimeStyle = SECONDS
     retained: bool = False
+    age: float = 0.0  # of a reading with no time: it was taken this many seconds before it arrived
 
 
 @dataclass(slots=True)
@@ -40,6 +41,9 @@ class Block:
     key: str | None = None
     topic: str | None = None
     time_style: TimeStyle = SECONDS
+    retained: bool = False
+    start: float | None = None  # instead of `time`: the first reading's, the rest following evenly
+    spacing: float | None = None  # seconds between readings, if not the pipeline's `dt`
 
 
 @dataclass(slots=True)

@@ -1,0 +1,86 @@
+"""What became of every reading, and telling the user without flooding the log."""
+
+import logging
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+
+from streamsmooth.pipeline.records import Unusable
+
+logger = logging.getLogger("streamsmooth")
+
+QUIET_SECONDS = 300.0
+
+_EXPECTED = frozenset({"redelivered", "own_output", "ignored_topic"})  # counted, but no cause for a warning
+_DROPPED = {
+    "repeat": "dropped a reading with the same time and values as an earlier one (--repeats keep uses it)",
+    "late": "dropped a reading older than the one before it (--lateness puts readings in order)",
+    "retained": "skipped a retained message, whose age is unknown (--retained use takes it)",
+    "too_many_sensors": "dropped a reading: the limit on sensors is reached (raise --max-sensors)",
+    "window_full": "dropped a reading: a duration window is full (raise the filter's max_samples)",
+    "no_spacing": "dropped a block of samples whose spacing is unknown (give --dt)",
+    "bad_time": "dropped a reading whose time is not a finite number",
+}
+
+
+@dataclass(slots=True)
+class Counts:
+    """Readings since the start; always `received == used + held + sum(dropped.values())`."""
+
+    received: int = 0
+    used: int = 0
+    held: int = 0  # waiting for their turn, or for proof that a clock has restarted
+    dropped: Counter[str] = field(default_factory=Counter)
+    missing: int = 0  # values, not readings; invalid ones included
+    reordered: int = 0
+    clock_jumps: int = 0
+    refused_fields: int = 0
+    evicted: int = 0
+    outputs: int = 0
+
+    def summary(self) -> str:
+        """One line for a person."""
+        parts = [f"{self.received:,} received", f"{self.used:,} used"]
+        parts += [f"{count:,} dropped ({reason})" for reason, count in self.dropped.most_common()]
+        others = {
+            "held": self.held,
+            "missing value(s)": self.missing,
+            "reordered": self.reordered,
+            "clock jump(s)": self.clock_jumps,
+            "value(s) of refused fields": self.refused_fields,
+            "sensor(s) evicted": self.evicted,
+        }
+        parts += [f"{count:,} {what}" for what, count in others.items() if count]
+        return ", ".join([*parts, f"{self.outputs:,} out"])
+
+
+class Reporter:
+    """Counts what goes wrong, and logs each kind of trouble at most once in `QUIET_SECONDS`."""
+
+    def __init__(self) -> None:
+        self.counts = Counts()
+        self.now = 0.0
+        self.sensor = ""  # the one being worked on
+        self._quiet_until: dict[str, float] = {}
+
+    def drop(self, reason: str, readings: int = 1) -> None:
+        self.counts.dropped[reason] += readings
+        if reason in _DROPPED:
+            self.warn(reason, _DROPPED[reason])
+
+    def reject(self, item: Unusable) -> None:
+        self.counts.dropped[item.reason] += 1
+        if item.reason not in _EXPECTED and self.now >= self._quiet_until.get(item.reason, -math.inf):
+            self.sensor = item.topic or ""
+            detail = "".join(c if c.isprintable() else repr(c)[1:-1] for c in item.detail[:300])
+            self.warn(item.reason, f"unusable input ({item.reason}){': ' if detail else ''}{detail}")
+
+    def warn(self, kind: str, message: str) -> None:
+        if self.now >= self._quiet_until.get(kind, -math.inf):
+            self._quiet_until[kind] = self.now + QUIET_SECONDS
+            logger.warning("%s%s", f"{self.sensor[:200]!r}: " if self.sensor else "", message)
+
+    def say_once(self, message: str) -> None:
+        if message not in self._quiet_until:
+            self._quiet_until[message] = math.inf
+            logger.info("%s", message)

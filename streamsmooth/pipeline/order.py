@@ -1,0 +1,213 @@
+"""Putting one sensor's timestamped readings in order, and telling repeats from a restarted clock.
+
+A reading from the past is late, or repeated, or the first of a clock that has been set back. It
+waits as a suspect until the readings after it show which. A resent run retraces readings seen
+before, so it meets one of the landmarks: remembered readings that thin out with age. A restarted
+clock passes a landmark without meeting it.
+"""
+
+import math
+import struct
+import zlib
+from bisect import bisect_left, bisect_right, insort
+from itertools import pairwise
+from operator import attrgetter
+
+import msgspec
+
+from streamsmooth.pipeline.counts import Reporter
+from streamsmooth.pipeline.rules import Rules
+
+RUN = 3  # readings in a row that it takes to believe a clock which has gone back
+MAX_HELD = 65_536
+MAX_TIES = 1024
+JUMP_SECONDS = 3600.0
+JUMP_STEPS = 1000.0
+FIRST_JUMP_SECONDS = 10 * 365 * 86_400.0  # while the usual step is still unknown
+PACE_SECONDS = 10.0
+
+LEVELS = 17
+_LANDMARK = struct.Struct("<dI")
+NO_LANDMARKS = _LANDMARK.pack(math.nan, 0) * (RUN + LEVELS)
+
+Values = dict[str, float]
+Released = list[tuple[float, Values, bool]]  # time, values, and whether the clock jumped before it
+
+_encode = msgspec.msgpack.Encoder().encode
+_time = attrgetter("time")
+
+
+def digest_of(values: Values) -> int:
+    return zlib.crc32(_encode(values))
+
+
+class Reading(msgspec.Struct, array_like=True, gc=False):
+    time: float
+    values: Values
+    digest: int
+    arrival: float
+
+
+class Order(msgspec.Struct, array_like=True, gc=False):
+    """One sensor's timeline since its clock last jumped."""
+
+    count: int = 0
+    first: float = math.inf
+    previous: float = -math.inf
+    last: float = -math.inf
+    digest: int = 0  # of the last reading
+    ties: tuple[int, ...] = ()  # digests of earlier readings with the last one's time
+    landmarks: bytearray = msgspec.field(default_factory=lambda: bytearray(NO_LANDMARKS))
+    waiting: list[Reading] | None = None
+    suspects: list[Reading] | None = None
+    retraced: int = 0  # readings of a resent run that is still going on
+
+    def held(self) -> int:
+        return len(self.waiting or ()) + len(self.suspects or ())
+
+    def admit(self, time: float, values: Values, rules: Rules, report: Reporter) -> Released:
+        """Take a reading, and return those whose turn has come."""
+        released: Released = []
+        if time > self.last and not (rules.lateness or self.suspects or self.retraced):
+            self._release(time, values, digest_of(values), rules, released)
+        else:
+            report.counts.held -= self.held()
+            self._sort(Reading(time, values, digest_of(values), report.now), rules, report, released)
+            report.counts.held += self.held()
+        return released
+
+    def due(self, rules: Rules) -> float:
+        """When the earliest waiting reading has waited long enough."""
+        return self.waiting[0].arrival + rules.lateness if self.waiting else math.inf
+
+    def expire(self, now: float, rules: Rules, report: Reporter) -> Released:
+        released: Released = []
+        while self.waiting and self.due(rules) <= now:
+            self._release_until(self.waiting[0].time, rules, released)
+        report.counts.held -= len(released)
+        return released
+
+    def drain(self, rules: Rules, report: Reporter) -> Released:
+        released: Released = []
+        report.counts.held -= self.held()
+        self._settle(rules, report, released)
+        self._release_until(math.inf, rules, released)
+        return released
+
+    def longest_gap(self, rules: Rules) -> float:
+        if rules.max_gap is not None:
+            return rules.max_gap
+        if self.last <= self.first:
+            return FIRST_JUMP_SECONDS
+        return max(JUMP_SECONDS, JUMP_STEPS * (self.last - self.first) / (self.count - 1))
+
+    def remember(self, number: int, time: float, digest: int) -> None:
+        """Keep the first few readings, and of the rest the newest for each power of two."""
+        slot = number - 1 if number <= RUN else RUN - 1 + (number & -number).bit_length()
+        if slot < RUN + LEVELS:
+            _LANDMARK.pack_into(self.landmarks, slot * _LANDMARK.size, time, digest)
+
+    def _release(self, time: float, values: Values, digest: int, rules: Rules, released: Released) -> None:
+        gap = time - self.last
+        jumped = self.count == 0 and self.previous == math.inf
+        if gap > (rules.max_gap or JUMP_SECONDS) and self.count and gap > self.longest_gap(rules):
+            jumped, self.count = True, 0
+        if self.count == 0:
+            self.first = time
+        self.ties = (*self.ties[-MAX_TIES:], self.digest) if gap == 0 else ()
+        self.previous, self.last, self.digest = self.last, time, digest
+        self.count += 1
+        self.remember(self.count, time, digest)
+        released.append((time, values, jumped))
+
+    def _release_until(self, time: float, rules: Rules, released: Released) -> None:
+        if self.waiting:
+            end = bisect_right(self.waiting, time, key=_time)
+            for reading in self.waiting[:end]:
+                self._release(reading.time, reading.values, reading.digest, rules, released)
+            del self.waiting[:end]
+
+    def _sort(self, reading: Reading, rules: Rules, report: Reporter, released: Released) -> None:
+        if reading.time < self.last:
+            self._suspect(reading, rules, report, released)
+            return
+        tied = reading.time == self.last and (reading.digest == self.digest or reading.digest in self.ties)
+        repeated = tied or _holds(self.waiting, reading)
+        if repeated and (self.suspects or self.retraced or not rules.keep_repeats):
+            self._drop_suspects("repeat", report)
+            report.drop("repeat")
+            self.retraced = 0
+            return
+        self._settle(rules, report, released)
+        waiting = self.waiting = self.waiting or []
+        if waiting and reading.time < waiting[-1].time:
+            report.counts.reordered += 1
+        insort(waiting, reading, key=_time)
+        horizon = waiting[0].time if len(waiting) > MAX_HELD else -math.inf
+        self._release_until(max(horizon, reading.time - rules.lateness), rules, released)
+
+    def _suspect(self, reading: Reading, rules: Rules, report: Reporter, released: Released) -> None:
+        landmarks = list(_LANDMARK.iter_unpack(self.landmarks))
+        if _holds(self.suspects, reading) and not rules.keep_repeats:
+            report.drop("repeat")
+        elif (reading.time, reading.digest) in landmarks and self.retraced < MAX_HELD:
+            self.retraced += 1 + len(self.suspects or ())
+            self._drop_suspects("repeat", report)
+            report.drop("repeat")
+        elif self.suspects and reading.time < self.suspects[-1].time - rules.lateness:
+            self._settle(rules, report, released)
+            self._sort(reading, rules, report, released)
+        else:
+            self.suspects = self.suspects or []
+            insort(self.suspects, reading, key=_time)
+            if self._has_restarted(self.suspects, [time for time, _ in landmarks], rules):
+                self._restart(rules, report, released)
+
+    def _has_restarted(self, run: list[Reading], landmarks: list[float], rules: Rules) -> bool:
+        if self.count == 1 and -math.inf < self.previous < run[0].time:
+            return True  # back on the old timeline after one stray stamp from the future
+        if len(run) < RUN:
+            return False
+        if run[0].time > self.previous or len(run) + self.retraced > MAX_HELD:
+            return True
+        # The first suspect may be a stray that has nothing to do with the rest.
+        start, end = run[1].time, run[-1].time - rules.lateness
+        if start < min(time for time in landmarks if time == time):
+            return True
+        if any(run[0].time < time and start <= time < end for time in landmarks):
+            return True
+        # A resent run comes in a burst; a running clock keeps pace with ours.
+        paced = all(b.arrival - a.arrival > (b.time - a.time) / 2 for a, b in pairwise(run[-RUN:]))
+        return paced and run[-1].arrival - run[1].arrival >= PACE_SECONDS
+
+    def _settle(self, rules: Rules, report: Reporter, released: Released) -> None:
+        """Decide on a run of suspects that has ended."""
+        if self.retraced:
+            self._drop_suspects("repeat", report)
+            self.retraced = 0
+        elif self.suspects and len(self.suspects) >= RUN:
+            self._restart(rules, report, released)
+        else:
+            self._drop_suspects("late", report)
+
+    def _drop_suspects(self, reason: str, report: Reporter) -> None:
+        if self.suspects:
+            report.drop(reason, len(self.suspects))
+        self.suspects = None
+
+    def _restart(self, rules: Rules, report: Reporter, released: Released) -> None:
+        self._release_until(math.inf, rules, released)
+        run, self.suspects = self.suspects or [], None
+        self.count = self.retraced = 0
+        self.previous, self.last = math.inf, -math.inf  # an infinite `previous` marks the jump
+        self.landmarks[:] = NO_LANDMARKS
+        for reading in run:
+            self._sort(reading, rules, report, released)
+
+
+def _holds(readings: list[Reading] | None, reading: Reading) -> bool:
+    if not readings:
+        return False
+    start = bisect_left(readings, reading.time, key=_time)
+    end = min(bisect_right(readings, reading.time, key=_time), start + MAX_TIES)
+    return any(other.digest == reading.digest for other in readings[start:end])
