@@ -30,6 +30,7 @@ _HOMES = {
     "fit": "batch.fit",
     "tune": "analysis.tune",
     "describe": "analysis.response",
+    "PeakDetector": "analysis.peaks",
     "Pipeline": "pipeline.pipeline",
 }
 

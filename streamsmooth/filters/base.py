@@ -44,7 +44,7 @@ class Filter(ABC):
         deriv: int | tuple[int, ...] = 0,
         stderr: bool = False,
     ) -> None:
-        """Record the settings: `settings` has the constructor's other arguments, checked, as plain literals."""
+        """Record the settings: `settings` has the constructor's other arguments, as checked literals."""
         self.dt = arguments.positive_number("dt", dt)
         self.channels = (
             None

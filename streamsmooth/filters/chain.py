@@ -51,7 +51,7 @@ class Chain(Filter):
             self.delay = sum(delay if isinstance(delay, float) else delay * dt for delay in delays)
         else:
             self.delay = int(sum(delays))
-        # Untimed samples stay untimed, and so on the fast path, until a delay in seconds takes them off the grid.
+        # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
         self._may_fill_up = any(stage._could_overflow(2**53) for stage in stages[1:])
         self.reset()

@@ -32,7 +32,7 @@ def unpack(snapshot: bytes) -> tuple[str, Floats]:
     _, version, length = _HEAD.unpack_from(data)
     if version > VERSION:
         raise ValueError(
-            f"this snapshot has format {version}, and this release reads up to {VERSION}: upgrade streamsmooth"
+            f"this snapshot has format {version}, but this release reads {VERSION}: upgrade streamsmooth"
         )
     text, state = data[_HEAD.size : _HEAD.size + length], data[_HEAD.size + length : -4]
     require(

@@ -1,7 +1,7 @@
 """A vector of floats as a numba value, with + - * / and abs.
 
 LLVM vectorises a sum only if it may reorder it, and then leaves short windows to its scalar tail.
-Explicit vectors fix the order of every sum, so results repeat bit for bit, and are fast from a few samples up.
+Explicit vectors fix the order of every sum, so results repeat bit for bit, and suit short windows.
 """
 
 import operator

@@ -7,7 +7,7 @@ A reader has the signature READER and turns a window into outputs:
 
     def read(plan, x, t, w, n, at, tick_seconds, scratch, out) -> int
 
-n is at least 1, `at` is the tick to describe, and `scratch` has the rows of n floats that the filter asked for.
+n is at least 1, `at` is the tick to describe, and `scratch` has as many rows of n floats as were asked for.
 """
 
 import math
@@ -153,6 +153,9 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, has_gaps: boo
         for i in range(fed if has_gaps else rows - 1, rows):
             if i < rows - 1 and math.isfinite(out[i, channel, 0]):
                 continue
+            unseen = i - window + 1 - fed
+            if unseen > 0:  # turn the ring past them, so that all channels stay at the same place in it
+                row[OLDEST], row[HELD] = (int(row[OLDEST] + row[HELD]) + unseen) % window, window
             for j in range(max(fed, i - window + 1), i):
                 present = math.isfinite(xs[j, channel])
                 expired = 1 if row[HELD] == window else 0
