@@ -1,0 +1,1 @@
+"""The parts of `fit`: models, starting values, solvers and the result."""

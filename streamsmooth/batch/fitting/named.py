@@ -1,0 +1,202 @@
+"""Models with a name: polynomials, sums of shapes, powers and ratios."""
+
+import re
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from streamsmooth.batch.fitting.model import Box, Model, StartError
+from streamsmooth.batch.fitting.shapes import Exponential, Gaussian, Lorentzian, Shape, Sine
+from streamsmooth.batch.fitting.starts import start_of_ratio, start_of_sum
+from streamsmooth.batch.real_arrays import Array
+
+MOST_DEGREE = 20
+_SHAPES: dict[str, Shape] = {
+    "exp": Exponential(),
+    "gauss": Gaussian(),
+    "lorentz": Lorentzian(),
+    "sin": Sine(),
+}
+_IN_WORDS = {
+    "exponential": "exp1",
+    "gaussian": "gauss1",
+    "lorentzian": "lorentz1",
+    "sine": "sin1",
+    "power": "power1",
+    "rational": "rat11",
+}
+
+
+def named_model(name: str) -> Model:
+    base, plus, extra = name.lower().replace(" ", "").partition("+")
+    offset = extra == "offset"
+    match = re.fullmatch(r"([a-z]+)([0-9]{1,2})", _IN_WORDS.get(base, base))
+    if match and (offset or not plus):
+        family, digits, number = match[1], match[2], int(match[2])
+        if family in _SHAPES and 1 <= number <= 8:
+            return Sum(_SHAPES[family], number, offset)
+        if family == "power" and number in (1, 2) and number + offset <= 2:
+            return Power(number + offset == 2)
+        if family == "poly" and number <= MOST_DEGREE and not offset:
+            return Polynomial(number)
+        if family == "rat" and re.fullmatch("[0-5][1-5]", digits) and not offset:
+            return Ratio(int(digits[0]), int(digits[1]))
+    raise ValueError(
+        f"unknown model {name[:40]!r}. The models are poly0 to poly{MOST_DEGREE}; exp1, gauss1, lorentz1 and sin1 "
+        "(up to 8 terms, and with a constant as in exp1+offset); power1 and power2; and rat01 to rat55"
+    )
+
+
+def shifted_polynomial(coefficients: Any, shift: float) -> Any:
+    """Coefficients, highest power first, of the same polynomial in x - shift (repeated Horner division)."""
+    result = np.array(coefficients)
+    for end in range(len(result), 1, -1):
+        for k in range(1, end):
+            result[k] += shift * result[k - 1]
+    return result
+
+
+def _powers(names: list[str]) -> str:
+    suffixes = [f"*x**{power}" for power in range(len(names) - 1, 1, -1)] + ["*x", ""][-len(names) :]
+    return " + ".join(name + suffix for name, suffix in zip(names, suffixes, strict=True))
+
+
+class Shiftable(Model):
+    """A model that keeps its form when x is shifted, so that it can be fitted about the middle of x."""
+
+    under_shift: tuple[str, ...]
+
+    def centred(self, x: Array, box: Box) -> tuple[float, Box]:
+        shift = float(x.min() / 2 + x.max() / 2)
+        rule, limits = np.array(self.under_shift), np.array(box)
+        survives = np.isinf(limits) | (rule == "same") | (rule == "add") | ((rule == "scale") & (limits == 0))
+        return (shift, Box(*(limits - shift * (rule == "add")))) if survives.all() else (0.0, box)
+
+    def guess(self, x: Array, y: Array, weights: Array) -> Array:
+        middle, span = x.min() / 2 + x.max() / 2, float(np.ptp(x))
+        if span == 0:
+            raise StartError("all x are the same, so they do not determine a curve")
+        order = np.argsort(x, kind="stable")
+        roots = np.sqrt(weights[order] / weights.max())
+        return np.asarray(self.moved(self._guess((x[order] - middle) / span, y[order], roots, span), -middle))
+
+    @abstractmethod
+    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+        """Starting values for x = u * span."""
+
+
+class Polynomial(Shiftable):
+    linear = True
+
+    def __init__(self, degree: int) -> None:
+        self.names = tuple(f"p{k + 1}" for k in range(degree + 1))
+        self.formula = _powers(list(self.names))
+        self.under_shift = ("same",) + ("mix",) * degree
+
+    def value(self, x: Array, coefficients: Array) -> Array:
+        return np.asarray(np.polyval(coefficients, x))
+
+    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+        return np.vander(x, len(self.names)).astype(np.float64, copy=False)
+
+    def moved(self, coefficients: Any, shift: float) -> Any:
+        return shifted_polynomial(coefficients, shift)
+
+    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+        return np.zeros(len(self.names))
+
+
+class Sum(Shiftable):
+    def __init__(self, shape: Shape, count: int, offset: bool) -> None:
+        self.shape, self.count, self.offset = shape, count, offset
+        labels = [
+            {letter: f"{letter}{k + 1}" if count > 1 else letter for letter in shape.letters}
+            for k in range(count)
+        ]
+        self.names = tuple(name for term in labels for name in term.values()) + ("offset",) * offset
+        self.formula = " + ".join([shape.template.format(**term) for term in labels] + ["offset"] * offset)
+        self.under_shift = shape.under_shift * count + ("same",) * offset
+
+    def _split(self, coefficients: Array) -> tuple[Array, Array]:
+        end = len(self.names) - self.offset
+        return coefficients[:end].reshape(self.count, -1), coefficients[end:]
+
+    def value(self, x: Array, coefficients: Array) -> Array:
+        terms, constant = self._split(coefficients)
+        return np.asarray(sum(self.shape.value(x, term) for term in terms) + constant.sum())
+
+    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+        columns = [column for term in self._split(coefficients)[0] for column in self.shape.gradient(x, term)]
+        return np.column_stack(columns + [np.ones(len(x))] * self.offset)
+
+    def moved(self, coefficients: Any, shift: float) -> Any:
+        if shift == 0:
+            return coefficients
+        terms, constant = self._split(coefficients)
+        return np.append([self.shape.moved(term, shift) for term in terms], constant)
+
+    def tidied(self, coefficients: Array) -> Array:
+        terms, constant = self._split(coefficients)
+        return np.append(
+            sorted((self.shape.tidied(term) for term in terms), key=lambda term: term[1]), constant
+        )
+
+    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+        return start_of_sum(self.shape, self.count, self.offset, u, y, roots, span)
+
+
+class Ratio(Shiftable):
+    """A polynomial over another whose leading coefficient is 1."""
+
+    def __init__(self, top: int, bottom: int) -> None:
+        self.top, self.bottom = top, bottom
+        upper, lower = [f"p{k + 1}" for k in range(top + 1)], [f"q{k + 1}" for k in range(bottom)]
+        self.names = (*upper, *lower)
+        self.formula = f"({_powers(upper)})/({_powers(['1', *lower]).removeprefix('1*')})"
+        self.under_shift = ("same",) + ("mix",) * (top + bottom)
+
+    def _split(self, coefficients: Array) -> tuple[Array, Array]:
+        return coefficients[: self.top + 1], np.append(1.0, coefficients[self.top + 1 :])
+
+    def value(self, x: Array, coefficients: Array) -> Array:
+        upper, lower = self._split(coefficients)
+        return np.asarray(np.polyval(upper, x) / np.polyval(lower, x))
+
+    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+        by_lower = -self.value(x, coefficients)[:, None] * np.vander(x, self.bottom)
+        denominator = np.polyval(self._split(coefficients)[1], x)
+        return np.asarray(np.hstack([np.vander(x, self.top + 1), by_lower]) / denominator[:, None])
+
+    def moved(self, coefficients: Any, shift: float) -> Any:
+        upper, lower = self._split(coefficients)
+        return np.append(shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:])
+
+    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+        upper, lower = (
+            part / span ** np.arange(len(part))[::-1]
+            for part in start_of_ratio(self.top, self.bottom, u, y, roots)
+        )
+        return np.asarray(np.append(upper, lower[1:]) / (lower[0] or 1e-6 / span**self.bottom))
+
+
+class Power(Model):
+    """An exponential in log(x). It has no other origin than its own."""
+
+    def __init__(self, offset: bool) -> None:
+        self.in_log = Sum(_SHAPES["exp"], 1, offset)
+        self.names = ("a", "b", "c")[: 2 + offset]
+        self.formula = "a*x**b + c" if offset else "a*x**b"
+
+    def check(self, x: Array) -> None:
+        if (x <= 0).any():
+            raise StartError("a power model needs x > 0: exclude the other points, or move the origin")
+
+    def value(self, x: Array, coefficients: Array) -> Array:
+        return np.asarray(coefficients[0] * x ** coefficients[1] + coefficients[2:].sum())
+
+    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+        return self.in_log.jacobian(np.log(x), coefficients, box)
+
+    def guess(self, x: Array, y: Array, weights: Array) -> Array:
+        return self.in_log.guess(np.log(x), y, weights)

@@ -1,0 +1,113 @@
+"""Following a model from one window to the next, each fit starting from the last."""
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
+from streamsmooth.batch.fitting.named import Shiftable
+from streamsmooth.batch.fitting.robust import Robust, solve, starting_values, typical_residual
+from streamsmooth.batch.fitting.solvers import Problem
+from streamsmooth.batch.fitting.uncertainty import uncertainty
+from streamsmooth.batch.real_arrays import Array
+
+HIGHEST_ORDER = 2
+_MAX_EVALUATIONS = 200
+_OFFSETS = np.arange(-2.0, 3.0)
+_STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
+_FAILURES = (StartError, ArithmeticError, np.linalg.LinAlgError)
+
+
+class Track(NamedTuple):
+    """A fitted curve in the variable t - zero. `root @ root.T` is the covariance."""
+
+    zero: float
+    coefficients: Array
+    root: Array
+
+    @staticmethod
+    def size(terms: int) -> int:
+        return 1 + terms + terms * terms
+
+    @staticmethod
+    def unpacked(row: Array, terms: int) -> "Track | None":
+        found = np.isfinite(row[: 1 + terms]).all()
+        return (
+            Track(row[0], row[1 : 1 + terms].copy(), row[1 + terms :].reshape(terms, terms))
+            if found
+            else None
+        )
+
+
+class Tracker(NamedTuple):
+    """`start`, if given, is for the variable t - origin."""
+
+    model: Model
+    robust: Robust
+    start: Array | None
+
+    def refit(
+        self, t: Array, y: Array, weights: Array, origin: float, last: Track | None, afresh: bool
+    ) -> Track | None:
+        """None if the fit fails. `afresh` tries the first starting values too, in case `last` is in a rut."""
+        model = self.model
+        if len(np.unique(t)) < len(model.names):
+            return None
+        zero = t[0] + (t[-1] - t[0]) / 2 if isinstance(model, Shiftable) else origin
+        problem = Problem(
+            model, t - zero, y, weights, Box.open(len(model.names)), max_evaluations=_MAX_EVALUATIONS
+        )
+        best, least = None, math.inf
+        if last is not None and not model.linear:
+            with suppress(*_FAILURES):
+                best, least = self._solved(problem, model.moved(last.coefficients, zero - last.zero), zero)
+        if best is None or afresh:
+            with suppress(*_FAILURES):
+                model.check(problem.x)
+                other, misfit = self._solved(problem, self._first_values(problem, zero - origin), zero)
+                best = other if misfit < 0.99 * least else best
+        return best
+
+    def _first_values(self, problem: Problem, shift: float) -> Array:
+        # A named model's own guess suits the window at hand, long after the stream has outgrown `start`.
+        if self.start is not None and isinstance(self.model, Function):
+            return self.start
+        guess = starting_values(problem, self.robust)
+        if self.start is None:
+            return guess
+        given: Array = self.model.moved(self.start, shift)
+        return given if typical_residual(problem, given) <= 2 * typical_residual(problem, guess) else guess
+
+    def _solved(self, problem: Problem, start: Array, zero: float) -> tuple[Track | None, float]:
+        (coefficients, converged, _), robust_weights = solve(problem, start, self.robust)
+        if self.start is None:
+            coefficients = self.model.tidied(coefficients)
+        if not (converged and np.isfinite(coefficients).all()):
+            return None, math.inf
+        spread = uncertainty(problem, coefficients, self.robust, robust_weights)
+        if spread.blind.size:
+            return None, math.inf
+        squares = problem.weights @ problem.residuals(coefficients) ** 2
+        misfit = typical_residual(problem, coefficients) if self.robust else float(squares)
+        return Track(zero, coefficients, spread.root), misfit
+
+    def read(self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool) -> Array:
+        """Derivatives at a time, then their standard errors if wanted. `spacing` is that of the samples."""
+        step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
+        near = slice(None) if any(orders) else slice(2, 3)
+        x = (at - track.zero) + step * _OFFSETS[near]
+        stencils = _STENCILS[list(orders), near] / step ** np.array(orders)[:, None]
+        try:
+            values = self.model.value(x, track.coefficients)
+            results = [
+                values[len(x) // 2] if k == 0 else row @ values
+                for k, row in zip(orders, stencils, strict=True)
+            ]
+            if stderr:
+                gradients = stencils @ self.model.jacobian(x, track.coefficients, Box.open(len(track.root)))
+                results += list(np.linalg.norm(gradients @ track.root, axis=1))
+        except ArithmeticError:
+            return np.full(len(orders) * (1 + stderr), np.nan)
+        return np.where(np.isfinite(results), results, np.nan)

@@ -1,0 +1,121 @@
+"""The data of a smoothing spline along one axis, and the rules that choose how stiff it is.
+
+Stiffness is (1 - p) / p. Searches work on it because p rounds to 1 when sites are microseconds apart.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsmooth.batch.real_arrays import Array, checked_weights
+from streamsmooth.kernels.spline import LEAST_NOISE, residual_freedom, solve_spline
+
+# Far enough below the other weights to act as zero, yet it keeps the curve on that interval unique.
+_LEAST_ROUGHNESS = 1e-30
+
+
+class SplineProblem:
+    """Sorted sites with one row of values for each curve. Repeated sites stay as gaps of zero."""
+
+    def __init__(self, x: Array, rows: Array, weights: ArrayLike | None, roughness: ArrayLike | None) -> None:
+        self.weights = checked_weights(weights, len(x), "weights", "x")
+        if not (np.isfinite(x).all() and np.all(x[1:] >= x[:-1])):
+            order = np.argsort(x, kind="stable")
+            order = order[np.isfinite(x[order])]
+            x, rows, self.weights = x[order], rows[:, order], self.weights[order]
+        self.x = x
+        self.rows = np.require(rows, requirements="CW")
+        self.weights = np.require(self.weights, requirements="CW")
+        self.present = np.isfinite(rows) & (self.weights > 0)
+        if not self.present.any(axis=1).all() or not self.present.size or not self._spans_two_sites():
+            raise ValueError("a spline needs values with weight at two or more different x")
+        self.gaps = np.diff(x)
+        distinct = self.gaps > 0
+        self.breaks = x[np.concatenate(([True], distinct))]
+        self.pliancy = np.ones(len(self.gaps))
+        if roughness is not None:
+            given = checked_weights(
+                roughness, len(self.breaks) - 1, "roughness", "interval between distinct x"
+            )
+            if not given.any():
+                raise ValueError("roughness must not be zero everywhere; p=1 gives the interpolating spline")
+            self.pliancy[distinct] = 1 / np.maximum(given, _LEAST_ROUGHNESS * given.max())
+            self.pliancy[~distinct] = 1 / given.max()
+
+    def _spans_two_sites(self) -> bool:
+        first = self.present.argmax(axis=1)
+        last = -1 - self.present[:, ::-1].argmax(axis=1)
+        return bool(np.all(self.x[last] > self.x[first]))
+
+    def _balance(self, stiffness: float) -> tuple[Array, float]:
+        if stiffness == math.inf:
+            return np.zeros_like(self.pliancy), 1.0
+        return self.pliancy / (1 + stiffness), max(stiffness / (1 + stiffness), LEAST_NOISE)
+
+    def solve(self, stiffness: float) -> tuple[Array, Array]:
+        """Coefficients (4, pieces, rows), highest power first, and the values at the sites."""
+        agility, noise = self._balance(stiffness)
+        pieces = np.empty((4, len(self.breaks) - 1, len(self.rows)))
+        fitted = np.empty_like(self.rows)
+        solve_spline(self.gaps, agility, self.rows, self.weights, noise, pieces, fitted)
+        return pieces, fitted
+
+    def error(self, stiffness: float) -> float:
+        """The weighted sum of squared residuals, over all rows."""
+        residuals = np.where(self.present, self.rows - self.solve(stiffness)[1], 0.0)
+        return float(np.sum(residuals**2 * self.weights))
+
+    def _weighted_sites(self) -> tuple[Array, Array, Array]:
+        """Distinct sites that have weight, their total weights, and the usual pliancy between them."""
+        used = self.present.any(axis=0)
+        x = self.x[used]
+        firsts = np.flatnonzero(np.concatenate(([True], x[1:] > x[:-1])))
+        # An interval that is free to bend would swamp every sum, so it counts as the stiffest does.
+        least = self.pliancy.min()
+        pliancy = np.where(self.pliancy > 0.5 * least / _LEAST_ROUGHNESS, least, self.pliancy)
+        ends = np.flatnonzero(used)[firsts]
+        reach = np.add.reduceat((self.gaps * pliancy)[: ends[-1]], ends[:-1])
+        return x[firsts], np.add.reduceat(self.weights[used], firsts), reach / np.diff(x[firsts])
+
+    def trace_stiffness(self) -> float:
+        """Make the two matrices of de Boor's system, p R and 6 (1 - p) Q' W^-1 Q, equal in trace."""
+        sites, weights, pliancy = self._weighted_sites()
+        if len(sites) == 2:
+            return 0.0
+        gaps = np.diff(sites)
+        left, right, reach = 1 / gaps[:-1], 1 / gaps[1:], gaps * pliancy
+        error_trace = np.sum(
+            left**2 / weights[:-2] + (left + right) ** 2 / weights[1:-1] + right**2 / weights[2:]
+        )
+        return float(np.sum(reach[:-1] + reach[1:]) / (3 * error_trace))
+
+    def log_stiffness_range(self) -> tuple[float, float]:
+        """From nearly interpolating to nearly straight: bandwidths of 0.1 gaps and of 10 records."""
+        sites, weights, pliancy = self._weighted_sites()
+        gap, span = np.median(np.diff(sites)), sites[-1] - sites[0]
+        return (
+            math.log(1e-4 * gap**3 * np.median(weights) * pliancy.min()),
+            math.log(1e4 * span**3 * weights.sum() * pliancy.max()),
+        )
+
+    def gcv_stiffness(self) -> float:
+        """Minimise the generalised cross-validation score, error / (samples - trace of the hat matrix)**2."""
+        from scipy.optimize import minimize_scalar
+
+        if len(self._weighted_sites()[0]) < 4:
+            raise ValueError('p="gcv" needs values at four or more different x; give p as a number')
+        complete = bool((self.present == self.present[0]).all())
+        patterns = self.weights * (self.present[:1] if complete else self.present)
+
+        def score(log_stiffness: float) -> float:
+            stiffness = math.exp(log_stiffness)
+            agility, noise = self._balance(stiffness)
+            freedom = sum(residual_freedom(self.gaps, agility, weights, noise) for weights in patterns)
+            return self.error(stiffness) / freedom**2
+
+        # The score often has several minima, so scan before closing in.
+        trials = np.arange(*self.log_stiffness_range(), 1.0)
+        best = trials[np.nanargmin([score(trial) for trial in trials])]
+        found = minimize_scalar(score, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-6})
+        return math.exp(found.x)

@@ -1,0 +1,252 @@
+"""A model fitted to a sliding window."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsmooth.batch.fitting import tracking
+from streamsmooth.batch.fitting.arguments import as_model, as_start, is_matrix
+from streamsmooth.batch.fitting.named import Polynomial, Power, shifted_polynomial
+from streamsmooth.batch.fitting.robust import robust_method
+from streamsmooth.batch.fitting.tracking import Track, Tracker
+from streamsmooth.filters import arguments, snapshots
+from streamsmooth.filters.arguments import Deriv, Warmup
+from streamsmooth.filters.base import Filter
+from streamsmooth.filters.polynomial import PolynomialFilter
+from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.kernels import local_fit, protocol, robust_polynomial
+from streamsmooth.kernels.compiler import address_of
+from streamsmooth.kernels.fastcall import native_step
+from streamsmooth.kernels.protocol import COUNT, TICK_SECONDS, Floats
+from streamsmooth.kernels.window import READER, READER_ADDRESS, read_many
+
+Origin = float | Literal["oldest", "newest"]
+_READERS = {"bisquare": robust_polynomial.read_bisquare, "lar": robust_polynomial.read_least_absolute}
+_FRESH_START_EVERY = 25
+
+
+class RollingFit(PolynomialFilter):
+    """`fit(t, x, model)` over the window, read `delay` back; `coefficients` has the latest solution.
+
+    `model` is a name, a function f(t, *coefficients) or a list of basis functions; `robust` is "bisquare"
+    or "lar". The model's variable is t - origin, where `origin` is a time, or the window's "oldest" or
+    "newest" one. Polynomials are compiled and cost O(window) a step. Other models run in Python, starting
+    from the last solution; a fit that fails gives NaN, and the next step tries again.
+
+    >>> f = RollingFit("poly1", 3)
+    >>> f.process([5, 1, 3, 5]).round(9).tolist(), f.coefficients.round(9).tolist()
+    ([5.0, 1.0, 2.0, 5.0], [2.0, -1.0])
+    """
+
+    _name = "fit"
+
+    def __init__(
+        self,
+        model: str | Callable[..., Any] | Sequence[Callable[..., Any]],
+        window: Window,
+        *,
+        robust: str | bool | None = None,
+        start: ArrayLike | None = None,
+        origin: Origin = 0.0,
+        deriv: Deriv = 0,
+        delay: Delay = 0,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+        stderr: bool = False,
+        max_samples: int = MAX_SAMPLES,
+    ) -> None:
+        if is_matrix(model):
+            raise ValueError("a design matrix cannot follow a window: give a list of basis functions of time")
+        form = as_model(model, start)
+        self.names, self.robust, self.origin = form.names, robust_method(robust), _checked_origin(origin)
+        if isinstance(form, Power) and isinstance(self.origin, str):
+            raise ValueError("a power model needs a fixed origin, before the first sample")
+        first = as_start(start, form)
+        settings = self._set_window(window, delay, warmup, max_samples)
+        if isinstance(self.window, int) and self.window < len(self.names):
+            raise ValueError(
+                f"window must be at least the number of coefficients, {len(self.names)}; got {window}"
+            )
+        settings |= {
+            "model": model.lower().replace(" ", "") if isinstance(model, str) else model,
+            "robust": self.robust,
+            "start": None if first is None else first.tolist(),
+            "origin": self.origin,
+        }
+        self._tracker = None if isinstance(form, Polynomial) else Tracker(form, self.robust, first)
+        degree = tracking.HIGHEST_ORDER if self._tracker else len(self.names) - 1
+        if self._tracker or self.robust:
+            deriv, stderr = arguments.derivative_orders(deriv, degree), arguments.flag("stderr", stderr)
+            self._configure(settings, dt=dt, channels=channels, deriv=deriv, stderr=stderr)
+            self._start_window(self._own_plan(degree))
+        else:
+            self._set_fit(settings, degree=degree, deriv=deriv, stderr=stderr, dt=dt, channels=channels)
+        if not isinstance(model, str):
+            self.spec = self.spec.replace(repr(model).replace("'", '"'), f"<{form.formula}>", 1)
+        _use_native_step()
+
+    def _own_plan(self, degree: int) -> Floats:
+        if self._tracker:
+            plan = self._new_window_plan(robust_polynomial.read_nothing, local_fit.FIT_PLAN)
+            plan[protocol.CHANNELS] = (
+                self.channels or 1
+            )  # the native step leaves filters with channels to Python
+            return plan
+        self._scratch_rows = robust_polynomial.SCRATCH_ROWS
+        plan = self._new_window_plan(_READERS[str(self.robust)], local_fit.FIT_PLAN)
+        plan[local_fit.DEGREE], plan[local_fit.STDERR] = degree, self.stderr
+        plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
+        return plan
+
+    @property
+    def coefficients(self) -> Floats:
+        """Of the fit to the present window, in the order of `names`, with a row for each channel if there
+        are channels. NaN while there is no fit."""
+        rows = np.full((self.channels or 1, len(self.names)), np.nan)
+        times = self._times()
+        with np.errstate(all="ignore"):
+            if self._tracker:
+                for channel in range(len(rows)):
+                    if track := self._track(channel):
+                        rows[channel] = self._tracker.model.moved(
+                            track.coefficients, self._zero(times) - track.zero
+                        )
+            elif len(times):
+                rows = self._polynomials(self._zero(times))
+        return rows if self.channels else rows[0]
+
+    def _polynomials(self, zero: float) -> Floats:
+        """Have the compiled reader give every derivative at the middle of the window."""
+        terms, plan = len(self.names), self._plan.copy()
+        plan[protocol.OUTPUTS], plan[local_fit.STDERR] = terms, False
+        plan[local_fit.ORDERS :][:terms] = range(terms)
+        if not self.robust:
+            plan.view(np.uintp)[READER_ADDRESS] = address_of(local_fit.read_fit, READER)
+        middle, derivatives = self._held()[0, 1, [0, -1]].mean(), np.empty((1, self.channels or 1, terms))
+        read_many(plan, self._state, np.zeros(1), np.array([middle]), derivatives)
+        taylor = derivatives[0] / [float(math.factorial(order)) for order in range(terms)]
+        return np.array(shifted_polynomial(taylor.T[::-1], zero - middle * self._state.item(TICK_SECONDS)).T)
+
+    def _times(self) -> Floats:
+        return self._held()[0, 1] * self._state.item(TICK_SECONDS)
+
+    def _zero(self, times: Floats) -> float:
+        return float(
+            times[0 if self.origin == "oldest" else -1] if isinstance(self.origin, str) else self.origin
+        )
+
+    def _track(self, channel: int) -> Track | None:
+        return Track.unpacked(self._tracks[channel], len(self.names)) if self._fitted[channel] else None
+
+    def reset(self) -> None:
+        super().reset()
+        if self._tracker:
+            # A row keeps its channel's last good fit, to start from, even while fits fail.
+            self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
+            self._fitted = np.zeros(self.channels or 1, dtype=bool)
+
+    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
+        return self._step_by_block(x, t, weight) if self._tracker else super().step(x, t, weight)
+
+    _step_in_python = step
+
+    def _advance(
+        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
+    ) -> None:
+        if not self._tracker:
+            super()._advance(xs, t, weights, out, trace)
+            return
+        before = self._state.copy(), self._tracks.copy(), self._fitted.copy()
+        try:
+            for i in range(len(xs)):
+                times, weighting, traced = (
+                    None if part is None else part[i : i + 1] for part in (t, weights, trace)
+                )
+                super()._advance(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
+                self._refit(self._tracker)
+                out[i] = self._read(self._tracker, self.time)
+        except Exception:  # a full window, or an error in the caller's model
+            self._state, self._tracks, self._fitted = before
+            raise
+
+    def _refit(self, tracker: Tracker) -> None:
+        if self.warmup == "nan" and not self.ready:
+            return
+        times, count, terms = self._times(), self._state.item(COUNT), len(self.names)
+        afresh = count <= 5 * terms or count % _FRESH_START_EVERY == 0
+        for channel, (values, _, weights) in enumerate(self._held()):
+            used, last = weights > 0, Track.unpacked(self._tracks[channel], terms)
+            with np.errstate(all="ignore"):
+                track = tracker.refit(
+                    times[used], values[used], weights[used], self._zero(times), last, afresh
+                )
+            self._fitted[channel] = track is not None
+            if track:
+                self._tracks[channel] = np.concatenate(track, axis=None)
+
+    def _read(self, tracker: Tracker, at: float) -> Floats:
+        results, times = np.full(self._new_output(1).shape[1:], np.nan), self._times()
+        spacing = (times[-1] - times[0]) / len(times) or self.dt
+        for channel in range(0 if math.isnan(at) else len(results)):
+            if track := self._track(channel):
+                with np.errstate(all="ignore"):
+                    results[channel] = tracker.read(track, at, spacing, self._orders, self.stderr)
+        return results
+
+    def _pending(self) -> tuple[Floats, Floats]:
+        times, out = super()._pending()
+        if self._tracker:
+            for i, at in enumerate(times):
+                out[i] = self._read(self._tracker, at)
+        return times, out
+
+    def _save_memory(self) -> Floats:
+        window = super()._save_memory()
+        return np.concatenate((self._fitted, self._tracks, window), axis=None) if self._tracker else window
+
+    def _load_memory(self, saved: Floats) -> None:
+        if self._tracker:
+            fitted, tracks, saved = np.split(saved, np.cumsum([self._fitted.size, self._tracks.size]))
+            snapshots.require(tracks.size == self._tracks.size and np.isin(fitted, (0, 1)).all())
+            snapshots.require(self._state.item(COUNT) or not fitted.any())
+            self._fitted, self._tracks = fitted == 1, tracks.reshape(self._tracks.shape).copy()
+        super()._load_memory(saved)
+
+    def _require_storable(self) -> None:
+        if not isinstance(self._settings["model"], str):
+            raise ValueError(
+                "a snapshot holds no code, so it cannot store a RollingFit over your own function: "
+                'use a named model such as "exp1+offset", or pickle or copy the filter'
+            )
+
+    def __reduce__(self) -> Any:
+        if isinstance(self._settings["model"], str):
+            return super().__reduce__()
+        return _unpickle, (self._settings, snapshots.pack("", self._save()))
+
+
+def _unpickle(settings: dict[str, Any], snapshot: bytes) -> RollingFit:
+    restored = RollingFit(**settings)
+    restored._load(snapshots.unpack(snapshot)[1])
+    return restored
+
+
+@cache
+def _use_native_step() -> None:
+    """The base class installs the native step only over its own, and this class has another to fall back on."""
+    if method := native_step(RollingFit, Filter.step.__doc__ or ""):
+        RollingFit.step = method  # type: ignore[method-assign, assignment]
+
+
+def _checked_origin(origin: Any) -> Any:
+    if isinstance(origin, str) and origin in ("oldest", "newest"):
+        return str(origin)
+    if isinstance(origin, bool) or not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
+        raise ValueError(f'origin must be a time in seconds, "oldest" or "newest"; got {origin!r:.60}')
+    return float(origin)

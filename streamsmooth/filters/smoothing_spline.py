@@ -1,0 +1,117 @@
+"""The cubic smoothing spline of a stream."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from streamsmooth.filters import arguments, durations, snapshots
+from streamsmooth.filters.arguments import Deriv, Warmup
+from streamsmooth.filters.compiled import CompiledFilter
+from streamsmooth.filters.durations import Duration
+from streamsmooth.kernels import spline_stream as stream
+from streamsmooth.kernels.protocol import COUNT, LAST_TICK, STATE_HEADER, TICK_SECONDS, Floats
+from streamsmooth.kernels.spline import LEAST_NOISE
+
+
+class SmoothingSpline(CompiledFilter):
+    """Exactly the cubic smoothing spline f through all samples so far, read `delay` samples back.
+
+    f minimises  p sum(w (x - f(t))^2) + (1 - p) integral(f''^2),  with t in seconds, as in `csaps`.
+    `bandwidth`, a duration or seconds, says instead how far in time a sample's influence reaches,
+    whatever the sampling rate. With neither, p is 1 / (1 + dt^3 / 9), which smooths lightly.
+
+    There is no window: memory and the cost of a step are O(delay). The spline is straight at its
+    newest end, so the second derivative is 0 at delay 0 and needs a delay of about three bandwidths.
+
+    >>> f = SmoothingSpline(bandwidth="2s", deriv=(0, 1))
+    >>> f.process([1, 3, 7], t=[0, 1, 3])[-1].round(9).tolist()
+    [7.0, 2.0]
+    """
+
+    _name = "spline"
+    linear = True
+    delay: int
+
+    def __init__(
+        self,
+        p: float | None = None,
+        *,
+        bandwidth: Duration | float | None = None,
+        deriv: Deriv = 0,
+        delay: int = 0,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+    ) -> None:
+        if p is not None and bandwidth is not None:
+            raise ValueError("give p or bandwidth, not both: each sets how much to smooth")
+        self.p = None if p is None else _checked_p(p)
+        self.bandwidth = None if bandwidth is None else _checked_bandwidth(bandwidth)
+        name = "a spline has no window, so delay counts samples and"
+        self.delay = arguments.whole_number(name, delay, 0, arguments.MAX_WINDOW)
+        self.warmup = arguments.warmup_mode(warmup)
+        settings = {
+            "p": self.p,
+            "bandwidth": self.bandwidth and durations.as_text(self.bandwidth),
+            "delay": self.delay,
+            "warmup": self.warmup,
+        }
+        orders = arguments.derivative_orders(deriv, stream.HIGHEST_ORDER)
+        self._configure(settings, dt=dt, channels=channels, deriv=orders)
+
+        plan = self._new_plan(stream.spline_step, stream.SPLINE_PLAN)
+        if self.bandwidth is not None:
+            # A roughness weight of bandwidth^4 / length on each interval offsets how densely samples lie.
+            plan[stream.NOISE], plan[stream.AGILITY_PER_SECOND] = 1.0, self.bandwidth**-4
+        elif self.p is not None:
+            plan[stream.NOISE], plan[stream.AGILITY] = max(1 - self.p, LEAST_NOISE), self.p
+        else:
+            plan[stream.NOISE], plan[stream.AGILITY] = 1.0, 9 / min(max(self.dt, 1e-30), 1e30) ** 3
+        plan[stream.DELAY], plan[stream.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
+        plan[stream.ORDERS :][: len(self._orders)] = self._orders
+        self._start(plan, np.zeros(STATE_HEADER + (self.delay + 1) * stream.ENTRY_SIZE))
+
+    def _ring(self) -> tuple[Floats, list[int]]:
+        """A view (channels, delay + 1, entry) of the ring, and the slots in use, oldest first."""
+        count, size = int(self._state.item(COUNT)), self.delay + 1
+        ring = self._state[:, STATE_HEADER:].reshape(-1, size, stream.ENTRY_SIZE)
+        return ring, [n % size for n in range(max(count - size, 0), count)]
+
+    def _pending(self) -> tuple[Floats, Floats]:
+        ring, slots = self._ring()
+        waiting = slots[max(len(slots) - self.delay, 0) :]
+        out = self._new_output(len(waiting))
+        if waiting:
+            stream.read_newest(self._plan, self._state, out)
+        return ring[0, waiting, stream.ENTRY_TICK] * self._state.item(TICK_SECONDS), out
+
+    def _save_memory(self) -> Floats:
+        ring, slots = self._ring()
+        return ring[:, slots]
+
+    def _load_memory(self, saved: Floats) -> None:
+        ring, slots = self._ring()
+        snapshots.require(saved.size == len(ring) * len(slots) * stream.ENTRY_SIZE)
+        entries = saved.reshape(len(ring), len(slots), stream.ENTRY_SIZE)
+        level, lever, spread, firmness, pull, ticks = np.moveaxis(entries, 2, 0)
+        snapshots.require(np.isfinite([level, lever, firmness, pull, ticks]).all())
+        snapshots.require((np.array([lever, spread, firmness]) >= 0).all() and (ticks == ticks[0]).all())
+        snapshots.require(
+            (ticks[:, 1:] >= ticks[:, :-1]).all() and (ticks[:, -1:] == self._state.item(LAST_TICK)).all()
+        )
+        ring[:, slots] = entries
+
+
+def _checked_p(p: Any) -> float:
+    if isinstance(p, bool) or not (isinstance(p, numbers.Real) and 0 <= float(p) <= 1):
+        raise ValueError(f'p must be a number from 0 to 1, or give bandwidth="30s" instead; got {p!r:.60}')
+    return float(p)
+
+
+def _checked_bandwidth(bandwidth: Any) -> float:
+    given = durations.seconds(bandwidth, "bandwidth") if durations.is_duration(bandwidth) else bandwidth
+    seconds = arguments.positive_number("bandwidth", given)
+    if not 1e-15 <= seconds <= 1e30:
+        raise ValueError(f"bandwidth must be from 1e-15 to 1e30 seconds; got {seconds:g}")
+    return seconds
