@@ -62,7 +62,7 @@ class CompiledFilter(Buffers, Filter):
         return self._state.item(READY) != 0
 
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self.channels:
+        if self._plan.item(protocol.CHANNELS):
             return self._step_by_block(x, t, weight)
         value, time = arguments.number("x", x), arguments.number("t", t)
         weighting = 1.0 if weight is None else arguments.number("weight", weight)
