@@ -1,0 +1,177 @@
+"""streamsmooth smooth: a whole file at once."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Literal
+
+import numpy as np
+import typer
+from numpy.typing import NDArray
+
+from streamsmooth.cli import plots
+from streamsmooth.cli.series import Series, read_series
+from streamsmooth.cli.table_options import File, Format, Plot, To, Weights, reads_table
+from streamsmooth.connectors.file_sink import check_output, write_results
+from streamsmooth.errors import UserError
+from streamsmooth.formats.table import Table
+from streamsmooth.formats.table_cells import quoted
+from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.pipeline.records import OutputBlock
+
+Method = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline"]
+Curves = dict[int, NDArray[np.float64]]  # by order of derivative
+
+log = logging.getLogger("streamsmooth")
+
+_DEFAULT_SPAN = 5
+_DEFAULT_DEGREE = 2
+
+
+@reads_table
+def command(
+    file: File,
+    method: Annotated[
+        Method,
+        typer.Option(
+            metavar="NAME",
+            help="moving, sgolay (Savitzky-Golay), lowess, loess, rlowess or rloess (which resist outliers), "
+            "or spline.",
+        ),
+    ] = "moving",
+    span: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="Samples in each window, or below 1 a share of all. Default: 5."),
+    ] = None,
+    degree: Annotated[
+        int | None, typer.Option(metavar="N", help="For sgolay: the polynomial's degree. Default: 2.")
+    ] = None,
+    p: Annotated[
+        float | None,
+        typer.Option(
+            "--p",
+            metavar="P",
+            help="For spline: from 0, a straight line, to 1, through every point. Default: cross-validated.",
+        ),
+    ] = None,
+    deriv: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ORDERS", help="What to write: 0 is the value, 0,1 adds its rate per second."),
+    ] = None,
+    weights: Weights = None,
+    to: To = "-",
+    format: Format = None,
+    plot: Plot = None,
+    *,
+    table: TableOptions,
+) -> None:
+    """Smooth a whole file at once, with windows centred on each row.
+
+    Example: streamsmooth smooth log.csv --field temp --method rloess --span 31 --plot log.png
+    """
+    orders = _orders(deriv or ["0"])
+    smoother, description = _smoother(method, span, degree, p)
+    check_output(to, format, [file])
+    plots.check_plot(plot, [file, to])
+    recording, all_series = read_series(file, table, weights)
+    needed = sorted({*orders, 0}) if plot else orders
+    smoothed = [(series, _named_failure(smoother, series, needed)) for series in all_series]
+    outputs = _outputs(smoothed, orders)
+    if plot is not None:
+        _draw(plot, recording, smoothed, description, table.dt)
+    write_results(outputs, to, format, inputs=[file])
+
+
+def _orders(texts: list[str]) -> list[int]:
+    words = [word.strip() for text in texts for word in text.strip("()").split(",")]
+    if not all(word.isascii() and word.isdigit() for word in words):
+        raise UserError(f"--deriv takes orders such as 1 or 0,1,2, not {quoted(','.join(texts))}")
+    return list(dict.fromkeys(map(int, words)))
+
+
+def _smoother(
+    method: Method, span: float | None, degree: int | None, p: float | None
+) -> tuple[Callable[[Series, list[int]], Curves], str]:
+    if degree is not None and method != "sgolay":
+        raise UserError(f"--degree belongs to --method sgolay; {method} has a degree of its own")
+    if method == "spline":
+        if span is not None:
+            raise UserError("a spline has no --span; set its smoothness with --p")
+        return partial(_spline, p), "spline" if p is None else f"spline, p = {p:g}"
+    if p is not None:
+        raise UserError(f"--p belongs to --method spline; set the smoothness of {method} with --span")
+    span = _DEFAULT_SPAN if span is None else span
+    degree = _DEFAULT_DEGREE if degree is None else degree
+    return partial(_windowed, method, span, degree), f"{method}, span {span:g}"
+
+
+def _windowed(method: str, span: float, degree: int, series: Series, orders: list[int]) -> Curves:
+    from streamsmooth.batch.smooth import smooth
+
+    return {
+        order: smooth(
+            series.values, span, method, x=series.time, degree=degree, deriv=order, weights=series.weights
+        )
+        for order in orders
+    }
+
+
+def _spline(p: float | None, series: Series, orders: list[int]) -> Curves:
+    from streamsmooth.batch.csaps import csaps
+
+    spline = csaps(series.time, series.values, "gcv" if p is None else p, weights=series.weights)
+    if p is None:
+        log.info("%s: cross-validation chose --p %r", quoted(series.title), float(spline.p))
+    return {order: spline(series.time, nu=order) for order in orders}
+
+
+def _named_failure(
+    smoother: Callable[[Series, list[int]], Curves], series: Series, orders: list[int]
+) -> Curves:
+    if np.isnan(series.values).all():
+        return dict.fromkeys(orders, series.values)
+    try:
+        return smoother(series, orders)
+    except ValueError as error:
+        raise UserError(f"cannot smooth {quoted(series.title)}: {error}") from None
+
+
+def _outputs(smoothed: list[tuple[Series, Curves]], orders: list[int]) -> list[OutputBlock]:
+    blocks: dict[str | None, OutputBlock] = {}
+    for series, curves in smoothed:
+        key = series.block.key
+        block = blocks.setdefault(key, OutputBlock(series.time, {}, key, None, series.block.time_style))
+        for order in orders:
+            name = f"{series.field}_d{order}" if order else series.field
+            if name in block.values:
+                raise UserError(
+                    f"two output columns would be named {quoted(name)}. Leave one out with --field"
+                )
+            block.values[name] = curves[order]
+    return list(blocks.values())
+
+
+def _draw(
+    path: Path, table: Table, smoothed: list[tuple[Series, Curves]], description: str, dt: float | None
+) -> None:
+    smoothed = plots.first_few(smoothed)
+    rates = [order for order in smoothed[0][1] if order]
+    heights = [2.6, *[1.4] * len(rates), 1.2]
+    per = "s" if table.time_name or dt else "row"
+    with plots.figure(path, heights * len(smoothed)) as axes:
+        for number, (series, curves) in enumerate(smoothed):
+            top, *middle, bottom = axes[number * len(heights) : (number + 1) * len(heights)]
+            x = plots.time_values(series.block)
+            plots.draw_samples(top, x, series.values)
+            top.plot(x, curves[0], color=plots.RESULT, linewidth=1.3, label=description)
+            top.set_ylabel(plots.field_label(table, series.field))
+            top.set_title(plots.label(series.title, 60))
+            plots.legend(top)
+            for panel, order in zip(middle, rates, strict=True):
+                panel.plot(x, curves[order], color=plots.ACCENT, linewidth=1)
+                panel.set_ylabel(
+                    f"rate, per {per}" if order == 1 else f"derivative {order}, per {per}^{order}"
+                )
+            plots.draw_residuals(bottom, x, series.values - curves[0])
+        axes[-1].set_xlabel(plots.time_label(table, dt))

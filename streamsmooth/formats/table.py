@@ -1,0 +1,149 @@
+"""A whole recording in memory, for the commands that need all of it at once."""
+
+import os
+import stat
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.errors import UserError
+from streamsmooth.formats.table_names import listed
+from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.table_reader import CHUNK_BYTES, TableReader
+from streamsmooth.formats.table_tally import Tally, log
+from streamsmooth.pipeline.records import Block, Input, Record, Unusable
+
+STANDARD_STREAM = "-"
+
+
+@dataclass(slots=True)
+class Table:
+    """One block for each sensor, in order of time. Every block has times, in seconds."""
+
+    series: list[Block]
+    time_name: str | None  # None if the times are row numbers, or multiples of dt
+    units: dict[str, str]  # of the columns whose unit is not part of their name
+
+    def single(self) -> Block:
+        if len(self.series) > 1:
+            keys = listed([str(block.key) for block in self.series], 5)
+            raise UserError(f"this takes one sensor, but the file has {len(self.series)}: {keys}")
+        return self.series[0]
+
+
+def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x: bool = False) -> Table:
+    """Read delimited text or JSON Lines from a file, or from standard input if `path` is "-".
+
+    With `guess_x`, a table that has no time is read against its column x, or the first of two.
+    """
+    options = options or TableOptions()
+    with ExitStack() as stack:
+        stack.enter_context(errors_named(path))
+        file = sys.stdin.buffer if str(path) == STANDARD_STREAM else stack.enter_context(open(path, "rb"))
+        reread = partial(read_again, file, file.tell()) if is_regular(file) else None
+        reader = stack.enter_context(closing(TableReader(options, reread=reread, guess_x=guess_x)))
+        sensors: dict[str | None, list[Block]] = {}
+        for chunk in iter(partial(file.read, CHUNK_BYTES), b""):
+            _collect(reader.feed(chunk), sensors, reader.tally)
+        for items in reader.finish():
+            _collect(items, sensors, reader.tally)
+        timed = any(block.time is not None for blocks in sensors.values() for block in blocks)
+        series = [_join(blocks, timed, options.dt or 1.0, reader.tally) for blocks in sensors.values()]
+        series = [block for block in series if block.values]
+        if not series:
+            raise UserError("no row has both a time and a value")
+        if not timed:
+            spacing = f"rows are {options.dt:g} s apart" if options.dt else "using the row number (see --dt)"
+            log.info("no time column: %s", spacing)
+        return Table(series, (reader.time_name or "time") if timed else None, reader.units)
+
+
+def read_again(file: BinaryIO, offset: int) -> Iterator[bytes]:
+    """The file from `offset` on, without moving its position."""
+    while True:
+        position = file.tell()
+        file.seek(offset)
+        chunk = file.read(CHUNK_BYTES)
+        file.seek(position)
+        if not chunk:
+            return
+        offset += len(chunk)
+        yield chunk
+
+
+def is_regular(file: BinaryIO) -> bool:
+    try:
+        return stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+    except OSError:  # standard input may have been replaced by an object in memory
+        return False
+
+
+@contextmanager
+def errors_named(path: str | Path) -> Iterator[None]:
+    """Put the file's name before what is wrong with it."""
+    try:
+        yield
+    except UserError as error:
+        raise UserError(f"{'standard input' if str(path) == STANDARD_STREAM else path}: {error}") from None
+
+
+def _collect(items: list[Input], sensors: dict[str | None, list[Block]], tally: Tally) -> None:
+    by_key: dict[str | None, list[Record | Block]] = {}
+    for item in items:
+        if isinstance(item, Unusable):
+            tally.note("line", f"dropped ({item.reason.replace('_', ' ')})", item.detail)
+        else:
+            by_key.setdefault(item.key, []).append(item)
+    for key, readings in by_key.items():
+        blocks = sensors.setdefault(key, [])
+        for _, run in groupby(readings, lambda item: (type(item), item.time is None)):
+            alike = list(run)
+            records = [item for item in alike if isinstance(item, Record)]
+            blocks += [_as_block(records)] if records else [item for item in alike if isinstance(item, Block)]
+
+
+def _as_block(records: list[Record]) -> Block:
+    first = records[0]
+    names = dict.fromkeys(name for record in records for name in record.values)
+    values = {name: np.array([record.values.get(name) for record in records], np.float64) for name in names}
+    time = None if first.time is None else np.array([record.time for record in records], np.float64)
+    return Block(values, time, first.key, None, first.time_style)
+
+
+def _length(block: Block) -> int:
+    return len(next(iter(block.values.values()), ()))
+
+
+def _join(blocks: list[Block], timed: bool, dt: float, tally: Tally) -> Block:
+    if timed and (timeless := sum(_length(block) for block in blocks if block.time is None)):
+        tally.add("row", "dropped for having no readable time", count=timeless)
+        blocks = [block for block in blocks if block.time is not None]
+    if not blocks:
+        return Block({})
+
+    def column(name: str) -> NDArray[np.float64]:
+        return np.concatenate(
+            [
+                block.values[name] if name in block.values else np.full(_length(block), np.nan)
+                for block in blocks
+            ]
+        )
+
+    values = {name: column(name) for name in dict.fromkeys(name for block in blocks for name in block.values)}
+    if timed:
+        time = np.concatenate([block.time for block in blocks if block.time is not None])
+    else:
+        time = np.arange(sum(map(_length, blocks)), dtype=np.float64) * dt
+    if late := int((time < np.maximum.accumulate(time)).sum()):
+        tally.add("row", "reordered: the time was earlier than in a row above", count=late)
+        order = np.argsort(time, kind="stable")
+        time, values = time[order], {name: column[order] for name, column in values.items()}
+    return Block(values, time, blocks[0].key, None, blocks[0].time_style)

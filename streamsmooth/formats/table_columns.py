@@ -1,0 +1,166 @@
+"""Which of a table's columns are its time, its keys and its fields."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from streamsmooth.errors import UserError
+from streamsmooth.formats.table_cells import COMPACT_MOMENT, MOMENT, Kind, kind_of, quoted, read_number, tidy
+from streamsmooth.formats.table_layout import Layout, usual_kind
+from streamsmooth.formats.table_names import find_column, is_time_name, listed
+from streamsmooth.formats.table_options import NO_TIME, TableOptions
+
+_EPOCH_2001_TO_2096 = (1e9, 4e9)
+
+
+@dataclass(slots=True)
+class Roles:
+    """Column indexes."""
+
+    time: list[int]  # several for a date, a time of day and AM or PM
+    time_is_number: bool
+    keys: list[int]
+    fields: list[int]
+    numeric: list[int]  # whether asked for or not
+    counters: list[int]  # row numbers, which even a row without a reading has
+    notes: list[int]  # empty but for a word now and then
+    labels: list[int]  # words in every row
+    unseen: list[int]  # nothing in the first rows, so perhaps a sensor that starts late
+
+
+def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
+    names = layout.names
+    columns = [list(column) for column in zip(*layout.sample[:300], strict=True)]
+    kinds = list(map(usual_kind, columns))
+    keys = [find_column(name, names, "--key") for name in options.keys]
+    fields = list(dict.fromkeys(find_column(name, names, "--field") for name in options.fields))
+    time = _find_time(layout, columns, kinds, options, taken=keys + fields)
+    if guess_x and not time and options.time is None and options.dt is None:
+        time = _find_x(names, kinds, keys, fields)
+    others = [index for index in range(len(names)) if index not in time and index not in keys]
+    numeric = [index for index in others if kinds[index] is Kind.NUMBER]
+    for index in fields:
+        if kinds[index] is Kind.MOMENT:
+            raise UserError(f"column {quoted(names[index])} holds dates or times; --field needs numbers")
+    words = [index for index in others if kinds[index] is Kind.WORDS and index not in fields]
+    sparse = [
+        index for index in words if 2 * sum(map(bool, map(str.strip, columns[index]))) <= len(columns[0])
+    ]
+    empty = [index for index in others if kinds[index] is Kind.MISSING and index not in fields]
+    return Roles(
+        time,
+        len(time) == 1
+        and kinds[time[0]] is not Kind.MOMENT
+        and not _is_compact(names[time[0]], columns[time[0]]),
+        keys,
+        fields or numeric,
+        numeric,
+        [index for index in numeric if _is_counter(columns[index])],
+        sparse + empty,
+        [index for index in words if index not in sparse],
+        [] if fields else empty + words,
+    )
+
+
+def _find_time(
+    layout: Layout, columns: list[list[str]], kinds: list[Kind], options: TableOptions, taken: list[int]
+) -> list[int]:
+    names = layout.names
+    asked = options.time
+    if asked is not None and asked.casefold() == NO_TIME:
+        return []
+    if asked is not None:
+        pair = "+" in asked and not any(name.casefold().startswith(asked.casefold()) for name in names)
+        chosen = [
+            find_column(name.strip(), names, "--time") for name in (asked.split("+") if pair else [asked])
+        ]
+        _require_times(chosen[0], names, columns, kinds)
+        return chosen if pair else _with_partners(chosen[0], columns, kinds)
+    free = [index for index in range(len(names)) if index not in taken]
+    named = [index for index in free if is_time_name(names[index])]
+    written = [i for i in free if kinds[i] is Kind.MOMENT or _is_compact(names[i], columns[i])]
+    written.sort(key=lambda index: index not in named)
+    numbers = [index for index in free if kinds[index] is Kind.NUMBER and index not in written]
+    candidates = [_with_partners(index, columns, kinds) for index in written]
+    candidates += [[i] for i in numbers if i in named and (not written or _is_one_way(columns[i]))]
+    if not candidates:
+        unnamed = [index for index in numbers if layout.header is None and _is_epoch(columns[index])]
+        capital_t = [index for index in numbers if names[index] == "T" and len(columns[index]) > 2]
+        candidates = [[index] for index in unnamed + capital_t if _is_one_way(columns[index])]
+    if not candidates:
+        for index in named:
+            if kinds[index] is Kind.WORDS:
+                _require_times(index, names, columns, kinds)
+        return []
+
+    def resolution(indexes: list[int]) -> int:
+        distinct = len(set(zip(*(columns[index] for index in indexes), strict=True)))
+        return min(distinct, len(columns[0]) * 9 // 10 + 1)
+
+    return max(candidates, key=resolution)
+
+
+def _find_x(names: list[str], kinds: list[Kind], keys: list[int], fields: list[int]) -> list[int]:
+    numeric = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER and index not in keys]
+    named = [index for index in numeric if names[index].casefold() == "x" and len(numeric) > 1]
+    candidates = named or numeric[: len(numeric) == 2]
+    return [index for index in candidates if index not in fields][:1]
+
+
+def _require_times(index: int, names: list[str], columns: list[list[str]], kinds: list[Kind]) -> None:
+    if kinds[index] in (Kind.WORDS, Kind.MISSING):
+        raise UserError(
+            f"column {quoted(names[index])} holds {quoted(columns[index][0])}, which is not read as a time. "
+            f"Write times like 2024-01-31 13:45:00, name another of {listed(names)} with --time, "
+            "or pass --time none"
+        )
+
+
+def _with_partners(index: int, columns: list[list[str]], kinds: list[Kind]) -> list[int]:
+    """A date goes with the nearest time of day, and a time of day with the AM or PM after it."""
+
+    def parts(column: int) -> tuple[bool, bool]:
+        if kinds[column] is not Kind.MOMENT:
+            return False, False
+        found = [match for cell in columns[column][:20] if (match := MOMENT.fullmatch(tidy(cell)))]
+        return any(match["date"] for match in found), any(match["hour"] for match in found)
+
+    date_only, clock_only = (True, False), (False, True)
+    chosen = [index]
+    if parts(index) in (date_only, clock_only):
+        partners = [other for other in range(len(columns)) if parts(other) == parts(index)[::-1]]
+        chosen += sorted(partners, key=lambda other: abs(other - index))[:1]
+        chosen.sort(key=lambda column: parts(column) == clock_only)
+    after = chosen[-1] + 1
+    if parts(chosen[-1])[1] and after < len(columns) and tidy(columns[after][0]).upper() in ("AM", "PM"):
+        chosen.append(after)
+    return chosen
+
+
+def _numbers(column: list[str]) -> list[float]:
+    found = [read_number(cell) for cell in column if kind_of(cell) is Kind.NUMBER]
+    return [(number.comma if number.point is None else number.point) or 0.0 for number in found if number]
+
+
+def _is_one_way(column: list[str]) -> bool:
+    steps = {(later > earlier) - (later < earlier) for earlier, later in pairwise(_numbers(column))}
+    return not steps >= {1, -1}
+
+
+def _is_counter(column: list[str]) -> bool:
+    steps = [abs(later - earlier) for earlier, later in pairwise(_numbers(column))]
+    return steps.count(1) > 0.9 * len(steps)
+
+
+def _is_epoch(column: list[str]) -> bool:
+    low, high = _EPOCH_2001_TO_2096
+    numbers = _numbers(column)
+    return any(low * scale < min(numbers) and max(numbers) < high * scale for scale in (1, 1e3, 1e6, 1e9))
+
+
+def _is_compact(name: str, column: list[str]) -> bool:
+    """20240131 and 20240131134500 look like numbers, but are dates in a column that is named for one."""
+    cells = [cell.strip() for cell in column[:20] if cell.strip()]
+    if not cells or not is_time_name(name) or (len(cells[0]) == 8 and "dat" not in name.casefold()):
+        return False
+    return all(COMPACT_MOMENT.fullmatch(cell) and re.match(r"(19|20)\d\d[01]\d[0-3]", cell) for cell in cells)

@@ -1,0 +1,90 @@
+"""JSON Lines: each line is read as a message would be."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from streamsmooth.errors import UserError
+from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.table_delimited import SENSOR_NAME, warn_of_mixed_sensors
+from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.table_rows import is_comment
+from streamsmooth.formats.table_text import Lines
+from streamsmooth.pipeline.records import Block, Input, Unusable
+
+_LINES_THAT_SHOW_SENSORS = 1000
+
+
+class JsonLines:
+    def __init__(self, options: TableOptions, payload: PayloadOptions | None) -> None:
+        shared = ("fields", "time", "keys", "time_unit", "timezone")
+        given = {name: getattr(options, name) for name in shared if getattr(options, name)}
+        self._decoder = PayloadDecoder(msgspec.structs.replace(payload or PayloadOptions(), **given))
+        self.time_name = options.time
+        self._dt = options.dt
+        self._timed = False
+        self._has_reading = False
+        self._first_fault = "there are no rows to read"
+        self._sensors: dict[str, list[str]] | None = None if self._decoder.options.keys else {}
+
+    @staticmethod
+    def recognises(content: Sequence[str]) -> bool:
+        objects = sum(line.startswith(("{", "[{")) for line in content)
+        if content and content[0] in ("{", "[") and 2 * sum(map(_is_object, content)) < len(content) - 1:
+            raise UserError(
+                "this is one JSON document over many lines, and JSON Lines has one object a line. "
+                "jq -c '.[]' turns an array into that"
+            )
+        return objects > 0 and 2 * objects >= len(content)
+
+    def read(self, lines: Lines) -> list[Input]:
+        items: list[Input] = []
+        for number, line in enumerate(lines.texts, lines.first_number):
+            text = line.strip().removesuffix(",")
+            if text in ("", "[", "]") or (text[0] != "{" and is_comment(text)):
+                continue
+            if self._sensors is not None and number <= _LINES_THAT_SHOW_SENSORS:
+                self._suggest_key(text, self._sensors)
+            for item in self._decoder.decode(text.encode(errors="replace")):
+                items.append(self._checked(item, number))
+        return items
+
+    def _checked(self, item: Input, number: int) -> Input:
+        if isinstance(item, Block) and item.start is not None and (spacing := item.spacing or self._dt):
+            item.time = item.start + spacing * np.arange(len(next(iter(item.values.values()))))
+            item.start = None
+        if not isinstance(item, Unusable):
+            has_time = item.time is not None
+            if has_time or not self._timed:
+                self._timed, self._has_reading = has_time, True
+                return item
+            item = Unusable("no_time", "it has no time, unlike the lines above")
+        item.detail = f"line {number}: {item.detail}"
+        if not self._has_reading and not self._first_fault.startswith("no line"):
+            self._first_fault = f"no line could be used; {item.detail}"
+        return item
+
+    def _suggest_key(self, text: str, sensors: dict[str, list[str]]) -> None:
+        """Names that take turns, unlike the ids of messages, which never come again."""
+        try:
+            message = msgspec.json.decode(text, type=dict[str, object])
+        except (msgspec.MsgspecError, RecursionError, UnicodeError):
+            return
+        for name, value in message.items():
+            if isinstance(value, str | int) and SENSOR_NAME.fullmatch(name):
+                seen = sensors.setdefault(name, [])
+                if str(value) not in seen:
+                    seen.append(str(value))
+                elif len(seen) > 1:
+                    warn_of_mixed_sensors(name, seen)
+                    self._sensors = None
+                    return
+
+    def finish(self) -> None:
+        if not self._has_reading:
+            raise UserError(self._first_fault)
+
+
+def _is_object(line: str) -> bool:
+    return line.startswith("{") and line.endswith(("}", "},"))

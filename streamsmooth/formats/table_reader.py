@@ -1,0 +1,182 @@
+"""The one table reader: bytes in, in pieces of any size, and readings out, in flat memory."""
+
+from collections.abc import Callable, Iterator
+
+from streamsmooth.errors import UserError
+from streamsmooth.formats.payloads import PayloadOptions
+from streamsmooth.formats.table_cells import Kind, kind_of, quoted
+from streamsmooth.formats.table_columns import assign_roles
+from streamsmooth.formats.table_delimited import DelimitedTable
+from streamsmooth.formats.table_json import JsonLines
+from streamsmooth.formats.table_layout import Layout, find_layout
+from streamsmooth.formats.table_names import is_time_name, matches
+from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.table_order import OldestFirst
+from streamsmooth.formats.table_rows import Cells, is_comment
+from streamsmooth.formats.table_tally import Tally, log
+from streamsmooth.formats.table_text import Lines, LineSplitter
+from streamsmooth.pipeline.records import Input
+
+CHUNK_BYTES = 1 << 19
+HEAD_LINES = 1000
+_HEAD_CHARACTERS = 2_000_000
+_MAX_CELLS_IN_DOUBT = 500_000
+_SECONDS_IN_DOUBT = 3.0
+
+
+class TableReader:
+    """Reads delimited text or JSON Lines.
+
+    No row is given out while its reading is in doubt. With `reread`, which yields the same input again from
+    its start, the reader looks ahead for evidence; without, it holds rows back for a while.
+    """
+
+    def __init__(
+        self,
+        options: TableOptions,
+        *,
+        payload: PayloadOptions | None = None,
+        reread: Callable[[], Iterator[bytes]] | None = None,
+        guess_x: bool = False,
+    ) -> None:
+        self._options = options
+        self._payload = payload
+        self._reread = reread
+        self._guess_x = guess_x
+        self._splitter = LineSplitter(options.encoding)
+        self._head = Lines([])
+        self._table: DelimitedTable | JsonLines | None = None
+        self._in_doubt: list[Cells] = []
+        self.tally = Tally()
+        self._order = OldestFirst(self.tally)
+
+    @property
+    def time_name(self) -> str | None:
+        return self._table.time_name if self._table else None
+
+    @property
+    def units(self) -> dict[str, str]:
+        return self._table.units if isinstance(self._table, DelimitedTable) else {}
+
+    @property
+    def waiting(self) -> bool:
+        """Whether complete lines are held back that `hurry` might release."""
+        return bool(self._head.texts or self._in_doubt)
+
+    def feed(self, data: bytes) -> list[Input]:
+        return self._order.feed(self._read(self._splitter.feed(data), final=False))
+
+    def hurry(self, waited: float) -> list[Input]:
+        """For a live pipe, whose first held line came `waited` seconds ago: go by what there is."""
+        items: list[Input] = []
+        if self._table is None:
+            layout = find_layout(self._head.texts[:HEAD_LINES], self._options)
+            if layout is None or not self._is_convincing(layout):
+                return []
+            items = self._begin(layout)
+        if isinstance(self._table, DelimitedTable) and (
+            self._table.has_default or waited > _SECONDS_IN_DOUBT
+        ):
+            items += self._release(self._table)
+        return self._order.feed(items)
+
+    def finish(self) -> Iterator[list[Input]]:
+        """The rest, once the input has ended."""
+        items = self._read(self._splitter.feed(b"", final=True), final=True)
+        if isinstance(self._table, DelimitedTable):
+            items += self._release(self._table)
+        assert self._table is not None
+        self._table.finish()
+        yield self._order.feed(items, final=True)
+        yield from self._order.finish()
+
+    def close(self) -> None:
+        """Log what was dropped or moved."""
+        self._order.close()
+        self.tally.report()
+
+    def _read(self, lines: Lines, final: bool) -> list[Input]:
+        if isinstance(self._table, JsonLines):
+            return self._table.read(lines)
+        if self._table is not None:
+            return self._read_rows(self._table, lines)
+        self._head.extend(lines)
+        head, size = [], 0
+        for text in self._head.texts[: HEAD_LINES + (self._options.header_line or 0)]:
+            head.append(text)
+            size += len(text)
+            if size > _HEAD_CHARACTERS:
+                break
+        content = [text.strip() for text in head if text.strip() and not is_comment(text)]
+        if JsonLines.recognises(content):
+            self._table = JsonLines(self._options, self._payload)
+            lines, self._head = self._head, Lines([])
+            return self._table.read(lines)
+        if not final and len(head) == len(self._head.texts):
+            return []
+        layout = find_layout(head, self._options)
+        if layout is None:
+            raise UserError(_no_rows(content, len(head) if len(head) < len(self._head.texts) else None))
+        return self._begin(layout)
+
+    def _is_convincing(self, layout: Layout) -> bool:
+        """From a line or two, 'Operator,Ann' and 'Samples,8192' would pass for a header and a row."""
+        asked = [*self._options.fields, *self._options.keys]
+        kinds = [kind_of(cell) for cell in layout.sample[-1]]
+        if Kind.NUMBER not in kinds:
+            return False
+        if kinds[0] is not Kind.WORDS or len(layout.sample) >= 5:
+            return layout.header is not None or Kind.WORDS not in kinds or len(layout.sample) >= 5
+        if asked:
+            return all(any(matches(name, column) for column in layout.names) for name in asked)
+        return any(map(is_time_name, layout.names[1:]))
+
+    def _begin(self, layout: Layout) -> list[Input]:
+        head, self._head = self._head, Lines([])
+        self._table = DelimitedTable(
+            layout, assign_roles(layout, self._options, self._guess_x), self._options
+        )
+        if layout.skipped:
+            more = f" and {len(layout.skipped) - 1} more" * (len(layout.skipped) > 1)
+            log.info(
+                "rows begin at line %d; skipped %s%s", layout.start + 1, quoted(layout.skipped[-1]), more
+            )
+        return self._read_rows(
+            self._table, Lines(head.texts[layout.start :], layout.start + 1, head.unfinished)
+        )
+
+    def _read_rows(self, table: DelimitedTable, lines: Lines) -> list[Input]:
+        cells = table.split(lines, self.tally)
+        if not cells:
+            return []
+        table.learn(cells)
+        self._in_doubt.append(cells)
+        if table.in_doubt and self._reread is not None:
+            self._look_ahead(table, self._reread(), lines.first_number + len(lines.texts))
+        elif table.in_doubt and sum(len(held.flat) for held in self._in_doubt) < _MAX_CELLS_IN_DOUBT:
+            return []
+        return self._release(table)
+
+    def _look_ahead(self, table: DelimitedTable, chunks: Iterator[bytes], first_number: int) -> None:
+        splitter = LineSplitter(self._options.encoding)
+        while table.in_doubt:
+            chunk = next(chunks, b"")
+            lines = splitter.feed(chunk, final=not chunk)
+            seen = max(first_number - lines.first_number, 0)
+            unseen = Lines(lines.texts[seen:], lines.first_number + seen, lines.unfinished)
+            table.learn(table.split(unseen, Tally()))
+            if not chunk:
+                return
+
+    def _release(self, table: DelimitedTable) -> list[Input]:
+        table.decide()
+        held, self._in_doubt = self._in_doubt, []
+        return [block for cells in held for block in table.convert(cells, self.tally)]
+
+
+def _no_rows(content: list[str], searched: int | None) -> str:
+    if searched is not None:
+        return f"no row of numbers in the first {searched:,} lines. Say where the table is with --header-line"
+    if not content:
+        return "it is empty: there are no rows to read"
+    return f"there are no rows of numbers; the last line is {quoted(content[-1])}"
