@@ -23,7 +23,7 @@ class PayloadOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         tuple[str, ...], Meta(description="A field, or a level such as topic[1], that names the sensor.")
     ] = ()
     time_unit: Annotated[
-        str | None, Meta(description="What a numeric time counts: s, ms, us, ns, min or h.")
+        str | None, Meta(description="What a numeric time counts: s, ms, us, ns, min, h or d.")
     ] = None
     timezone: Annotated[
         str | None, Meta(description="The zone of times that state none, such as Europe/Berlin or +01:00.")

@@ -41,7 +41,7 @@ class PayloadDecoder:
     def __init__(self, options: PayloadOptions | None = None) -> None:
         self.options = options = options or PayloadOptions()
         if options.time_unit is not None and options.time_unit not in PER_SECOND:
-            raise UserError(f"a message's time_unit is s, ms, us, ns, min or h, not {options.time_unit!r}")
+            raise UserError(f"a message's time_unit is s, ms, us, ns, min, h or d, not {options.time_unit!r}")
         self._zone = None if options.timezone is None else time_zone(options.timezone)
         self._ignored = any_of(subscription_pattern(each) for each in options.ignore_topics)
         self._levels = [topic_level(key) for key in options.keys]

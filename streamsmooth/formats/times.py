@@ -9,7 +9,16 @@ from numbers import Real
 from streamsmooth.errors import UserError
 from streamsmooth.pipeline.records import SECONDS, TimeStyle
 
-PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "µs": 1e6, "ns": 1e9, "min": 1 / 60, "h": 1 / 3600}
+PER_SECOND = {
+    "s": 1.0,
+    "ms": 1e3,
+    "us": 1e6,
+    "µs": 1e6,
+    "ns": 1e9,
+    "min": 1 / 60,
+    "h": 1 / 3600,
+    "d": 1 / 86400,
+}
 
 _STYLES = {unit: TimeStyle(per_second=rate) for unit, rate in PER_SECOND.items()}
 _EPOCH = datetime(1970, 1, 1)

@@ -1,7 +1,7 @@
 """One field of one sensor: cleaning its samples, filtering them, and bounding the estimates."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +50,7 @@ class Channel:
 
     def __init__(self, layout: Layout, chain: Filter | None, detector: "PeakDetector | None") -> None:
         self.layout = layout
-        self.filter: Any = chain
+        self.filter = chain
         self.detector = detector
         self.throttle: Throttle | None = None
         self.time = -math.inf
@@ -75,7 +75,7 @@ class Channel:
 
     def flush(self, rows: list[Row]) -> None:
         """Add the estimates that a delay still holds back. The filter is then as new."""
-        if self.filter is not None:
+        if self.filter is not None and self.time > -math.inf:
             times, values, ready = (array.tolist() for array in self.filter.final_estimates())
             rows += [(t, self, tuple(y), warm) for t, y, warm in zip(times, values, ready, strict=True)]
         self.valid = math.nan

@@ -1,28 +1,24 @@
 """The pipeline: readings in, outputs out, with the clock passed in."""
 
 import heapq
-import math
 from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import replace
+from math import inf, isfinite, nan
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from streamsmooth.pipeline import blocks, state
-from streamsmooth.pipeline.channel import Array
+from streamsmooth.pipeline import blocks, state, timing
 from streamsmooth.pipeline.counts import logger
 from streamsmooth.pipeline.options import PipelineOptions
-from streamsmooth.pipeline.order import Order, Values
 from streamsmooth.pipeline.plan import Filters, Plan
-from streamsmooth.pipeline.records import ISO_UTC, SECONDS, Block, Input, Record, Result, TimeStyle
+from streamsmooth.pipeline.records import Block, Input, Record, Result
 from streamsmooth.pipeline.sensor import Sensor
 
 BACKLOG_SECONDS = 5.0  # after a restart, readings queued meanwhile must come before any time-out
 CROWDED_IDLE_SECONDS = 3600.0  # at the limit on sensors, one idle for this long makes room
-CLOCK_SLIP_SECONDS = 5.0  # arrival times that go back further are a jump of this machine's clock
-NAN = math.nan
 
 
 class Pipeline:
@@ -50,7 +46,7 @@ class Pipeline:
         self._changed: dict[str, Sensor | None] = {}
         self._tracks_removals = False
         self._alarms: list[tuple[float, str]] = []
-        self._resumed: float | None = -math.inf  # the first `now` after `load`; None until then
+        self._resumed: float | None = -inf  # the first `now` after `load`; None until then
         self._names_checked = False
 
     def __len__(self) -> int:
@@ -60,6 +56,11 @@ class Pipeline:
     def delay(self) -> int | float:
         """The filters' delay: samples if an int, seconds if a float."""
         return 0 if self._plan.filter is None else self._plan.filter.delay
+
+    @property
+    def spec(self) -> str:
+        """The filters as one spec; empty if the pipeline only finds events."""
+        return "" if self._plan.filter is None else self._plan.filter.spec
 
     @property
     def fingerprint(self) -> str:
@@ -90,7 +91,6 @@ class Pipeline:
             if stage is not None:
                 stage.step(0.0, -1.0)
                 stage.process(times, t=times)
-                stage.snapshot()
                 stage.flush()
 
     def push(self, item: Input, now: float) -> list[Result]:
@@ -98,13 +98,13 @@ class Pipeline:
         out: list[Result] = []
         self._set_clock(now)
         if isinstance(item, Record):
+            values = {
+                name: float(x) if x is not None and isfinite(x) else nan for name, x in item.values.items()
+            }
             self.counts.received += 1
             sensor = self._sensor_for(item, 1, out)
             if sensor is not None:
-                values = {
-                    name: float(x) if x is not None and x - x == 0 else NAN for name, x in item.values.items()
-                }
-                self._take(sensor, item.time, values, item.time_style, now - item.age, out)
+                timing.take(sensor, item.time, values, item.time_style, now - item.age, out)
         elif isinstance(item, Block):
             sensor = self._push_block(item, out)
         else:
@@ -120,8 +120,8 @@ class Pipeline:
         if not (self._plan.live and self._sensors):
             return None
         oldest = next(iter(self._sensors.values()))
-        due = min(oldest.seen + self._rules.max_idle, self._alarms[0][0] if self._alarms else math.inf)
-        if due == math.inf:
+        due = min(oldest.seen + self._rules.max_idle, self._alarms[0][0] if self._alarms else inf)
+        if due == inf:
             return None
         return due if self._resumed is None else max(due, self._resumed + BACKLOG_SECONDS)
 
@@ -136,8 +136,10 @@ class Pipeline:
             alarm, name = heapq.heappop(self._alarms)
             sensor = self._sensors.get(name)
             if sensor is not None and sensor.alarm == alarm:
-                sensor.alarm = math.inf
-                self._wake(name, sensor, now, out)
+                sensor.alarm = inf
+                if timing.due(sensor) <= now:
+                    self._report.sensor, self._changed[name] = name, sensor
+                    timing.wake(sensor, now, out)
                 self._set_alarm(sensor)
         while self._evict_idle(self._rules.max_idle, out):
             pass
@@ -148,8 +150,8 @@ class Pipeline:
         out: list[Result] = []
         self._check_names()
         for name, sensor in self._sensors.items():
-            self._close(name, sensor, out)
-            self._changed[name] = sensor
+            self._report.sensor, self._changed[name] = name, sensor
+            timing.close(sensor, out)
         return out
 
     def take_changes(self) -> dict[str, bytes | None]:
@@ -197,64 +199,6 @@ class Pipeline:
         self._changed[name] = sensor
         return sensor
 
-    def _take(
-        self,
-        sensor: Sensor,
-        time: float | None,
-        values: Values,
-        style: TimeStyle,
-        arrival: float,
-        out: list[Result],
-    ) -> None:
-        for x in values.values():
-            if x != x:
-                self.counts.missing += 1
-        if time is None:
-            sensor.feed(self._time_for(sensor, arrival, out), values, out)
-        elif time - time != 0:
-            self._report.drop("bad_time")
-        else:
-            if sensor.order is None:
-                sensor.flush(out)
-                sensor.order, sensor.style = Order(), style
-            released = sensor.order.admit(float(time), values, self._rules, self._report)
-            if released:
-                if released[0][2]:
-                    sensor.jump(released[0][0], out)
-                    released[0] = (*released[0][:2], False)
-                sensor.style = style
-                sensor.take(released, out)
-                waiting = sensor.order.waiting
-                sensor.skew = arrival - (max(time, sensor.heard) if waiting else sensor.heard)
-
-    def _time_for(self, sensor: Sensor, arrival: float, out: list[Result]) -> float:
-        """The time of a reading that has none."""
-        live, dt = self._plan.live, self._spacing()
-        if sensor.order is not None:
-            return arrival - sensor.skew if live else max(sensor.order.last, sensor.time, 0.0)
-        if dt is None:
-            if sensor.style is not ISO_UTC:
-                self._report.say_once("time: readings have none, so their arrival time is used")
-                sensor.style = ISO_UTC
-            if arrival < sensor.time - CLOCK_SLIP_SECONDS:
-                sensor.jump(arrival, out)
-            return arrival
-        if sensor.rows == 0:
-            how = "the row number" if dt == 1 and self.options.dt is None else f"a step of {dt:g} s"
-            self._report.say_once(f"time: readings have none, so {how} is used")
-            sensor.style = SECONDS
-        if sensor.beats and sensor.rows * dt <= sensor.time:
-            sensor.rows = int(sensor.time / dt) + 1
-        time = sensor.rows * dt
-        sensor.rows += 1
-        sensor.skew = arrival - time
-        return time
-
-    def _spacing(self) -> float | None:
-        if self.options.dt is not None:
-            return float(self.options.dt)
-        return None if self._plan.live else getattr(self._plan.filter, "dt", None) or 1.0
-
     def _push_block(self, block: Block, out: list[Result]) -> Sensor | None:
         columns = {name: np.asarray(xs, dtype=np.float64) for name, xs in block.values.items()}
         shapes = {np.shape(xs) for xs in (*columns.values(), block.time) if xs is not None}
@@ -271,79 +215,15 @@ class Pipeline:
             block = replace(block, time=block.start + spacing * np.arange(size))
         sensor = self._sensor_for(block, size, out) if size else None
         if sensor is not None:
-            columns = {name: np.where(np.isfinite(xs), xs, NAN) for name, xs in columns.items()}
-            self._feed_block(sensor, block, columns, size, out)
+            columns = {name: np.where(np.isfinite(xs), xs, nan) for name, xs in columns.items()}
+            blocks.take(sensor, replace(block, values=columns), size, out)
         return sensor
 
-    def _feed_block(
-        self, sensor: Sensor, block: Block, columns: dict[str, Array], size: int, out: list[Result]
-    ) -> None:
-        now, dt = self._report.now, self._spacing()
-        arrivals = now - (block.spacing or 0.0) * np.arange(size - 1.0, -1.0, -1.0)
-        times = None if block.time is None else np.ascontiguousarray(block.time, dtype=np.float64)
-        ends = [size]
-        if times is not None:
-            rising = (times[1:] > times[:-1]) & np.isfinite(times[1:]) & np.isfinite(times[:-1])
-            ends = [*(np.flatnonzero(~rising) + 1).tolist(), size]
-        row = 0
-        for end in ends:
-            while row < end:
-                stop = min(end, row + blocks.LONGEST)
-                plain = 0
-                if stop - row >= blocks.SHORTEST and blocks.suits(sensor):
-                    if times is not None and sensor.order is not None:
-                        plain = self._vectorised(sensor, times[row:stop], columns, row, out)
-                    elif times is None and sensor.order is None and dt is not None:
-                        counted = dt * np.arange(sensor.rows, sensor.rows + stop - row, dtype=np.float64)
-                        plain = self._vectorised(sensor, counted, columns, row, out)
-                        sensor.rows += max(plain, 0)
-                if plain > 0:
-                    row += plain
-                    continue
-                stop = stop if plain < 0 else min(stop, row + 1 if blocks.suits(sensor) else stop)
-                for index in range(row, stop):
-                    values = {name: xs.item(index) for name, xs in columns.items()}
-                    time = None if times is None else times.item(index)
-                    arrival = arrivals.item(index) if time is None else now
-                    self._take(sensor, time, values, block.time_style, arrival, out)
-                row = stop
-
-    def _vectorised(
-        self, sensor: Sensor, times: Array, columns: dict[str, Array], start: int, out: list[Result]
-    ) -> int:
-        """Filter as many rows at once as can be. Returns their number, or -1 if a window is too full."""
-        count = blocks.plain_rows(sensor, times, columns)
-        if count < 2:
-            return 0
-        part = {name: xs[start : start + count] for name, xs in columns.items()}
-        if not blocks.feed(sensor, times[:count], part, out):
-            return -1
-        sensor.skew = self._report.now - sensor.heard
-        return count
-
     def _set_alarm(self, sensor: Sensor) -> None:
-        due = self._due(sensor)
+        due = timing.due(sensor)
         if due < sensor.alarm:
             sensor.alarm = due
             heapq.heappush(self._alarms, (due, sensor.key or ""))
-
-    def _due(self, sensor: Sensor) -> float:
-        if sensor.order is not None and sensor.order.waiting:
-            return sensor.order.due(self._rules)
-        return sensor.next_time() + sensor.skew + (self._rules.lateness if sensor.order else 0.0)
-
-    def _wake(self, name: str, sensor: Sensor, now: float, out: list[Result]) -> None:
-        if self._due(sensor) > now:
-            return
-        self._report.sensor, self._changed[name] = name, sensor
-        order, lateness = sensor.order, 0.0
-        if order is not None:
-            lateness = self._rules.lateness
-            if order.waiting:
-                sensor.take(order.expire(now, self._rules, self._report), out)
-                sensor.skew = sensor.seen - sensor.heard
-        if self._due(sensor) <= now:
-            sensor.pass_time(max(now - sensor.skew - lateness, sensor.next_time()), out)
 
     def _evict_idle(self, idle: float, out: list[Result]) -> bool:
         if not (self._plan.live and self._sensors):
@@ -351,7 +231,8 @@ class Pipeline:
         name, sensor = next(iter(self._sensors.items()))
         if self._report.now < sensor.seen + idle:
             return False
-        self._close(name, sensor, out)
+        self._report.sensor = name
+        timing.close(sensor, out)
         del self._sensors[name]
         if self._tracks_removals:
             self._changed[name] = None
@@ -360,12 +241,6 @@ class Pipeline:
         self.counts.evicted += 1
         self._report.warn("evicted", f"forgotten after {self._report.now - sensor.seen:.0f} s of silence")
         return True
-
-    def _close(self, name: str, sensor: Sensor, out: list[Result]) -> None:
-        self._report.sensor = name
-        if sensor.order is not None:
-            sensor.take(sensor.order.drain(self._rules, self._report), out)
-        sensor.flush(out)
 
     def _check_names(self) -> None:
         fields = list({name: None for sensor in self._sensors.values() for name in sensor.channels})

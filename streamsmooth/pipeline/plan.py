@@ -34,6 +34,10 @@ class Plan:
             raise UserError("a pipeline needs a filter, such as --filter 'savgol(31)'")
         self.suffixes: tuple[str, ...] = () if self.filter is None else tuple(self.filter.suffixes)
         self.selective = self.rules.throttled or self.rules.warmup != "show"
+        self.spacing = _spacing(self.filter, options.dt, live)
+        self.default_time = "their arrival time" if live else "the row number"
+        if options.dt is not None or self.spacing not in (None, 1.0):
+            self.default_time = f"a step of {self.spacing:g} s"
         self._layouts: dict[str, Layout] = {}
 
     def channel(self, name: str) -> Channel:
@@ -58,11 +62,20 @@ def _chain(filters: Filters, dt: float | None) -> Filter | None:
         if not isinstance(each, str | Filter):
             raise TypeError(f"a filter must be a spec such as 'savgol(31)' or a filter object, not {each!r}")
     stages = [from_spec(each, dt=dt) if isinstance(each, str) else each.fresh() for each in given]
-    if any(getattr(stage, "channels", None) for stage in stages):
+    if any(stage.channels for stage in stages):
         raise UserError("a pipeline gives each field a filter of its own, so leave out channels=")
     if not stages:
         return None
     return stages[0] if len(stages) == 1 else Chain(*stages)
+
+
+def _spacing(chain: Filter | None, dt: float | None, live: bool) -> float | None:
+    """The seconds between readings that have no time; None if they take their arrival time."""
+    if dt is not None:
+        return float(dt)
+    if chain is not None and chain.dt != 1.0:
+        return chain.dt
+    return None if live else 1.0
 
 
 def _detector(options: PipelineOptions) -> "PeakDetector | None":

@@ -60,7 +60,7 @@ class Rules:
             )
 
     def for_field(self, field: str) -> FieldRules:
-        chosen = {}
+        chosen: dict[str, Any] = {}
         for option, table in self.by_field.items():
             names = sorted((name for name in table if _names(name, field)), key=len)
             if option == "invalid":

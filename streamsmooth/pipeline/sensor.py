@@ -8,11 +8,13 @@ from streamsmooth.pipeline.channel import Channel, Row
 from streamsmooth.pipeline.order import Order, Released, Values
 from streamsmooth.pipeline.outputs import OutputValues, by_instant, event_values, is_news, merged
 from streamsmooth.pipeline.plan import Plan
-from streamsmooth.pipeline.records import SECONDS, Output, Result
+from streamsmooth.pipeline.records import SECONDS, Output, Result, TimeStyle
 from streamsmooth.pipeline.rules import MAX_HEARTBEATS
 
 if TYPE_CHECKING:
     from streamsmooth.analysis.peaks import Event
+
+SLIP_SECONDS = 5.0  # a reading this little before the newest sample is moved up to it
 
 
 class Sensor:
@@ -24,7 +26,6 @@ class Sensor:
         "channels",
         "heard",
         "key",
-        "lost",
         "order",
         "plan",
         "ragged",
@@ -47,26 +48,31 @@ class Sensor:
         self.time = -math.inf  # of the newest sample, heartbeats included
         self.heard = -math.inf  # of the newest real reading
         self.beats = 0  # heartbeats since then
-        self.lost = False
         self.ragged = False  # some reading lacked a field, so the channels are not in step
         self.seen = 0.0  # the arrival of the newest reading, by the caller's clock
         self.skew = 0.0  # the caller's clock less the sensor's
         self.alarm = math.inf  # when the pipeline will next look at this sensor
 
-    def take(self, released: Released, out: list[Result]) -> None:
+    def take(self, released: Released, style: TimeStyle, out: list[Result]) -> None:
         for time, values, jumped in released:
             if jumped:
-                self.jump(time, out)
+                self._jump(time, out)
+            self.style = style
             self.feed(time, values, out)
+        self.style = style
 
     def feed(self, time: float, values: Values, out: list[Result]) -> None:
         plan = self.plan
-        if plan.rules.watches_silence or plan.rules.throttled:
+        rules = plan.rules
+        if time < self.time:  # overtaken by a heartbeat, or the caller's clock was set back
+            if self.time - time > max(SLIP_SECONDS, rules.heartbeat if self.beats else 0.0):
+                self._jump(time, out)
+            else:
+                time = self.time
+        if rules.watches_silence or rules.throttled:
             self.pass_time(math.nextafter(time, -math.inf), out)
-            self.beats, self.lost = 0, False
+            self.beats = 0
             values = self._with_unchanged(time, values)
-        if time < self.time:
-            time = self.time  # a heartbeat overtook this reading on its way
         self.heard = time
         refusal = self._sample(time, values, out)
         if refusal:
@@ -74,11 +80,12 @@ class Sensor:
         else:
             plan.report.counts.used += 1
 
-    def jump(self, time: float, out: list[Result]) -> None:
+    def _jump(self, time: float, out: list[Result]) -> None:
         """The clock is about to jump to `time`: no fit may reach across."""
-        report, step = self.plan.report, time - self.heard
-        if step > self.plan.rules.timeout and self.plan.rules.heartbeat == math.inf:
-            self.pass_time(time, out)
+        report, rules = self.plan.report, self.plan.rules
+        if rules.heartbeat == math.inf or rules.timeout < math.inf:
+            self.pass_time(math.nextafter(time, -math.inf), out)
+        step = time - self.time
         if math.isfinite(step):
             report.counts.clock_jumps += 1
             way = "back" if step < 0 else "forward"
@@ -107,7 +114,7 @@ class Sensor:
 
     def next_time(self) -> float:
         """The next instant, on the sensor's clock, at which its silence has an effect."""
-        if self.lost or self.heard == -math.inf:
+        if self.heard == -math.inf:
             return math.inf
         rules = self.plan.rules
         due = self.heard + min((self.beats + 1) * rules.heartbeat, rules.timeout)
@@ -137,7 +144,6 @@ class Sensor:
 
     def _give_up(self, time: float, out: list[Result]) -> None:
         self.flush(out)
-        self.lost = True
         nothing = (math.nan,) * len(self.plan.suffixes)
         if nothing and self.channels:
             self._output([(time, channel, nothing, False) for channel in self.channels.values()], out)
@@ -156,7 +162,8 @@ class Sensor:
 
     def _sample(self, time: float, values: Values, out: list[Result]) -> str | None:
         """Step the channels. If none takes its value, return the reason."""
-        channels, rows = self.channels, []
+        channels = self.channels
+        rows: list[Row] = []
         taken, refusal = 0, "missing"
         events = []
         for name, x in values.items():

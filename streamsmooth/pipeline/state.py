@@ -37,7 +37,6 @@ class _SavedSensor(msgspec.Struct, array_like=True, gc=False):
     time: float
     heard: float
     beats: int
-    lost: bool
     ragged: bool
     seen: float
     skew: float
@@ -73,7 +72,6 @@ def save(sensor: Sensor) -> bytes:
             sensor.time,
             sensor.heard,
             sensor.beats,
-            sensor.lost,
             sensor.ragged,
             sensor.seen,
             sensor.skew,
@@ -87,7 +85,7 @@ def load(data: bytes, plan: Plan) -> Sensor:
     saved = _read(data)
     sensor = Sensor(plan, saved.key, saved.topic)
     sensor.style = TimeStyle(*saved.style)
-    for name in ("order", "rows", "time", "heard", "beats", "lost", "ragged", "seen", "skew"):
+    for name in ("order", "rows", "time", "heard", "beats", "ragged", "seen", "skew"):
         setattr(sensor, name, getattr(saved, name))
     for each in saved.channels:
         channel = sensor.channels[each.name] = plan.channel(each.name)
