@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import msgspec
 
-from streamsmooth.formats.times import format_time
+from streamsmooth.formats.times import format_time, nanoseconds
 from streamsmooth.pipeline.records import Output, Result
 
 Value = float | bool | str | None
@@ -75,15 +75,7 @@ def encode_influx(output: Output, measurement: str = DEFAULT_MEASUREMENT) -> byt
     if not fields:
         return b""
     table = re.sub("^#", "%23", _influx_name(measurement).replace(r"\=", "="))
-    return f"{table}{tags} {fields} {_nanoseconds(output.time)}".encode(errors="replace")
-
-
-def _nanoseconds(seconds: float) -> int:
-    """A double holds an epoch time to a quarter of a microsecond; digits beyond that are noise."""
-    whole, fraction = divmod(seconds, 1)
-    return int(whole) * 10**9 + (
-        round(fraction * 1e6) * 1000 if abs(seconds) > 1e6 else round(fraction * 1e9)
-    )
+    return f"{table}{tags} {fields} {nanoseconds(output.time)}".encode(errors="replace")
 
 
 @lru_cache(maxsize=4096)

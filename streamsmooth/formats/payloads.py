@@ -4,6 +4,7 @@ import logging
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -76,6 +77,8 @@ class PayloadDecoder:
                 return self._pair(item)
             elif isinstance(item, np.ndarray) and item.ndim == 1 and item.dtype.kind in "fiu":
                 return [Block({"value": item.astype(np.float64)})]
+            if isinstance(item, Mapping):
+                item = {str(name): value for name, value in item.items()}
             return self._read(item, None, False)
         except UnusableError as error:
             return [Unusable(error.reason, error.detail)]
@@ -124,8 +127,15 @@ class PayloadDecoder:
         if len(pair) != 2:
             raise UnusableError("malformed", f"a tuple must be (time, value), not {len(pair)} items")
         time, value = pair
-        message = value if isinstance(value, Mapping) else {"value": value}
-        return self._read({**message, self.options.time or "time": time}, None, False)
+        items = self.convert(value) if not is_array(value) else self._read(list(value), None, False)
+        try:
+            seconds, style = parse_time(time, self.options.time_unit, self._zone)
+        except ValueError as error:
+            raise UnusableError("bad_time", str(error)) from None
+        return [
+            replace(item, time=seconds, time_style=style) if isinstance(item, Record) else item
+            for item in items
+        ]
 
     def _object(self, message: Mapping[Any, Any], topic: str | None, retained: bool) -> Input:
         flat = flatten(message, self.options.max_depth)

@@ -71,9 +71,10 @@ def format_time(seconds: float, style: TimeStyle) -> int | float | str:
     if not style.iso:
         number = seconds
         if style.per_second != 1:
-            # Scaling leaves noise in the last two of a double's 17 digits; microseconds need 16.
             number = seconds * style.per_second
-            number = float(f"{number:.15g}") if abs(number) < 1e15 else round(number)
+            if abs(number) >= 1e15 and style.per_second >= 1e6:
+                return nanoseconds(seconds) * int(style.per_second) // 10**9
+            number = float(f"{number:.15g}")  # scaling leaves noise in the digits after these
         return int(number) if number % 1 == 0 and abs(number) < 2**63 else number
     try:
         local = _EPOCH + timedelta(seconds=style.utc_offset or 0) + timedelta(seconds=seconds)
@@ -82,6 +83,13 @@ def format_time(seconds: float, style: TimeStyle) -> int | float | str:
     micro = local.microsecond
     precision = "microseconds" if micro % 1000 else "milliseconds" if micro else "seconds"
     return local.isoformat(timespec=precision) + _zone_suffix(style.utc_offset)
+
+
+def nanoseconds(seconds: float) -> int:
+    """A double holds an epoch time to a quarter of a microsecond; digits beyond that are noise."""
+    whole, fraction = divmod(seconds, 1)
+    part = round(fraction * 1e6) * 1000 if abs(seconds) > 1e6 else round(fraction * 1e9)
+    return int(whole) * 10**9 + part
 
 
 def _from_text(text: str) -> float | datetime:

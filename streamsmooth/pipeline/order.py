@@ -26,7 +26,7 @@ JUMP_STEPS = 1000.0
 FIRST_JUMP_SECONDS = 10 * 365 * 86_400.0  # while the usual step is still unknown
 PACE_SECONDS = 10.0
 
-LEVELS = 17
+LEVELS = 12
 _LANDMARK = struct.Struct("<dI")
 NO_LANDMARKS = _LANDMARK.pack(math.nan, 0) * (RUN + LEVELS)
 
@@ -68,7 +68,7 @@ class Order(msgspec.Struct, array_like=True, gc=False):
     def admit(self, time: float, values: Values, rules: Rules, report: Reporter) -> Released:
         """Take a reading, and return those whose turn has come."""
         released: Released = []
-        if time > self.last and not (rules.lateness or self.suspects or self.retraced):
+        if time > self.last and not (rules.lateness or self.waiting or self.suspects or self.retraced):
             self._release(time, values, digest_of(values), rules, released)
         else:
             report.counts.held -= self.held()
@@ -170,9 +170,9 @@ class Order(msgspec.Struct, array_like=True, gc=False):
             return False
         if run[0].time > self.previous or len(run) + self.retraced > MAX_HELD:
             return True
-        # The first suspect may be a stray that has nothing to do with the rest.
-        start, end = run[1].time, run[-1].time - rules.lateness
-        if start < min(time for time in landmarks if time == time):
+        # The first suspect may be a stray, and near either end a shuffled run may have holes.
+        start, end = run[1].time + rules.lateness, run[-1].time - rules.lateness
+        if run[1].time < min(time for time in landmarks if time == time):
             return True
         if any(run[0].time < time and start <= time < end for time in landmarks):
             return True

@@ -127,7 +127,7 @@ def _duration(option: str, value: Any, zero: bool = False) -> float:
             length = seconds(value)
         except (TypeError, ValueError):
             length = math.nan
-    if not (length > 0 or (zero and length == 0)):
+    if not (0 <= length < math.inf if zero else length > 0):
         raise UserError(f"{option} must be a positive duration such as 10, 500ms, 30s or 5min, not {value!r}")
     return length
 

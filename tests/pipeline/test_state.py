@@ -1,0 +1,82 @@
+from pathlib import Path
+
+import pytest
+
+from streamsmooth.pipeline.pipeline import Pipeline
+from tests.support.pipelines import column, feed
+
+
+def saved(spec="moving(5)"):
+    pipeline = Pipeline(spec)
+    feed(pipeline, [(t, t) for t in range(1, 11)], key="tank")
+    return pipeline.take_changes()["tank"]
+
+
+def test_l14_a_restart_keeps_the_window():
+    pipeline = Pipeline("moving(5)")
+    pipeline.load("tank", saved())
+    assert column(feed(pipeline, [(11, 11)], key="tank")) == [9]
+
+
+def test_a_run_resent_after_a_restart_has_no_effect():
+    pipeline = Pipeline("moving(5)")
+    pipeline.load("tank", saved())
+    assert column(feed(pipeline, [(t, t) for t in range(4, 12)], key="tank", now=600)) == [9]
+
+
+def test_only_changed_sensors_are_saved():
+    pipeline = Pipeline("moving(5)")
+    for key in "abc":
+        feed(pipeline, [(0, 1)], key=key)
+    assert set(pipeline.take_changes()) == {"a", "b", "c"}
+    feed(pipeline, [(1, 1)], key="b")
+    assert set(pipeline.take_changes()) == {"b"}
+    assert pipeline.take_changes() == {}
+
+
+def test_state_does_not_grow_with_history():
+    pipeline = Pipeline("moving(5)")
+    feed(pipeline, [(t, t) for t in range(5000)], key="tank")
+    assert len(pipeline.take_changes()["tank"]) <= len(saved()) + 8
+
+
+def test_every_damaged_byte_and_every_cut_is_refused():
+    state, pipeline = saved(), Pipeline("moving(5)")
+    for i in range(len(state)):
+        for damaged in (state[:i], state[:i] + bytes([state[i] ^ 0x10]) + state[i + 1 :]):
+            with pytest.raises(ValueError, match="saved sensor state"):
+                pipeline.load("tank", damaged)
+    assert len(pipeline) == 0
+
+
+def test_foreign_state_is_refused():
+    with pytest.raises(ValueError, match=r"format 2.*upgrade"):
+        Pipeline("moving(5)").load("tank", saved()[:4] + b"\2" + saved()[5:])
+    with pytest.raises(ValueError, match="other filters"):
+        Pipeline("moving(6)").load("tank", saved())
+    with pytest.raises(ValueError, match="not of 'pump'"):
+        Pipeline("moving(5)").load("pump", saved())
+
+
+def test_the_fingerprint_changes_only_with_what_state_depends_on():
+    plain = Pipeline("moving(5)").fingerprint
+    assert Pipeline("moving( window=5 )", deadband=1, timeout=9, max_sensors=7).fingerprint == plain
+    assert Pipeline("moving(6)").fingerprint != plain
+    assert Pipeline("moving(5)", angle=360).fingerprint != plain
+    assert Pipeline("moving(5)", dt=1).fingerprint != plain
+
+
+def test_readings_held_for_lateness_survive_the_option_being_removed():
+    before, after = Pipeline("moving(1)", lateness=5), Pipeline("moving(1)")
+    feed(before, [(0, 1), (1, 2)])
+    after.load("", before.take_changes()[""])
+    assert column(feed(after, [(2, 3)]) + after.finish()) == [1, 2, 3]
+
+
+def test_state_of_format_1_is_still_read():
+    """Saved after (t, t) for t = 1 to 10, with readings 9 and 10 still waiting out the lateness."""
+    pipeline = Pipeline("moving(5)", lateness=2, deadband=0.5)
+    pipeline.load("tank", Path(__file__).with_name("sensor_state_1.bin").read_bytes())
+    outputs = feed(pipeline, [(t, t) for t in range(4, 12)], key="tank") + pipeline.finish()
+    assert column(outputs) == [7, 8, 9]
+    assert pipeline.counts.dropped == {"repeat": 7}
