@@ -21,7 +21,11 @@ EXAMPLES = {
     "lowess": ["lowess(9, delay=4, deriv=(0, 1))", "lowess(9, robust=True)"],
     "loess": ['loess("9s", delay="2s")', 'loess(11, robust=True, delay="center", stderr=True)'],
     "spline": ["spline(0.3)", 'spline(bandwidth="2s", delay=4, deriv=(0, 1, 2))'],
-    "fit": ['fit("poly2", 9)', 'fit("poly1", 9, robust="bisquare", delay=2)'],
+    "fit": [
+        'fit("poly2", 9)',
+        'fit("poly1", 9, robust="bisquare", delay=2)',
+        'fit("poly2", "8s", robust="lar", deriv=(0, 1), stderr=True)',
+    ],
     "median": ['median(5, delay="center")', "median(4)", 'median("5s")'],
     "hampel": ['hampel(7, delay="center")', 'hampel("6s")'],
     "exponential": [],
