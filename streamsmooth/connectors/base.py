@@ -1,10 +1,18 @@
 """The two interfaces that every connector implements."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+import re
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Self
 
 from streamsmooth.pipeline.records import Input, Result
+
+# Reasons for passing over a message that is not at fault.
+REDELIVERED, OWN_OUTPUT = "redelivered", "own_output"
+
+# 32,768 MQTT receipts: more than can be unacknowledged, and too few for a packet id to come round again.
+RECEIPT_BYTES_KEPT = 6 * 32768
 
 
 @dataclass(slots=True)
@@ -13,10 +21,14 @@ class Batch:
 
     items: Sequence[Input]
     acknowledge: Callable[[], None] | None = None
+    receipts: bytes = b""  # saved with the effect, so that the source knows these inputs if they come again
+    urgent: bool = False  # the sender may be waiting for acknowledgements
 
 
 class Connector:
     """Opened and closed by `async with`."""
+
+    connected: bool = True  # False while a lost connection is being retried
 
     async def __aenter__(self) -> Self:
         return self
@@ -29,6 +41,12 @@ class Source(Connector):
     """Yields batches as soon as it has anything; it never waits to fill one."""
 
     live: bool = True  # readings with no time get their arrival time if live, else their row number
+    own_topics: re.Pattern[str] | None = None  # messages on these topics are output, not to be filtered again
+
+    @property
+    def behind(self) -> bool:
+        """Whether readings may be waiting upstream, so that silence says nothing about a sensor."""
+        return False
 
     def __aiter__(self) -> AsyncIterator[Batch]:
         raise NotImplementedError
@@ -36,6 +54,9 @@ class Source(Connector):
 
 class Sink(Connector):
     """Takes a pipeline's results."""
+
+    topics: re.Pattern[str] | None = None  # matches every MQTT topic that it publishes to
+    dropped: Mapping[str, int] = MappingProxyType({})  # outputs that were not delivered, by reason
 
     async def write(self, results: Sequence[Result]) -> None:
         """Send results on their way, and wait if too many are under way already."""

@@ -1,0 +1,153 @@
+"""`streamsmooth run`: its flags are made from the gateway's options, like the keys of its file."""
+
+import asyncio
+import contextlib
+import gc
+import inspect
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from streamsmooth.errors import UserError
+from streamsmooth.gateway.config import Config, from_flags, read_config
+from streamsmooth.gateway.options import OPTIONS, Option
+
+if TYPE_CHECKING:
+    from streamsmooth.gateway.runner import Observer
+    from streamsmooth.gateway.service import Gateway
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_METAVARS = {"to": "SINK", "filter": "SPEC", "state": "DIR", "metrics": "PORT", "dt": "SECONDS"}
+_METAVARS |= dict.fromkeys(["field", "time", "key", "counter", "columns"], "NAME")
+_METAVARS |= dict.fromkeys(["status", "dead_letter", "discovery", "ignore_topics"], "TOPIC")
+_METAVARS |= dict.fromkeys(["ca_file", "cert_file", "key_file"], "FILE")
+
+
+def command(
+    source: Annotated[
+        str | None, typer.Argument(metavar="SOURCE", help=OPTIONS["source"].description, show_default=False)
+    ] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Run the pipelines of a TOML file; flags override it.")
+    ] = None,
+    watch: Annotated[
+        bool, typer.Option("--watch", metavar="", help="Draw the signals live in the terminal.")
+    ] = False,
+    **flags: Any,
+) -> None:
+    """Filter a live stream or a recording, sample by sample.
+
+    streamsmooth run log.csv --filter 'savgol(31, delay="center", deriv=(0, 1))'
+
+    streamsmooth run 'mqtt://localhost/sensors/#' --to 'mqtt://localhost/smooth/{topic}' --filter 'moving(5)'
+    """
+    given = {key: value for key, value in flags.items() if value not in (None, False, [], ())}
+    if (source is None) == (config is None):
+        raise UserError(
+            "give either a source (a file, -, or a URL such as 'mqtt://localhost/sensors/#') or --config FILE"
+        )
+    with _on_signals(lambda number, _: sys.exit(0 if number == signal.SIGTERM else 130)):
+        _run(read_config(config, given) if config else from_flags({"source": source, **given}), watch)
+
+
+def _run(config: Config, watch: bool) -> None:
+    from streamsmooth.cli.progress import file_progress
+    from streamsmooth.gateway.service import Gateway
+
+    first, *others = (settings.values for settings in config.pipelines.values())
+    if watch and others:
+        raise UserError("--watch draws one pipeline, and this configuration has several")
+    rows_on_screen = first.get("to", "-") == "-" and sys.stdout.isatty()
+    with contextlib.ExitStack() as display:
+        progress, observer = None, None
+        if not (watch or others):
+            name = os.path.basename(first.get("source", ""))
+            progress = display.enter_context(file_progress(name, output_on_terminal=rows_on_screen))
+        gateway = Gateway(config, progress)
+        if watch:
+            from streamsmooth.cli.watch import ScreenOnly, Watch
+
+            (route,) = gateway.routes.values()
+            if rows_on_screen and sys.stderr.isatty():
+                route.sink = ScreenOnly()
+            observer = display.enter_context(Watch(route.pipeline, route.source_name)).observe
+        received = _serve(gateway, observer)
+    if gateway.stopped_early:
+        # A recording that was cut short is a failure; a service that was told to stop is not.
+        cut_short = config.gateway.state is None and not all(r.source.live for r in gateway.routes.values())
+        status = 128 + received if cut_short else 0
+        if any(thread.name.startswith("asyncio") for thread in threading.enumerate()):
+            sys.stderr.flush()
+            os._exit(status)  # a thread may be stuck on a pipe that nobody reads
+        raise typer.Exit(status)
+
+
+def _serve(gateway: "Gateway", observer: "Observer | None") -> int:
+    """Run the gateway, and return the number of the signal that stopped it, or 0."""
+    loop, stop = asyncio.SelectorEventLoop(), asyncio.Event()
+    received = 0
+
+    def ask_to_stop(number: int, frame: object) -> None:
+        nonlocal received
+        if received == number == signal.SIGINT:
+            os._exit(130)
+        received = number
+        loop.call_soon_threadsafe(stop.set)
+
+    gc.freeze()  # what has been imported stays for good, and need not be searched for cycles
+    with contextlib.closing(loop), _on_signals(ask_to_stop):
+        try:
+            loop.run_until_complete(gateway.run(stop, observer))
+        finally:
+            loop.run_until_complete(loop.shutdown_asyncgens())
+            gc.unfreeze()
+    return received
+
+
+@contextlib.contextmanager
+def _on_signals(handler: Any) -> Iterator[None]:
+    before = {number: signal.signal(number, handler) for number in _SIGNALS}
+    try:
+        yield
+    finally:
+        for number, earlier in before.items():
+            signal.signal(number, earlier)
+
+
+def _parameter(option: Option) -> inspect.Parameter:
+    """Values stay text here, so that flags and keys are converted by the same code."""
+    is_switch = isinstance(option.default, bool)
+    help = option.description
+    if option.choices:
+        help += f" One of {', '.join(option.choices)}."
+    if option.default not in (None, False, (), "-"):
+        default = " and ".join(option.default) if option.repeats else option.default
+        help += f" Default: {default}."
+    flag = typer.Option(
+        option.flag,
+        help=help.replace("[", r"\["),
+        metavar="" if is_switch else _METAVARS.get(option.key, "VALUE"),
+        rich_help_panel=option.panel,
+        show_default=False,
+    )
+    kind: Any = bool if is_switch else list[str] | None if option.repeats else str | None
+    return inspect.Parameter(
+        option.key,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=False if is_switch else None,
+        annotation=Annotated[kind, flag],
+    )
+
+
+_PARAMETERS = [
+    *list(inspect.signature(command).parameters.values())[:-1],
+    *(_parameter(option) for key, option in OPTIONS.items() if key != "source"),
+]
+command.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
+command.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}

@@ -1,0 +1,117 @@
+"""Where a broker is, and how to talk to it."""
+
+import os
+import re
+import ssl
+from dataclasses import dataclass, field
+from typing import Annotated, Literal
+from urllib.parse import unquote, urlsplit
+
+import msgspec
+from msgspec import Meta
+
+from streamsmooth.errors import UserError
+
+DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+
+
+class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
+    """Settings of one connection."""
+
+    username: Annotated[str | None, Meta(description="User name; else $STREAMSMOOTH_USERNAME.")] = None
+    password: Annotated[
+        str | None, Meta(description="Password. Other users can see a flag: prefer $STREAMSMOOTH_PASSWORD.")
+    ] = None
+    protocol: Annotated[
+        Literal["auto", "5", "3.1.1"], Meta(description="MQTT version; auto tries 5, then 3.1.1.")
+    ] = "auto"
+    qos: Annotated[int, Meta(ge=0, le=1, description="Quality of service, 0 or 1.")] = 1
+    retain: Annotated[bool, Meta(description="Publish outputs as retained messages.")] = False
+    refused: Annotated[
+        Literal["stop", "drop"], Meta(description="What to do when the broker refuses an output.")
+    ] = "stop"
+    client_id: Annotated[
+        str | None, Meta(description="Client identifier; the publishing connection adds -out to it.")
+    ] = None
+    keepalive: Annotated[int, Meta(ge=1, le=65535, description="Keep-alive interval in seconds.")] = 30
+    connect_timeout: Annotated[
+        float, Meta(gt=0, le=3600, description="Seconds to wait for a broker's answer before trying again.")
+    ] = 5.0
+    ca_file: Annotated[str | None, Meta(description="Trust this CA (PEM) instead of the system's.")] = None
+    cert_file: Annotated[str | None, Meta(description="Client certificate (PEM).")] = None
+    key_file: Annotated[str | None, Meta(description="Its private key, if in a file of its own.")] = None
+    insecure: Annotated[bool, Meta(description="Do not verify the broker's certificate.")] = False
+    websocket_path: Annotated[str, Meta(pattern=r"^/\S*$", description="HTTP path for ws and wss.")] = "/mqtt"
+
+    def __repr__(self) -> str:
+        return "MqttOptions(...)"  # it holds a password
+
+
+@dataclass(frozen=True)
+class Broker:
+    """A broker's address and login. As text it is the address alone."""
+
+    scheme: str
+    host: str
+    port: int
+    options: MqttOptions
+    username: str | None = field(repr=False)
+    password: str | None = field(repr=False)
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{self.scheme}://{host}:{self.port}"
+
+    def same_as(self, other: "Broker") -> bool:
+        local = {"localhost", "127.0.0.1", "::1"}
+        return self.port == other.port and (self.host == other.host or {self.host, other.host} <= local)
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        options = self.options
+        if self.scheme not in ("mqtts", "wss"):
+            return None
+        if options.key_file and not options.cert_file:
+            raise UserError("key_file needs cert_file, the certificate that the key belongs to")
+        for name in ("ca_file", "cert_file", "key_file"):
+            path = getattr(options, name)
+            if path and not os.access(path, os.R_OK):
+                raise UserError(f"{name}: {path} does not exist or cannot be read")
+        try:
+            context = ssl.create_default_context(cafile=options.ca_file)
+            if options.cert_file:
+                context.load_cert_chain(options.cert_file, options.key_file, password="")
+        except OSError as error:
+            raise UserError(
+                f"the certificates for {self} cannot be used ({error.strerror}): ca_file, cert_file and "
+                "key_file must be PEM files, and the key must be the certificate's and not encrypted"
+            ) from None
+        if options.insecure:
+            context.check_hostname = False
+            context.verify_mode = ssl.CERT_NONE
+        return context
+
+
+def parse_url(url: str, options: MqttOptions | None = None) -> tuple[Broker, str]:
+    """The broker and the topic in mqtt://user:password@host:port/topic. No message repeats the URL."""
+    options = options or MqttOptions()
+    match = re.fullmatch(r"(\w+)://(?:([^/]*)@)?([^/]*)/?(.*)", url, re.DOTALL)
+    if not match or match[1].lower() not in DEFAULT_PORTS:
+        raise UserError("a broker's address starts with mqtt://, mqtts://, ws:// or wss://")
+    scheme, login, place, topic = match[1].lower(), match[2], match[3], match[4]
+    try:
+        address = urlsplit(f"//{place}")
+        host, port = address.hostname, address.port
+        valid = host and host.encode("idna") and port != 0 and address.netloc == place
+    except ValueError:
+        valid = False
+    if not valid or not host:
+        raise UserError(
+            f"the {scheme}:// address needs a host, and a port from 1 to 65535 if any, as in "
+            f"{scheme}://localhost:{DEFAULT_PORTS[scheme]}/topic; in a password, write / as %2F"
+        )
+    user, _, secret = map(unquote, (login or "").partition(":"))
+    username = user or options.username or os.environ.get("STREAMSMOOTH_USERNAME")
+    password = secret or options.password or os.environ.get("STREAMSMOOTH_PASSWORD")
+    if (secret or options.password) and not username:
+        raise UserError("a password needs a user name: set username")
+    return Broker(scheme, host, port or DEFAULT_PORTS[scheme], options, username, password), topic
