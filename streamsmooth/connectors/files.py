@@ -1,6 +1,7 @@
 """A recording or a pipe as a source."""
 
 import asyncio
+import math
 import os
 import queue
 import stat
@@ -106,7 +107,7 @@ class FileSource(Source):
     async def _read_pipe(self) -> AsyncIterator[list[Input]]:
         pipe = self._resources.enter_context(closing(_Pipe(self._open)))
         reader = self._reader
-        held_since = reported = time.monotonic()
+        held_since, reported = time.monotonic(), -math.inf
         while True:
             was_waiting = reader.waiting
             chunk = await pipe.read(_SECONDS_FOR_MORE_LINES if was_waiting else None)
@@ -119,7 +120,7 @@ class FileSource(Source):
                 yield self._feed(chunk)
             if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.empty():
                 yield reader.hurry(now - held_since)
-            if now - reported > _SECONDS_BETWEEN_REPORTS:
+            if reader.tally and now - reported > _SECONDS_BETWEEN_REPORTS and not pipe.ended:
                 reported = now
                 reader.tally.report()
 
@@ -131,7 +132,7 @@ class _Pipe:
         self._chunks: queue.Queue[bytes | OSError] = queue.Queue(CHUNK_BYTES // _PIPE_READ_BYTES)
         self._arrived = asyncio.Event()
         self._closed = False
-        self._ended = False
+        self.ended = False
         wake = partial(asyncio.get_running_loop().call_soon_threadsafe, self._arrived.set)
         threading.Thread(target=self._pump, args=(open_file, wake), daemon=True).start()
 
@@ -150,7 +151,7 @@ class _Pipe:
             hand_over(error)
 
     def empty(self) -> bool:
-        return self._chunks.empty() and not self._ended
+        return self._chunks.empty() and not self.ended
 
     async def read(self, timeout: float | None) -> bytes | None:
         """All that has arrived; empty at the end, and None if nothing came in time."""
@@ -166,7 +167,7 @@ class _Pipe:
             chunk = self._chunks.get()
             if isinstance(chunk, OSError):
                 raise chunk
-            self._ended = not chunk
+            self.ended = not chunk
             data += chunk
         return data
 

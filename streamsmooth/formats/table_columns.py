@@ -47,6 +47,8 @@ def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
         index for index in words if 2 * sum(map(bool, map(str.strip, columns[index]))) <= len(columns[0])
     ]
     empty = [index for index in others if kinds[index] is Kind.MISSING and index not in fields]
+    if not fields and not numeric:  # a sensor that has not given its first reading yet
+        fields, empty = [index for index in empty if not names[index].isdigit()], []
     return Roles(
         time,
         len(time) == 1

@@ -1,6 +1,7 @@
 """The rows of a delimited table, once its layout is known, as blocks of numbers."""
 
 import re
+from collections import Counter
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +47,8 @@ class DelimitedTable:
             if not roles.keys and index not in roles.counters and SENSOR_NAME.fullmatch(layout.names[index])
         }
         self._without_numbers = {field.name for field in self._fields}
+        self._header_names = {cell for cell in layout.header or () if kind_of(cell) is Kind.WORDS}
+        self._usual_labels = {cell for cell, n in Counter(row[0] for row in layout.sample).items() if n > 1}
         self._announce()
 
     @property
@@ -76,7 +79,7 @@ class DelimitedTable:
         cells = None if lines.unfinished else split_plain(lines, layout.dialect)
         if cells is not None and cells.width == layout.row_width:
             first = cells.column(0)
-            repeats_header = layout.header is not None and layout.header[0] in first
+            repeats_header = not self._header_names.isdisjoint(first)
             if not repeats_header and (self._time or not _SUMMARY.fullmatch(first[-1])):
                 return cells
         width = len(layout.names)
@@ -87,7 +90,7 @@ class DelimitedTable:
             if not "".join(row).strip():
                 continue
             is_last = lines.unfinished and number == lines.first_number + len(lines.texts) - 1
-            fate = "dropped as cut short" if is_last and self._is_cut(row) else self._fault(row, line)
+            fate = "dropped as cut short" if is_last and self._is_cut(row) else self._fault(row, line, number)
             if fate:
                 tally.add("line", fate, number, line)
             else:
@@ -95,17 +98,22 @@ class DelimitedTable:
                 numbers.append(number)
         return Cells(flat, width, numbers)
 
-    def _fault(self, row: list[str], line: str) -> str:
+    def _fault(self, row: list[str], line: str, number: int) -> str:
         layout = self._layout
         if is_comment(line):
             return "skipped as a comment"
-        if row == layout.header:
-            return "skipped as a repeat of the header"
+        if row[0] in self._header_names and all(kind_of(cell) in (Kind.WORDS, Kind.MISSING) for cell in row):
+            if " ".join(row).split() == " ".join(layout.header or ()).split():
+                return "skipped as a repeat of the header"
+            raise UserError(
+                f"line {number} is a second header, with other columns: {quoted(line)}. "
+                "Give each table a file of its own"
+            )
         if len(row) > len(layout.names) and "".join(row[len(layout.names) :]).strip():
             return f"dropped for having more than {len(layout.names)} cells"
         if len(row) < layout.row_width and layout.dialect.delimiter == SPACES:
             return f"dropped for having fewer than {layout.row_width} cells"
-        if 0 not in self._roles.keys and _SUMMARY.fullmatch(row[0]):
+        if _SUMMARY.fullmatch(row[0]) and row[0] not in self._usual_labels and 0 not in self._roles.keys:
             return "skipped as a summary"
         return ""
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import Kind, kind_of, quoted
+from streamsmooth.formats.table_cells import Kind, is_missing, kind_of, quoted
 from streamsmooth.formats.table_names import is_time_name, is_unit, matches
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.formats.table_rows import ONE_COLUMN, SPACES, Dialect, is_comment, uncommented
@@ -83,6 +83,8 @@ def _is_one_column(lines: list[str], body: list[str]) -> bool:
     if Kind.NUMBER not in kinds or kinds.count(Kind.WORDS) + kinds.count(Kind.MOMENT) > len(kinds) / 10:
         return False
     start = next(index for index, line in enumerate(lines) if kind_of(line) is Kind.NUMBER)
+    while start and is_missing(lines[start - 1]):
+        start -= 1
     if start == 0 or re.search(r"[,;\t|]", lines[start - 1]):
         return False
     return len(_NAME_WITH_UNIT.findall(lines[start - 1])) == 1 or not any(" " in row.strip() for row in body)
@@ -108,6 +110,7 @@ def _lay_out(
     start = _find_start(rows, kinds, body)
     if start is None:
         return None
+    start = _include_missing(rows, start, kinds)
     row_width = Counter(map(len, body)).most_common(1)[0][0]
     if options.header_line is None:
         header_index, header = _find_header(lines, start, dialect, kinds[:row_width], options)
@@ -182,6 +185,16 @@ def _find_start(rows: dict[int, list[str]], kinds: list[Kind], body: list[list[s
         if not (unlike and not above and (any(map(is_names, following)) or _heads_columns(row, kinds))):
             return index
     return None
+
+
+def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) -> int:
+    """Without a time, the first rows of a sensor that is not ready hold no value at all."""
+    for index in reversed([index for index in rows if index < start]):
+        cells = [cell for cell, kind in zip(rows[index], kinds, strict=False) if kind in _VALUES]
+        if not cells or not all(cell.strip() and is_missing(cell) for cell in cells):
+            break
+        start = index
+    return start
 
 
 def _heads_columns(row: list[str], kinds: list[Kind]) -> bool:

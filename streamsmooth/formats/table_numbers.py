@@ -144,7 +144,7 @@ class NumberColumn:
         elif number is not None and self.unit:
             raise UserError(
                 f"line {line}: {quoted(cell)} has another unit than {quoted(self.unit)}, which the rest of "
-                f"column {quoted(self.name)} has. Convert the column to one unit"
+                f"column {quoted(self.name)} has. Convert it to one unit, or leave it out with --field"
             )
         tally.add("cell", f"in {quoted(self.name)} not read as a number, so missing", line, cell)
         return math.nan

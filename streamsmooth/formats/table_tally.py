@@ -22,6 +22,9 @@ class Tally:
         if example:
             self._examples.setdefault((noun, fate), example)
 
+    def __bool__(self) -> bool:
+        return bool(self._counts)
+
     def report(self) -> None:
         """Log what has been counted since the last report."""
         for (noun, fate), count in self._counts.items():

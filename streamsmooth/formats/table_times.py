@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, timedelta, timezone, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 
 import numpy as np
@@ -104,6 +104,7 @@ class WrittenTime:
         self._minutes_first = options.time_unit == "s" or bool(re.search(r"(?<!:)mm:ss", name.casefold()))
         self._dated: bool | None = None
         self._last_clock = math.nan
+        self._last_step = 0.0
         self._days_passed = 0
 
     @property
@@ -206,13 +207,19 @@ class WrittenTime:
         if not match["date"]:
             if not match["second"] and (match["fraction"] or self._minutes_first):
                 return self._unwrap(60 * hour + minute + float(f"0.{fraction}"), 3600)
+            if self._dated is None and not match["second"] and not match["half"]:
+                log.info(
+                    "%s is read as hours and minutes; if it is minutes and seconds, pass --time-unit s",
+                    quoted(text),
+                )
             return self._unwrap(3600 * hour + 60 * minute + second + float(f"0.{fraction}"), _DAY)
         try:
             day_of = _read_date(match["date"], self._order) + timedelta(days=hour == 24)
             hour = 0 if hour == 24 else hour
             zone = self._iso_zone(match["zone"] or "")
             iso = f"{day_of}T{hour:02}:{minute:02}:{second:02}.{fraction}{zone}"
-            return self._accept(*parse_time(iso, zone=self._zone), dated=True)
+            seconds = self._accept(*parse_time(iso, zone=self._zone), dated=True)
+            return seconds if zone or self._zone is None else self._through_repeated_hour(seconds)
         except UserError:
             raise
         except (ValueError, OverflowError):
@@ -223,6 +230,21 @@ class WrittenTime:
         if self._dated is None:
             self._dated, self.style = dated, style
         return seconds if dated == self._dated else math.nan
+
+    def _through_repeated_hour(self, seconds: float) -> float:
+        """When clocks go back an hour comes twice: take the reading that carries on from the row above."""
+        second_time = datetime.fromtimestamp(seconds, self._zone).replace(fold=1).timestamp()
+        if second_time - seconds > 1 and not math.isnan(self._last_clock):
+            direction = math.copysign(1, self._last_step)
+            steps = [(each - self._last_clock) * direction for each in (seconds, second_time)]
+            least = 1 if abs(self._last_step) >= second_time - seconds else 0  # hourly rows do not repeat
+            onward = [step for step in steps if step >= least]
+            if onward and min(onward) == steps[1]:
+                seconds = second_time
+        if abs(seconds - self._last_clock) > 0:
+            self._last_step = seconds - self._last_clock
+        self._last_clock = seconds
+        return seconds
 
     def _unwrap(self, clock: float, period: int) -> float:
         """A time of day starts again at midnight, and minutes and seconds on the hour."""
