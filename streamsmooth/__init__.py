@@ -28,6 +28,7 @@ _HOMES = {
     "csaps": "batch.csaps",
     "spaps": "batch.spaps",
     "fit": "batch.fit",
+    "FitWarning": "batch.fit",
     "tune": "analysis.tune",
     "describe": "analysis.response",
     "PeakDetector": "analysis.peaks",
