@@ -1,5 +1,6 @@
 """Results as the MQTT messages that publish them."""
 
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -30,6 +31,7 @@ class MessageEncoder:
 
     The format `value` sends bare values; it adds /{field} to the topic of an output that has several.
     An event is never split, and is JSON unless the format is `influx`.
+    `topics` matches every topic that an output can go to.
     """
 
     def __init__(
@@ -49,6 +51,9 @@ class MessageEncoder:
             self._by_field = TopicTemplate(f"{topic_template}/{{field}}")
         else:
             self._by_field = self.template
+        self.topics = re.compile(
+            f"{self.template.pattern.pattern}|{self._by_field.pattern.pattern}", re.DOTALL
+        )
         if discovery_prefix is not None:
             check_topic(discovery_prefix, "the discovery prefix")
             if self._format == "influx":

@@ -17,7 +17,7 @@ from streamsmooth.formats.payload_selection import Selection, select, topic_leve
 from streamsmooth.formats.payload_values import MAX_NAME, UnusableError, as_number, flatten, is_array, spread
 from streamsmooth.formats.times import PER_SECOND, parse_time, time_zone
 from streamsmooth.formats.topics import any_of, subscription_pattern
-from streamsmooth.pipeline.records import SECONDS, Block, Input, Record, TimeStyle, Unusable
+from streamsmooth.pipeline.records import MAX_TIME, SECONDS, Block, Input, Record, TimeStyle, Unusable
 
 __all__ = ["PayloadDecoder", "PayloadOptions"]
 
@@ -189,7 +189,7 @@ class PayloadDecoder:
             raise UnusableError("malformed", f"the arrays of a block differ in length: {sorted(sizes)}")
         if "dt" in flat:
             block.spacing = as_number(flat["dt"])
-            if block.spacing is None or not 0 < block.spacing < math.inf:
+            if block.spacing is None or not 0 < block.spacing < MAX_TIME:
                 raise UnusableError(
                     "bad_time", f"dt must be seconds above zero, not {str(flat['dt'])[:60]!r}"
                 )

@@ -84,10 +84,6 @@ class TopicTemplate:
         pattern = literals[0] + "".join(f"(?>.*?{literal})" for literal in literals[1:-1])
         self.pattern = re.compile(pattern + (f".*{literals[-1]}" if self._names else ""), re.DOTALL)
 
-    def matches(self, topic: str) -> bool:
-        """Whether filling this template could give `topic`."""
-        return self.pattern.fullmatch(topic) is not None
-
     def fill(self, topic: str | None, key: str | None, field: str = "") -> str:
         """A record that came from no topic has its key in place of one, and `value` if it has neither."""
         names = {}

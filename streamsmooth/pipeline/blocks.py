@@ -9,7 +9,7 @@ from streamsmooth.errors import WindowFullError
 from streamsmooth.pipeline import timing
 from streamsmooth.pipeline.channel import Array
 from streamsmooth.pipeline.order import JUMP_SECONDS, JUMP_STEPS, LEVELS, RUN, Order, digest_of
-from streamsmooth.pipeline.records import Block, OutputBlock, Result
+from streamsmooth.pipeline.records import MAX_TIME, Block, OutputBlock, Result
 from streamsmooth.pipeline.rules import Rules
 from streamsmooth.pipeline.sensor import Sensor
 
@@ -22,7 +22,8 @@ def take(sensor: Sensor, block: Block, size: int, out: list[Result]) -> None:
     times = None if block.time is None else np.ascontiguousarray(block.time, dtype=np.float64)
     ends = [size]
     if times is not None:
-        rising = (times[1:] > times[:-1]) & np.isfinite(times[1:]) & np.isfinite(times[:-1])
+        valid = np.abs(times) < MAX_TIME
+        rising = (times[1:] > times[:-1]) & valid[1:] & valid[:-1]
         ends = [*(np.flatnonzero(~rising) + 1).tolist(), size]
     now, row = sensor.plan.report.now, 0
     for end in ends:
@@ -49,7 +50,7 @@ def _take_plain(sensor: Sensor, block: Block, times: Array | None, rows: slice, 
     if times is not None:
         stamps = times[rows]
     elif dt is not None:
-        stamps = dt * np.arange(sensor.rows, sensor.rows + length, dtype=np.float64)
+        stamps = timing.elapsed(np.arange(sensor.rows, sensor.rows + length, dtype=np.float64), dt)
     else:
         return 0
     count = _plain_rows(sensor, stamps, block.values)

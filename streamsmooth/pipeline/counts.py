@@ -19,7 +19,7 @@ _DROPPED = {
     "too_many_sensors": "dropped a reading: the limit on sensors is reached (raise --max-sensors)",
     "window_full": "dropped a reading: a duration window is full (raise the filter's max_samples)",
     "no_spacing": "dropped a block of samples whose spacing is unknown (give --dt)",
-    "bad_time": "dropped a reading whose time is not a finite number",
+    "bad_time": "dropped a reading whose time is not a number between -1e15 and 1e15 seconds",
 }
 
 

@@ -212,7 +212,7 @@ class Pipeline:
                 self._report.sensor = block.key or block.topic or ""
                 self._report.drop("no_spacing", size)
                 return None
-            block = replace(block, time=block.start + spacing * np.arange(size))
+            block = replace(block, time=block.start + timing.elapsed(np.arange(float(size)), spacing))
         sensor = self._sensor_for(block, size, out) if size else None
         if sensor is not None:
             columns = {name: np.where(np.isfinite(xs), xs, nan) for name, xs in columns.items()}

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+MAX_TIME = 1e15  # seconds; beyond it, adding a heartbeat to a time may leave it unchanged
+
 
 @dataclass(frozen=True, slots=True)
 class TimeStyle:

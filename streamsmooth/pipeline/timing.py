@@ -1,10 +1,27 @@
 """Where a sensor's own time meets the caller's clock: timing its readings, and waking it when due."""
 
-import math
+from fractions import Fraction
+from functools import lru_cache
+from typing import TypeVar
 
+from streamsmooth.pipeline.channel import Array
 from streamsmooth.pipeline.order import Order, Values
-from streamsmooth.pipeline.records import ISO_UTC, Result, TimeStyle
+from streamsmooth.pipeline.records import ISO_UTC, MAX_TIME, Result, TimeStyle
 from streamsmooth.pipeline.sensor import Sensor
+
+Steps = TypeVar("Steps", float, Array)
+
+
+def elapsed(steps: Steps, dt: float) -> Steps:
+    """steps * dt, rounded as the decimal that dt was written as: three steps of 0.1 are 0.3."""
+    numerator, denominator = _decimal_ratio(dt)
+    return steps * numerator / denominator
+
+
+@lru_cache(maxsize=64)
+def _decimal_ratio(dt: float) -> tuple[float, float]:
+    ratio = Fraction(str(dt)).as_integer_ratio()
+    return (float(ratio[0]), float(ratio[1])) if max(ratio) < 2**53 else (dt, 1.0)
 
 
 def take(
@@ -21,10 +38,10 @@ def take(
         if plan.live and missing == len(values) and sensor.order is not None and time is None:
             report.drop("missing")  # a bare `unavailable` has no place on the sensor's own timeline
             return
-    if time is None:
-        sensor.feed(_time_for(sensor, arrival), values, out)
-    elif not math.isfinite(time):
+    if not abs(arrival if time is None else time) < MAX_TIME:
         report.drop("bad_time")
+    elif time is None:
+        sensor.feed(_time_for(sensor, arrival), values, out)
     else:
         order = sensor.order
         if order is None:
@@ -48,7 +65,7 @@ def _time_for(sensor: Sensor, arrival: float) -> float:
             sensor.style = ISO_UTC
     if dt is not None and sensor.beats and sensor.rows * dt <= sensor.time:
         sensor.rows = int(sensor.time / dt) + 1
-    time = arrival if dt is None else sensor.rows * dt
+    time = arrival if dt is None else elapsed(sensor.rows, dt)
     sensor.rows += 1
     sensor.skew = arrival - time
     return time

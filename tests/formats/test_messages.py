@@ -66,10 +66,11 @@ def test_the_topic_is_not_repeated_by_a_key_that_begins_with_it():
     assert TopicTemplate("s/{topic}/{key}").fill("radio", "radio/7/1") == "s/radio/7/1"
 
 
-def test_a_template_recognises_its_own_topics():
-    template = TopicTemplate("{topic}/smooth")
-    assert template.matches("a/b/smooth")
-    assert not template.matches("a/b")
+def test_an_encoder_recognises_its_own_topics():
+    topics = MessageEncoder("{topic}/smooth", "value").topics
+    assert topics.fullmatch("a/b/smooth")
+    assert topics.fullmatch("a/b/smooth/temp")
+    assert not topics.fullmatch("a/b")
 
 
 @pytest.mark.parametrize("template", ["", "s/#", "s/{name}", "s/{topic.__class__}", "s/{"])

@@ -150,6 +150,11 @@ def test_readings_with_no_time(spec, settings, expected, notice, caplog):
     assert [notice in message for message in caplog.messages] == [True]
 
 
+def test_steps_of_dt_give_round_times():
+    results = Pipeline("moving(1)", dt=0.1).push(Block({"x": np.zeros(40)}), 0)
+    assert times(results) == [float(f"{tenths}e-1") for tenths in range(40)]
+
+
 def test_the_callers_clock_going_back():
     pipeline = Pipeline("moving(9)")
     outputs = [pipeline.push(Record({"x": x}), now)[0] for now, x in [(5000, 1), (4999.9, 3), (1400, 9)]]
@@ -162,10 +167,10 @@ def test_a_reading_with_no_time_among_timed_ones_takes_the_sensors_clock():
     assert times(outputs + feed(pipeline, [(14, 3)], now=504)) == [10, 13, 14]
 
 
-def test_a_time_that_is_not_finite_is_dropped():
-    pipeline = Pipeline("moving(1)")
-    assert times(run(pipeline, [(0, 1), (np.nan, 2), (np.inf, 3), (1, 4)])) == [0, 1]
-    assert pipeline.counts.dropped == {"bad_time": 2}
+def test_a_time_that_is_not_finite_or_absurd_is_dropped():
+    pipeline = Pipeline("moving(1)", heartbeat=10)
+    assert times(run(pipeline, [(0, 1), (np.nan, 2), (np.inf, 3), (1e300, 5), (1, 4)])) == [0, 1]
+    assert pipeline.counts.dropped == {"bad_time": 3}
 
 
 @pytest.mark.parametrize(
