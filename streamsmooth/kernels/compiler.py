@@ -43,12 +43,12 @@ def _cached(
 
 def kernel(function: Function) -> Function:
     """Callable from Python: compiled on first use, kept on disk, and run without the GIL."""
-    return cast(Function, _cached(numba.njit, function, nogil=True, no_cfunc_wrapper=True))
+    return cast(Function, _cached(numba.njit, function, nogil=True, forceinline=False, no_cfunc_wrapper=True))
 
 
 def helper(function: Function) -> Function:
     """Callable from compiled code only, so it may take raw pointers."""
-    return cast(Function, numba.njit(**_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
+    return cast(Function, numba.njit(forceinline=False, **_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
 
 
 def inline(function: Function) -> Function:
@@ -59,6 +59,18 @@ def inline(function: Function) -> Function:
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     """An operation written in LLVM instructions."""
     return cast(Callable[..., Any], extending.intrinsic(definition))
+
+
+def _marker(attribute: str) -> Callable[..., Any]:
+    def mark(typing: Any) -> Any:
+        return numba.types.void(), lambda context, builder, *_: builder.function.attributes.add(attribute)
+
+    return primitive(mark)
+
+
+# Called at the top of a compiled function. Unrolling loops of a few turns only costs time, to run and to
+# compile; and a rare path that is merged into its caller crowds the common one's registers.
+keep_small, keep_apart = _marker("optsize"), _marker("noinline")
 
 
 @cache

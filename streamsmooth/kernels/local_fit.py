@@ -2,7 +2,7 @@
 
 import math
 
-from streamsmooth.kernels.compiler import helper, inline
+from streamsmooth.kernels.compiler import helper, inline, keep_small
 from streamsmooth.kernels.pointers import Pointer, on_stack, shifted, start_of
 from streamsmooth.kernels.polyfit import fit, fit_by_basis, tricube, workspace
 from streamsmooth.kernels.protocol import MAX_OUTPUTS, OUTPUTS, Floats
@@ -18,6 +18,7 @@ _TERMS = MAX_DEGREE + 1
 
 @inline
 def _shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, scratch: Pointer) -> Pointer:
+    keep_small()
     if plan[TRICUBE]:
         tricube(t, w, n, at, max(at - t[0], t[n - 1] - at), scratch)
     elif plan[TAPER]:
@@ -33,6 +34,7 @@ def _shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, sc
 def _report(
     plan: Pointer, count: int, derivatives: Pointer, reached: int, seconds: float, out: Pointer
 ) -> None:
+    keep_small()
     for k in range(count):
         order = int(plan[ORDERS + k])
         value = derivatives[order] if order <= reached else math.nan
@@ -52,6 +54,7 @@ def read_fit(
     scratch: Pointer,
     out: Pointer,
 ) -> int:
+    keep_small()
     derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
     reached = fit(t, x, _shaped_weights(plan, t, w, n, at, scratch), n, degree, at, derivatives)
     if (
@@ -71,6 +74,7 @@ def _standard_errors(
     Sample i has variance sigma^2 / w[i]. Bisquare weights shrink large residuals and would understate sigma,
     so it is taken with the weights from before them (`shaped`), over the samples that they kept.
     """
+    keep_small()
     basis = start_of(work)
     residuals = shifted(basis, (degree + 1) * n)
     read = shifted(residuals, n)
@@ -109,6 +113,7 @@ def read_fit_in_full(
     out: Pointer,
 ) -> int:
     """`read_fit` with ROBUST and STDERR; apart, so that most programs never compile it."""
+    keep_small()
     derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
     shaped = _shaped_weights(plan, t, w, n, at, scratch)
     if plan[TRICUBE]:

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.compiler import helper, inline, kernel
+from streamsmooth.kernels.compiler import helper, inline, keep_apart, keep_small, kernel
 from streamsmooth.kernels.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.protocol import Floats
 from streamsmooth.kernels.simd import LANES, load_before, positive_part, store_before, total, zeros
@@ -25,6 +25,7 @@ _UNSAFE = -2
 
 @inline
 def dot(a: Pointer, b: Pointer, n: int) -> float:
+    keep_small()
     sums = zeros()
     for i in range(0, n, LANES):
         sums += load_before(a, i, n) * load_before(b, i, n)
@@ -34,6 +35,7 @@ def dot(a: Pointer, b: Pointer, n: int) -> float:
 @inline
 def tricube(t: Pointer, w: Pointer, n: int, at: float, reach: float, out: Pointer) -> None:
     """out = w * (1 - |(t - at) / reach|^3)^3, or w itself if reach is 0."""
+    keep_small()
     for i in range(0, n, LANES):
         # A true division, so that the farthest sample gets exactly no weight.
         u = abs(load_before(t, i, n) - at) / (reach if reach > 0 else math.inf)
@@ -58,8 +60,9 @@ def _level(y: Pointer, w: Pointer, n: int) -> float:
 def _fit_by_power_sums(
     t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, out: Pointer
 ) -> int:
+    keep_small()
     half = 0.5 * (t[n - 1] - t[0])
-    middle, scale = t[0] + half, 1.0 / half if half > 0 else 0.0
+    middle = t[0] + half  # no need to scale as well: that changes no rounding, and overflow is caught below
     level = _level(y, w, n)
     s0 = s1 = s2 = s3 = s4 = s5 = s6 = r0 = r1 = r2 = r3 = zeros()
     for i in range(0, n, LANES):
@@ -67,7 +70,7 @@ def _fit_by_power_sums(
         s0 += w0
         r0 += w0 * v
         if degree > 0:
-            u = (load_before(t, i, n) - middle) * scale
+            u = load_before(t, i, n) - middle
             w1 = w0 * u
             w2 = w1 * u
             s1 += w1
@@ -79,9 +82,10 @@ def _fit_by_power_sums(
                 s3 += w3
                 s4 += w4
                 r2 += w2 * v
-                s5 += w4 * u
-                s6 += w4 * u * u
-                r3 += w3 * v
+                if degree > 2:
+                    s5 += w4 * u
+                    s6 += w4 * u * u
+                    r3 += w3 * v
 
     # LDL' of the normal equations: u^k = p_k + sum(l_kj p_j), d_k = <p_k, p_k>, b_k = <p_k, y>.
     d0, b0 = total(s0), total(r0)
@@ -113,23 +117,24 @@ def _fit_by_power_sums(
                 a0 -= l30 * a3
             a1 -= l21 * a2
             a0 -= l20 * a2
-        if not (share > _SAFE_SHARE and d1 > _SAFE_SHARE * m2):
+        if not (share > _SAFE_SHARE and d1 > _SAFE_SHARE * m2 and half > 1e-30):
             return _UNSAFE
         a0 -= l10 * a1
 
-    z = (at - middle) * scale
+    z = at - middle
     out[0] = level + (a0 + z * (a1 + z * (a2 + z * a3)))
     if degree > 0:
-        out[1] = (a1 + z * (2 * a2 + z * 3 * a3)) * scale
+        out[1] = a1 + z * (2 * a2 + z * 3 * a3)
     if degree > 1:
-        out[2] = (2 * a2 + z * 6 * a3) * scale * scale
+        out[2] = 2 * a2 + z * 6 * a3
     if degree > 2:
-        out[3] = 6 * a3 * scale * scale * scale
+        out[3] = 6 * a3
     return degree
 
 
 @inline
 def _subtract(a: Pointer, factor: float, b: Pointer, n: int) -> None:
+    keep_small()
     for i in range(0, n, LANES):
         store_before(a, i, n, load_before(a, i, n) - factor * load_before(b, i, n))
 
@@ -142,6 +147,7 @@ def orthonormal_basis(
 
     basis[k * n + i] = sqrt(w_i) q_k(t_i), and read[k * (degree + 1) + d] = derivative d of q_k at `at`.
     """
+    keep_small()
     distinct, first, last, node, heaviest = 0, 0.0, 0.0, -1, 0.0
     for i in range(n):
         basis[i] = math.sqrt(w[i])
@@ -190,6 +196,7 @@ def fit_by_basis(
 ) -> int:
     """`fit` through `orthonormal_basis`. `work` comes from `workspace`, and is left holding the basis,
     then sqrt(w) times the residuals (n values), then the basis's derivatives."""
+    keep_small()
     basis = start_of(work)
     residuals = shifted(basis, (degree + 1) * n)
     read = shifted(residuals, n)
@@ -214,12 +221,18 @@ def workspace(n: int, degree: int) -> Floats:
 
 
 @helper
+def _fit_carefully(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, out: Pointer) -> int:
+    keep_apart()
+    keep_small()
+    return fit_by_basis(t, y, w, n, degree, at, workspace(n, degree), out)
+
+
+@inline
 def fit(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, out: Pointer) -> int:
     """out[d] = derivative d at `at`, for d up to the degree reached. n is at least 1."""
+    keep_small()
     reached = _fit_by_power_sums(t, y, w, n, degree, at, out) if degree <= 3 else _UNSAFE
-    if reached == _UNSAFE:
-        return fit_by_basis(t, y, w, n, degree, at, workspace(n, degree), out)
-    return reached
+    return _fit_carefully(t, y, w, n, degree, at, out) if reached == _UNSAFE else reached
 
 
 @kernel

@@ -16,6 +16,7 @@ SCRATCH_ROWS = 3
 _CANDIDATES = 10
 _PASSES = 3
 _CUTOFF = 6.0
+_FIRST_PASS_SLACK = 3.0  # the start is rough, so it is trusted to tell gross outliers only
 _ROUNDING = 1e-13  # residuals below this share of the signal count as zero
 
 
@@ -78,17 +79,23 @@ def reweight(
     rank = (present + reached) // 2
     _resistant_start(times, values, present, reached, rank, at, work, out)
 
+    # A fit that picks its own samples has residuals that are too small, the more so in a short window
+    # (Rousseeuw's factor); and a cut-off that may shrink lets each pass reject more good samples.
+    multiple, scale = _CUTOFF * (1 + 5 / max(present - reached - 1, 1)), 0.0
     residuals = values
-    for _ in range(_PASSES):
+    for turn in range(_PASSES):
         present, size = 0, 0.0
         for i in range(n):
             estimate = out[reached]
             for d in range(reached, 0, -1):
-                estimate = out[d - 1] + estimate * (t[i] - at) * (1.0 / d if d > 2 else 1.5 - 0.5 * d)
+                estimate = out[d - 1] + estimate * (t[i] - at) * (
+                    1.0 if d == 1 else 0.5 if d == 2 else 1.0 / d
+                )
             residuals[i] = work[present] = abs(y[i] - estimate)
             present += w[i] > 0
             size = max(size, abs(estimate))
-        cutoff = max(_CUTOFF * select(work, present, rank), _ROUNDING * size, 1e-300)
+        scale = max(scale, select(work, present, rank))
+        cutoff = max(multiple * scale * (1.0 if turn else _FIRST_PASS_SLACK), _ROUNDING * size, 1e-300)
         weight_left = 0.0
         for i in range(n):
             residuals[i] = (1 - (residuals[i] / cutoff) ** 2) ** 2 if residuals[i] < cutoff else 0.0

@@ -14,7 +14,7 @@ import math
 
 from numba import types
 
-from streamsmooth.kernels.compiler import inline, kernel
+from streamsmooth.kernels.compiler import inline, keep_small, kernel
 from streamsmooth.kernels.pointers import FLOATS, Pointer, caller, shifted, start_of
 from streamsmooth.kernels.polyfit import dot
 from streamsmooth.kernels.protocol import (
@@ -47,18 +47,29 @@ TIME_ROUNDING = 2.0**-51
 
 
 @inline
+def _write(state: Pointer, slot: Pointer, capacity: int, x: float, tick: float, weight: float) -> None:
+    slot[0] = slot[capacity] = x
+    slot[2 * capacity] = slot[3 * capacity] = tick
+    slot[4 * capacity] = slot[5 * capacity] = weight
+    state[CLEAN] = state[CLEAN] + 1 if weight == 1 else 0.0
+
+
+@inline
 def push(state: Pointer, expired: int, x: float, tick: float, weight: float) -> None:
     """Drop the `expired` oldest samples and add one. The ring must have room."""
     capacity, kept = int(state[CAPACITY]), int(state[HELD]) - expired
     oldest = int(state[OLDEST]) + expired
     oldest -= capacity if oldest >= capacity else 0
     place = oldest + kept
-    slot = shifted(state, RING + (place - capacity if place >= capacity else place))
-    slot[0] = slot[capacity] = x
-    slot[2 * capacity] = slot[3 * capacity] = tick
-    slot[4 * capacity] = slot[5 * capacity] = weight
+    _write(
+        state,
+        shifted(state, RING + (place - capacity if place >= capacity else place)),
+        capacity,
+        x,
+        tick,
+        weight,
+    )
     state[OLDEST], state[HELD] = oldest, min(kept + 1, capacity)
-    state[CLEAN] = state[CLEAN] + 1 if weight == 1 else 0.0
 
 
 @inline
@@ -102,6 +113,7 @@ def slide(plan: Pointer, state: Pointer, x: float, tick: float, weight: float) -
 @inline
 def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -> None:
     """The outputs for tick `at`, from the window less its `skipped` oldest samples."""
+    keep_small()
     if math.isnan(at) or (plan[NAN_UNTIL_READY] and not state[READY]):
         for k in range(int(plan[OUTPUTS])):
             out[k] = math.nan
@@ -115,16 +127,35 @@ def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -
 
 
 def window_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
-    if not slide(plan, state, x, tick, weight):
-        return 0
-    if plan[TAPS] and state[CLEAN] >= plan[WINDOW] and not state[TIMED]:
-        values, _, _, n = samples(state)
-        for k in range(int(plan[OUTPUTS])):
-            # The newest sample comes from a register: a vector load would wait for its store to finish.
-            taps = shifted(plan, int(plan[TAPS]) + k * n)
-            out[k] = (dot(taps, values, n - 1) + taps[n - 1] * x) / plan[DIVISOR]
-    else:
+    keep_small()
+    n = int(plan[WINDOW])
+    if n == 0 or state[HELD] != plan[WINDOW]:
+        if not slide(plan, state, x, tick, weight):
+            return 0
         read(plan, state, 0, state[OUTPUT_TICK], out)
+        return 1
+
+    # The same for a full window of n samples, which is nearly every step, with nothing to decide.
+    oldest = int(state[OLDEST])
+    slot, values = shifted(state, RING + oldest), shifted(state, RING + oldest + 1)
+    state[OLDEST] = oldest + 1 if oldest + 1 < n else 0
+    if not state[TIMED] and weight == 1 and state[CLEAN] >= plan[WINDOW] and plan[TAPS]:
+        taps = shifted(plan, int(plan[TAPS]))
+        for k in range(int(plan[OUTPUTS])):  # before the stores below, which a vector load would wait for
+            out[k] = dot(taps, values, n - 1) + taps[n - 1] * x
+            taps = shifted(taps, n)
+        slot[0] = slot[n] = x
+        slot[2 * n] = slot[3 * n] = tick
+        state[OUTPUT_TICK] = tick - plan[DELAY]
+        if plan[DIVISOR] != 1:
+            out[0] /= plan[DIVISOR]
+        return 1
+    _write(state, slot, n, x, tick, weight)
+    at = state[OUTPUT_TICK] = slot[3 * n - int(plan[DELAY])]
+    t, w, scratch = shifted(values, 2 * n), shifted(values, 4 * n), shifted(state, RING + RING_ROWS * n)
+    _call_reader(
+        shifted(plan, READER_ADDRESS), (plan, values, t, w, n, at, state[TICK_SECONDS], scratch, out)
+    )
     return 1
 
 
@@ -149,6 +180,7 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, has_gaps: boo
     window = int(plan[WINDOW])
     for channel in range(channels):
         row = shifted(start_of(state), channel * state.shape[1])
+        row[READY] = 1.0
         first_tick, fed = row[COUNT] - (window - 1), window - 1
         for i in range(fed if has_gaps else rows - 1, rows):
             if i < rows - 1 and math.isfinite(out[i, channel, 0]):
@@ -156,6 +188,7 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, has_gaps: boo
             unseen = i - window + 1 - fed
             if unseen > 0:  # turn the ring past them, so that all channels stay at the same place in it
                 row[OLDEST], row[HELD] = (int(row[OLDEST] + row[HELD]) + unseen) % window, window
+                row[CLEAN] = 0.0
             for j in range(max(fed, i - window + 1), i):
                 present = math.isfinite(xs[j, channel])
                 expired = 1 if row[HELD] == window else 0

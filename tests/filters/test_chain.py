@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import streamsmooth as ss
+
+
+def test_two_passes_equal_the_convolved_kernel():
+    xs = np.random.default_rng(0).normal(size=300)
+    f = ss.Chain(*[ss.MovingAverage(3, delay="center")] * 2)
+    assert f.delay == 2
+    assert_allclose(f.process(xs)[4:], np.convolve(xs, np.array([1, 2, 3, 2, 1]) / 9, "valid"), atol=1e-14)
+
+
+def test_values_are_passed_on_with_the_times_that_they_describe():
+    t = np.cumsum(np.random.default_rng(0).uniform(0.1, 3, 60))
+    f = ss.Chain(ss.SavitzkyGolay(7, 3, delay=3, deriv=1), ss.SavitzkyGolay(5, delay=2, deriv=(0, 1)))
+    assert f.suffixes == ("_d1", "_d2")
+    assert_allclose(f.process(t**3, t)[15:], np.column_stack([3 * t**2, 6 * t])[10:-5], rtol=1e-9)
+    assert f.time == t[-6]
+    assert_allclose(f.flush()[:, 1], 6 * t[-5:], rtol=1e-9)
+
+
+def test_dt_given_to_one_stage_holds_for_all():
+    f = ss.Chain(ss.SavitzkyGolay(3, 1, deriv=1), ss.MovingAverage(3, delay=1, dt=0.1))
+    assert f.process(np.arange(9.0))[-1] == pytest.approx(10)
+    assert f.time == pytest.approx(0.7)
+
+
+def test_mixed_delays_add_up_in_seconds():
+    f = ss.Chain(ss.SavitzkyGolay("3s", 1, delay="1.25s", dt=0.5), ss.SavitzkyGolay(5, 1, delay=2))
+    assert f.delay == 2.25
+    assert f.process(np.arange(20) / 2)[-1] == pytest.approx(9.5 - 2.25)
+    assert f.time == 9.5 - 2.25
+
+
+def test_the_filters_given_are_left_alone_and_chains_nest():
+    mean = ss.MovingAverage(2)
+    assert_array_equal(ss.Chain(ss.Chain(mean, mean), mean).process([0, 0, 8, 0, 0, 0]), [0, 0, 1, 3, 3, 1])
+    assert mean.snapshot() == ss.MovingAverage(2).snapshot()
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("chain()", "1 to 100"),
+        ("chain(moving(3, dt=2), moving(3, dt=3))", "dt"),
+        ("chain(moving(3, channels=2), moving(3))", "channels"),
+        ("chain(savgol(5, deriv=(0, 1)), moving(3))", "only the last"),
+    ],
+)
+def test_bad_chains(spec, message):
+    with pytest.raises(ValueError, match=message):
+        ss.from_spec(spec)
