@@ -147,9 +147,10 @@ def _judged(problem: Problem, curve: Curve, solution: Solution) -> Solution:
     if held.any():
         message += f"; on a bound: {', '.join(np.array(problem.model.names)[held])}"
     if curve.uncertainty.blind.size:
+        other_remedy = "" if problem.model.linear else ", another start"
         deficiency = (
-            f"rank-deficient: the data determines only {curve.uncertainty.rank} of {np.sum(~held)} coefficients. "
-            f"Use a simpler model{'' if problem.model.linear else ', another start'} or more varied x"
+            f"rank-deficient: the data determines only {curve.uncertainty.rank} of {np.sum(~held)} "
+            f"coefficients. Use a simpler model{other_remedy} or more varied x"
         )
         converged, message = False, deficiency if converged else f"{message}; {deficiency}"
     return Solution(solution.coefficients, converged, message)
@@ -174,7 +175,8 @@ def _report(
         )
         / nudges
     )
-    root = change @ spread.root
+    stderr = np.where(problem.inside(curve.coefficients), spread.stderr(change), np.nan)
+    root = np.where(np.isfinite(stderr)[:, None], change @ spread.root, np.nan)
     weights, leverages = np.zeros(len(used)), np.zeros(len(used))
     weights[used], leverages[used] = problem.weights * robust_weights, spread.leverages
     sse = float(weights[used] @ residuals[used] ** 2)
@@ -185,7 +187,7 @@ def _report(
         formula=formula_in(model, origin, scale),
         names=model.names,
         coefficients=np.array(model.moved(curve.coefficients, -curve.shift)),
-        stderr=np.where(problem.inside(curve.coefficients), spread.stderr(change), np.nan),
+        stderr=stderr,
         covariance=root @ root.T,
         origin=origin,
         scale=scale,

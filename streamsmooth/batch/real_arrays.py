@@ -13,7 +13,7 @@ def real_array(values: ArrayLike, name: str) -> Array:
         remedy = "take its real and imaginary parts in turn" if kind == "c" else "convert it to seconds"
         raise ValueError(f"{name} must hold real numbers: {remedy}")
     if isinstance(values, np.ma.MaskedArray):
-        return np.asarray(values.astype(np.float64).filled(np.nan))
+        return np.asarray(np.ma.filled(values.astype(np.float64), np.nan))
     return np.asarray(values, dtype=np.float64)
 
 

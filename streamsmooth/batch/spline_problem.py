@@ -25,8 +25,8 @@ class SplineProblem:
             order = order[np.isfinite(x[order])]
             x, rows, self.weights = x[order], rows[:, order], self.weights[order]
         self.x = x
-        self.rows = np.require(rows, requirements="CW")
-        self.weights = np.require(self.weights, requirements="CW")
+        self.rows = np.require(rows, requirements=["C", "W"])
+        self.weights = np.require(self.weights, requirements=["C", "W"])
         self.present = np.isfinite(rows) & (self.weights > 0)
         if not self.present.any(axis=1).all() or not self.present.size or not self._spans_two_sites():
             raise ValueError("a spline needs values with weight at two or more different x")
@@ -114,8 +114,12 @@ class SplineProblem:
             freedom = sum(residual_freedom(self.gaps, agility, weights, noise) for weights in patterns)
             return self.error(stiffness) / freedom**2
 
-        # The score often has several minima, so scan before closing in.
+        # Short records often have a second minimum, near interpolation, that is lower only by chance.
+        # So of the minima within a standard error of the lowest, take the smoothest.
         trials = np.arange(*self.log_stiffness_range(), 1.0)
-        best = trials[np.nanargmin([score(trial) for trial in trials])]
+        scores = np.array([score(trial) for trial in trials])
+        dips = 1 + np.flatnonzero((scores[1:-1] < scores[:-2]) & (scores[1:-1] <= scores[2:]))
+        close = dips[scores[dips] <= scores.min() * (1 + math.sqrt(2 / self.present.sum()))]
+        best = trials[max([scores.argmin(), *close])]
         found = minimize_scalar(score, bounds=(best - 1, best + 1), method="bounded", options={"xatol": 1e-6})
         return math.exp(found.x)

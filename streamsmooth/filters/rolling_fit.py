@@ -3,7 +3,6 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -16,12 +15,10 @@ from streamsmooth.batch.fitting.robust import robust_method
 from streamsmooth.batch.fitting.tracking import Track, Tracker
 from streamsmooth.filters import arguments, snapshots
 from streamsmooth.filters.arguments import Deriv, Warmup
-from streamsmooth.filters.base import Filter
 from streamsmooth.filters.polynomial import PolynomialFilter
 from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels import local_fit, protocol, robust_polynomial
 from streamsmooth.kernels.compiler import address_of
-from streamsmooth.kernels.fastcall import native_step
 from streamsmooth.kernels.protocol import COUNT, TICK_SECONDS, Floats
 from streamsmooth.kernels.window import READER, READER_ADDRESS, read_many
 
@@ -89,14 +86,11 @@ class RollingFit(PolynomialFilter):
             self._set_fit(settings, degree=degree, deriv=deriv, stderr=stderr, dt=dt, channels=channels)
         if not isinstance(model, str):
             self.spec = self.spec.replace(repr(model).replace("'", '"'), f"<{form.formula}>", 1)
-        _use_native_step()
 
     def _own_plan(self, degree: int) -> Floats:
         if self._tracker:
             plan = self._new_window_plan(robust_polynomial.read_nothing, local_fit.FIT_PLAN)
-            plan[protocol.CHANNELS] = (
-                self.channels or 1
-            )  # the native step leaves filters with channels to Python
+            plan[protocol.CHANNELS] = self.channels or 1  # sends every step through _advance
             return plan
         self._scratch_rows = robust_polynomial.SCRATCH_ROWS
         plan = self._new_window_plan(_READERS[str(self.robust)], local_fit.FIT_PLAN)
@@ -119,7 +113,7 @@ class RollingFit(PolynomialFilter):
                         )
             elif len(times):
                 rows = self._polynomials(self._zero(times))
-        return rows if self.channels else rows[0]
+        return rows if self.channels else rows.ravel()
 
     def _polynomials(self, zero: float) -> Floats:
         """Have the compiled reader give every derivative at the middle of the window."""
@@ -134,7 +128,7 @@ class RollingFit(PolynomialFilter):
         return np.array(shifted_polynomial(taylor.T[::-1], zero - middle * self._state.item(TICK_SECONDS)).T)
 
     def _times(self) -> Floats:
-        return self._held()[0, 1] * self._state.item(TICK_SECONDS)
+        return np.asarray(self._held()[0, 1] * self._state.item(TICK_SECONDS))
 
     def _zero(self, times: Floats) -> float:
         return float(
@@ -150,11 +144,6 @@ class RollingFit(PolynomialFilter):
             # A row keeps its channel's last good fit, to start from, even while fits fail.
             self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
             self._fitted = np.zeros(self.channels or 1, dtype=bool)
-
-    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        return self._step_by_block(x, t, weight) if self._tracker else super().step(x, t, weight)
-
-    _step_in_python = step
 
     def _advance(
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
@@ -235,13 +224,6 @@ def _unpickle(settings: dict[str, Any], snapshot: bytes) -> RollingFit:
     restored = RollingFit(**settings)
     restored._load(snapshots.unpack(snapshot)[1])
     return restored
-
-
-@cache
-def _use_native_step() -> None:
-    """The base class installs the native step only over its own, and this class has another to fall back on."""
-    if method := native_step(RollingFit, Filter.step.__doc__ or ""):
-        RollingFit.step = method  # type: ignore[method-assign, assignment]
 
 
 def _checked_origin(origin: Any) -> Any:

@@ -118,7 +118,7 @@ def _steepest_edge(design: Floats, weights: Floats, through: Rows, vectors: Floa
 
 @kernel
 def least_absolute(design: Floats, y: Floats, weights: Floats, coefficients: Floats) -> bool:
-    """Minimise sum(weights * |y - design @ coefficients|), for weights above 0. False if it ran out of steps."""
+    """Minimise sum(weights * |y - design @ coefficients|), for weights above 0. False if unfinished."""
     count, terms = design.shape
     vectors, residuals, masses = np.empty((terms + 3, terms)), np.empty(count), np.empty(count)
     through, order = np.empty(terms, np.intp), np.empty(count, np.intp)

@@ -50,7 +50,7 @@ def as_box(bounds: Any, model: Model) -> Box:
         )
     except (TypeError, ValueError):
         raise ValueError(
-            f"bounds must be (lower, upper), each one number or a number for each of ({', '.join(model.names)})"
+            f"bounds must be (lower, upper), each a number or one for each of ({', '.join(model.names)})"
         ) from None
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(

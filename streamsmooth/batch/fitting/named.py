@@ -43,8 +43,9 @@ def named_model(name: str) -> Model:
         if family == "rat" and re.fullmatch("[0-5][1-5]", digits) and not offset:
             return Ratio(int(digits[0]), int(digits[1]))
     raise ValueError(
-        f"unknown model {name[:40]!r}. The models are poly0 to poly{MOST_DEGREE}; exp1, gauss1, lorentz1 and sin1 "
-        "(up to 8 terms, and with a constant as in exp1+offset); power1 and power2; and rat01 to rat55"
+        f"unknown model {name[:40]!r}. The models are poly0 to poly{MOST_DEGREE}; "
+        "exp1, gauss1, lorentz1 and sin1 (up to 8 terms, and with a constant as in exp1+offset); "
+        "power1 and power2; and rat01 to rat55"
     )
 
 
@@ -72,6 +73,10 @@ class Shiftable(Model):
         rule, limits = np.array(self.under_shift), np.array(box)
         survives = np.isinf(limits) | (rule == "same") | (rule == "add") | ((rule == "scale") & (limits == 0))
         return (shift, Box(*(limits - shift * (rule == "add")))) if survives.all() else (0.0, box)
+
+
+class Searched(Shiftable):
+    """A nonlinear model that looks for its starting values on a standard range of x."""
 
     def guess(self, x: Array, y: Array, weights: Array) -> Array:
         middle, span = x.min() / 2 + x.max() / 2, float(np.ptp(x))
@@ -103,11 +108,8 @@ class Polynomial(Shiftable):
     def moved(self, coefficients: Any, shift: float) -> Any:
         return shifted_polynomial(coefficients, shift)
 
-    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
-        return np.zeros(len(self.names))
 
-
-class Sum(Shiftable):
+class Sum(Searched):
     def __init__(self, shape: Shape, count: int, offset: bool) -> None:
         self.shape, self.count, self.offset = shape, count, offset
         labels = [
@@ -127,8 +129,12 @@ class Sum(Shiftable):
         return np.asarray(sum(self.shape.value(x, term) for term in terms) + constant.sum())
 
     def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
-        columns = [column for term in self._split(coefficients)[0] for column in self.shape.gradient(x, term)]
-        return np.column_stack(columns + [np.ones(len(x))] * self.offset)
+        terms, constant = self._split(coefficients)
+        gradients = np.array([self.shape.gradient(x, term) for term in terms])
+        heights = np.abs(terms[:, :1] * gradients[:, 0]).max(axis=1)
+        # A term that is lost in the rounding of the others has no shape that the data could tell.
+        gradients[heights < 1e-13 * (heights.sum() + np.abs(constant).sum()), 1:] = 0
+        return np.vstack([*gradients, np.ones((len(constant), len(x)))]).T
 
     def moved(self, coefficients: Any, shift: float) -> Any:
         if shift == 0:
@@ -146,7 +152,7 @@ class Sum(Shiftable):
         return start_of_sum(self.shape, self.count, self.offset, u, y, roots, span)
 
 
-class Ratio(Shiftable):
+class Ratio(Searched):
     """A polynomial over another whose leading coefficient is 1."""
 
     def __init__(self, top: int, bottom: int) -> None:

@@ -31,9 +31,7 @@ def starting_values(problem: Problem, robust: Robust) -> Array:
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(y[order], 2, mode="reflect"), 5)
         guesses = [problem.model.guess(x[order], np.median(windows, axis=1), weights[order])]
         guesses.append(problem.model.guess(x, y, weights))
-        return min(
-            guesses, key=lambda guess: np.nan_to_num(np.abs(problem.residuals(guess)) @ weights, nan=np.inf)
-        )
+        return min(guesses, key=lambda guess: typical_residual(problem, guess))
     return problem.model.guess(x, y, weights)
 
 
@@ -51,7 +49,9 @@ def solve(problem: Problem, start: Array, robust: Robust) -> tuple[Solution, Arr
 
 
 def typical_residual(problem: Problem, coefficients: Array) -> float:
-    return float(np.median(np.abs(problem.residuals(coefficients)) * np.sqrt(problem.weights)))
+    """A geometric mean: unlike a median it notices a missed peak, and unlike a mean it forgives a spike."""
+    sizes = np.abs(problem.residuals(coefficients)) * np.sqrt(problem.weights)
+    return float(np.nan_to_num(np.exp(np.log(sizes + np.median(sizes)).mean()), nan=np.inf))
 
 
 def _bisquare(problem: Problem, coefficients: Array) -> tuple[Solution, Array]:

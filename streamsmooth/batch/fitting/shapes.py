@@ -37,6 +37,10 @@ class Shape(ABC):
     def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
         """Coefficients for x = u * span."""
 
+    def layouts(self, u: Array, y: Array, count: int) -> Iterator[Array]:
+        """Forms for all terms at once, for shapes where adding one at a time can go astray."""
+        return iter(())
+
     def columns(self, u: Array, form: Array) -> list[Array]:
         return [self.value(u, np.array([1.0, *form]))]
 
@@ -94,6 +98,23 @@ class Peak(Shape):
             for index in {local.argmax(), local.argmin(), residuals.argmax(), residuals.argmin()}:
                 yield u[index], width
             width /= 1.7
+
+    def layouts(self, u: Array, y: Array, count: int) -> Iterator[Array]:
+        """The most prominent humps, and an even share of the area; for peaks and for dips."""
+        from scipy.signal import find_peaks
+
+        span = max(len(y) // 100, 3)
+        smooth = np.convolve(np.pad(y, span // 2, mode="edge"), np.ones(span) / span, "valid")[: len(y)]
+        places = np.arange(len(u))
+        for height in (smooth - smooth.min(), smooth.max() - smooth):
+            tops, found = find_peaks(height, prominence=0, width=0)
+            best = np.argsort(-found["prominences"])[:count]
+            widths = np.interp(found["right_ips"], places, u) - np.interp(found["left_ips"], places, u)
+            if len(best) == count:
+                yield np.column_stack([u[tops[best]], 0.6 * widths[best]])
+            area = np.cumsum(height**2 * np.gradient(u))
+            marks = np.interp(np.linspace(0.02, 0.98, 2 * count + 1) * area[-1], area, u)
+            yield np.column_stack([marks[1::2], np.full(count, 0.4 * (marks[-1] - marks[0]) / count)])
 
     def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
         return amplitudes[0], form[0] * span, form[1] * span

@@ -139,7 +139,8 @@ def _nonlinear(problem: Problem, start: Array, roots: Array) -> Solution:
 
     if not (np.isfinite(start).all() and np.isfinite(problem.residuals(start)).all()):
         raise StartError(
-            f"the model is not finite at its starting values {start.tolist()}: give another start, or an origin near x"
+            f"the model is not finite at its starting values {start.tolist()}: "
+            "give another start, or an origin near x"
         )
     # Powers of two, so that a coefficient on a bound is still on it when scaled back.
     units = np.ldexp(1.0, np.frexp(start[free])[1])

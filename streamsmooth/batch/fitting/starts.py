@@ -1,6 +1,7 @@
 """Starting values for the named nonlinear models. Each function takes sorted x scaled to [-1/2, 1/2]."""
 
 from collections.abc import Callable
+from operator import itemgetter
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from streamsmooth.batch.fitting.shapes import Shape
 from streamsmooth.batch.real_arrays import Array
 
 _HOPELESS = 1e50
+_cost = itemgetter(0)
 
 
 def _linear_part(columns: list[Array], y: Array, roots: Array) -> tuple[Array, Array]:
@@ -43,20 +45,22 @@ def start_of_sum(
     def solve(forms: Array) -> tuple[Array, Array]:
         return _linear_part([*(c for form in forms for c in shape.columns(u, form)), *constant], y, roots)
 
+    def refined(trial: Array) -> tuple[float, list[Array]]:
+        cost, flat = _refined(lambda flat: solve(flat.reshape(trial.shape))[1], trial.ravel())
+        return cost, list(flat.reshape(trial.shape))
+
     def with_one_more(forms: list[Array]) -> tuple[float, list[Array]]:
         rest = (solve(np.array(forms))[1] if forms or offset else y * roots) * roots
         trials = [np.array([*forms, form]) for form in shape.candidates(u, rest)]
-        trial = min(trials, key=lambda trial: float(np.sum(solve(trial)[1] ** 2)))
-        cost, flat = _refined(lambda flat: solve(flat.reshape(trial.shape))[1], trial.ravel())
-        return cost, list(flat.reshape(trial.shape))
+        return refined(min(trials, key=lambda trial: float(np.sum(solve(trial)[1] ** 2))))
 
     forms: list[Array] = []
     for _ in range(count):
         cost, forms = with_one_more(forms)
-    for k in range(count if count > 1 else 0):
-        new_cost, new_forms = with_one_more(forms[:k] + forms[k + 1 :])
-        if new_cost < 0.999 * cost:
-            cost, forms = new_cost, new_forms
+    if count > 1:
+        cost, forms = min([(cost, forms), *map(refined, shape.layouts(u, y, count))], key=_cost)
+        for k in range(count):
+            cost, forms = min((cost, forms), with_one_more(forms[:k] + forms[k + 1 :]), key=_cost)
     amplitudes = solve(np.array(forms))[0] * unit
     each = amplitudes[: len(amplitudes) - offset].reshape(count, -1)
     terms = [value for own, form in zip(each, forms, strict=True) for value in shape.term(own, form, span)]
@@ -80,5 +84,5 @@ def start_of_ratio(top: int, bottom: int, u: Array, y: Array, roots: Array) -> t
     # Noise draws those solutions' poles into the data, so also try poles beyond each end.
     trials += [np.poly([pole] * bottom)[:-1] / (-pole) ** bottom for pole in (-0.55, 0.55, -1.5, 1.5)]
     refined = [_refined(lambda denominator: solve(denominator)[1], trial) for trial in trials[1:]]
-    denominator = min(refined, key=lambda pair: pair[0])[1]
+    denominator = min(refined, key=_cost)[1]
     return solve(denominator)[0] * unit, np.append(denominator, 1.0)
