@@ -73,7 +73,7 @@ class WindowedFilter(CompiledFilter):
         }
 
     def _new_window_plan(
-        self, reader: Callable[..., int], size: int, step: Callable[..., int] = ring.window_step
+        self, reader: Callable[..., int] | None, size: int, step: Callable[..., int] = ring.window_step
     ) -> Floats:
         counted = isinstance(self.window, int)
         most = arguments.MAX_HELD // (self.channels or 1)
@@ -81,7 +81,8 @@ class WindowedFilter(CompiledFilter):
             raise ValueError(f"window times channels must be at most {arguments.MAX_HELD:,}")
         self._max_samples = int(self.window) if counted else min(self._max_samples, most)
         plan = self._new_plan(step, size)
-        plan.view(np.uintp)[ring.READER_ADDRESS] = address_of(reader, ring.READER)
+        if reader is not None:  # else `step` and `_pending` read the window themselves
+            plan.view(np.uintp)[ring.READER_ADDRESS] = address_of(reader, ring.READER)
         plan[ring.WINDOW if counted else ring.DURATION] = self.window
         plan[ring.DELAY], plan[ring.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
         return plan
