@@ -100,7 +100,7 @@ def savgol_filter(
     if values.ndim == 0:
         raise ValueError("x must be a sequence of values, not a single one")
     axis = whole_number("axis", axis, -values.ndim, values.ndim - 1) % values.ndim
-    dtype = np.float32 if np.asarray(x).dtype == np.float32 else np.float64
+    dtype: Any = np.float32 if np.asarray(x).dtype == np.float32 else np.float64
     count = values.shape[axis]
     if values.size == 0 or (fit.deriv > fit.degree and (mode != "interp" or fit.window <= count)):
         return np.zeros(values.shape, dtype)
@@ -140,8 +140,8 @@ def _checked_fit(window_length: Any, polyorder: Any, deriv: Any, delta: Any, wei
 
 
 def _filtered(lines: Floats, fit: _Fit, *, with_ends: bool) -> Floats:
-    """Filter (outer, samples, inner) along its middle axis. Without ends, those places hold nothing of use."""
-    lines, window = np.require(lines, None, "CA"), fit.window
+    """Filter (outer, samples, inner) along axis 1. Without ends, those places are left unusable."""
+    lines, window = np.require(lines, None, ["C", "A"]), fit.window
     out, before, after = np.zeros(lines.shape), (window - 1) // 2, window // 2
     # The lines are run through end to end; the windows that span two of them fall on the ends.
     joined = lines.reshape(-1, lines.shape[2])
@@ -182,6 +182,6 @@ def _refit_gaps(lines: Floats, fit: _Fit, out: Floats, with_ends: bool) -> None:
         present = np.isfinite(line)
         series, windows = np.where(present, line, 0.0)[None], (starts, starts + fit.window)
         fitted = fit_windows(
-            times, series, present * 1.0, at, windows, fit.degree, fit.deriv, taper=fit.taper
+            times, series, present.astype(np.float64), at, windows, fit.degree, fit.deriv, taper=fit.taper
         )
         out[outer, places, inner] = fitted[0] / fit.divisor

@@ -44,7 +44,7 @@ def savgol_nd(
     degree = whole_number("degree", degree, 0, _MAX_DEGREE)
     windows = [whole_number("window", size, 1, MAX_WINDOW) for size in _per_axis("window", window, axes)]
     spacings = [positive_number("spacing", step) for step in _per_axis("spacing", spacing, axes)]
-    if deriv is not None and np.ndim(deriv) == 0 and deriv != 0:
+    if deriv is not None and np.ndim(deriv) == 0 and np.any(deriv):
         raise ValueError(f"deriv must have an order for each axis, such as {(0,) * (axes - 1) + (1,)}")
     given = _per_axis("deriv", 0 if deriv is None else deriv, axes)
     orders = [whole_number("deriv", order, 0, degree) for order in given]

@@ -124,7 +124,7 @@ def _points(span: Any, count: int) -> int:
     if isinstance(span, bool) or not isinstance(span, numbers.Real) or not 0 < float(span) < math.inf:
         raise ValueError(f"span must be a number of points, or a share of them below 1; got {span!r:.60}")
     if float(span) >= 1:
-        return math.floor(span)
+        return math.floor(float(span))
     return max(math.ceil(float(span) * count * (1 - 1e-12)), 1)  # 0.07 * 100 is a little above 7
 
 
@@ -189,7 +189,10 @@ class _Smoother:
                 taps = design(places, shape, self.degree, 0.0)[self.deriv]
                 divisor = float(np.float64(self.grid_step) ** self.deriv)
             # The records are run through end to end; the windows that span two of them are then struck out.
-            joined, target = np.require(series, None, "CA").reshape(-1, 1), out.reshape(-1, 1)[half:-half]
+            joined, target = (
+                np.require(series, None, ["C", "A"]).reshape(-1, 1),
+                out.reshape(-1, 1)[half:-half],
+            )
             correlate(
                 joined, taps, target, divisor=divisor, degree=None if self.method.tricube else self.degree
             )

@@ -66,7 +66,7 @@ def fit_windows(
     """
     starts, stops = (np.ascontiguousarray(bounds, np.intp) for bounds in windows)
     t, series, w, at, taper = (
-        read_only(np.require(array, np.float64, "CA"))
+        read_only(np.require(array, np.float64, ["C", "A"]))
         for array in (t, series, w, at, np.empty(0) if taper is None else taper)
     )
     scratch, out = np.empty((stops - starts).max(initial=0)), np.empty((len(series), len(at)))

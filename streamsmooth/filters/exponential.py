@@ -1,0 +1,69 @@
+"""The exponential moving average."""
+
+import math
+from typing import Any
+
+from streamsmooth.filters import arguments, durations
+from streamsmooth.filters.arguments import Warmup
+from streamsmooth.filters.durations import Duration
+from streamsmooth.filters.recursive import RecursiveFilter
+from streamsmooth.kernels import recursive
+
+
+class Exponential(RecursiveFilter):
+    """y += a (x - y), starting at the first sample. Give one of three ways to set the gain a.
+
+    With the time constant `tau`, a = 1 - exp(-gap / tau) for the true gap since the last present sample, so
+    the response is the same at any sampling rate. `halflife` is tau ln 2; both are durations or seconds.
+    `alpha` is the gain for each sample, whatever the times. A step costs O(1).
+
+    >>> Exponential(halflife="10s").process([0, 8, 8], t=[0, 10, 30]).round(9).tolist()
+    [0.0, 4.0, 7.0]
+    """
+
+    _name = "exponential"
+    linear = True
+
+    def __init__(
+        self,
+        alpha: float | None = None,
+        *,
+        tau: Duration | float | None = None,
+        halflife: Duration | float | None = None,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+    ) -> None:
+        if sum(given is not None for given in (alpha, tau, halflife)) != 1 or durations.is_duration(alpha):
+            raise ValueError('give one of alpha, tau and halflife, as in alpha=0.1 or tau="30s"')
+        self.alpha = None if alpha is None else arguments.positive_number("alpha", alpha)
+        if self.alpha is not None and self.alpha > 1:
+            raise ValueError(f"alpha must be at most 1; got {alpha}. For a time constant, write tau={alpha}")
+        self.tau, self.halflife = _seconds("tau", tau), _seconds("halflife", halflife)
+        self.warmup = arguments.warmup_mode(warmup)
+        settings = {
+            "alpha": self.alpha,
+            "tau": self.tau and durations.as_text(self.tau),
+            "halflife": self.halflife and durations.as_text(self.halflife),
+            "warmup": self.warmup,
+        }
+        self._configure(settings, dt=dt, channels=channels)
+
+        if self.alpha is not None:
+            rate = math.inf if self.alpha == 1 else max(-math.log1p(-self.alpha) / self.dt, 1e-300)
+        else:
+            rate = math.log(2) / self.halflife if self.halflife else 1 / (self.tau or 0)
+        plan = self._new_recursive_plan(
+            recursive.exponential_step, recursive.EXPONENTIAL_PLAN, recursive.EXPONENTIAL_MEMORY, 1 / rate
+        )
+        plan[recursive.BY_COUNT], plan[recursive.RATE] = self.alpha is not None, rate
+        plan[recursive.USUAL_GAIN] = self.alpha or -math.expm1(-self.dt * rate)
+        self._start_recursive(plan)
+
+
+def _seconds(name: str, given: Any) -> float | None:
+    if given is None:
+        return None
+    return arguments.positive_number(
+        name, durations.seconds(given, name) if durations.is_duration(given) else given
+    )

@@ -1,0 +1,72 @@
+"""A filter with given coefficients."""
+
+import copy
+import math
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsmooth.filters import arguments
+from streamsmooth.filters.arguments import Warmup
+from streamsmooth.filters.windowed import MAX_SAMPLES, WindowedFilter
+from streamsmooth.kernels import fir
+from streamsmooth.kernels.protocol import COUNT, LAST_TICK, TIMED, Floats
+from streamsmooth.kernels.window import NAN_UNTIL_READY
+
+MAX_TAPS = 32_768  # their text must fit in a spec
+
+
+class FIR(WindowedFilter):
+    """y[n] = sum(taps[k] * x[n - k]), as in SciPy's `lfilter`: the first tap meets the newest sample.
+
+    Taps go by the order of samples, whatever their times. `delay` changes no value: it says which sample an
+    output describes. A sample that is missing, or lies before the start, stands at the mean of the others
+    weighted by |taps|, so there is no transient from zero. A step costs one dot product.
+
+    >>> FIR([0.5, 0.25, 0.25]).process([4, 4, 4, 8, None]).tolist()
+    [4.0, 4.0, 4.0, 6.0, 6.0]
+    """
+
+    _name = "fir"
+    linear = True
+    delay: int
+
+    def __init__(
+        self,
+        taps: ArrayLike,
+        *,
+        delay: int | Literal["center"] = 0,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+    ) -> None:
+        checked = _checked_taps(taps)
+        settings = self._set_window(len(checked), delay, warmup, MAX_SAMPLES)
+        self._configure({**settings, "taps": checked.tolist()}, dt=dt, channels=channels)
+        plan = self._new_window_plan(fir.read_fir, fir.FIR_PLAN)
+        plan[fir.TAPS_SUM] = math.fsum(checked)
+        self._start_window(plan, checked[None, ::-1])
+
+    def _pending(self) -> tuple[Floats, Floats]:
+        """The window slides on past the last sample, over missing ones."""
+        state, twin = self._state, copy.copy(self)
+        if not (self.delay and state.item(COUNT)):
+            return np.empty(0), self._new_output(0)
+        t = np.full(self.delay, state.item(LAST_TICK)) if state.item(TIMED) else None
+        time, values, _ = twin._traced(np.full((self.delay, len(state)), np.nan), t, None)
+        if self._plan.item(NAN_UNTIL_READY) and not self.ready:
+            values[:] = np.nan
+        return time, values
+
+
+def _checked_taps(taps: ArrayLike) -> Floats:
+    try:
+        array = arguments.numbers_array("taps", taps)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 1 or not 0 < len(array) <= MAX_TAPS:
+        raise ValueError(f"taps must be a list of 1 to {MAX_TAPS:,} numbers, such as [0.25, 0.5, 0.25]")
+    if not (np.abs(array) < 1e300).all() or not array.any():
+        raise ValueError("taps must be finite, and not all 0")
+    return array

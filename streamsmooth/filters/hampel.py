@@ -1,0 +1,37 @@
+"""The Hampel outlier filter."""
+
+from streamsmooth.filters import arguments
+from streamsmooth.filters.arguments import Warmup
+from streamsmooth.filters.sorted_window import SortedWindowFilter
+from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
+
+_SIGMAS_PER_MAD = 1.482602218505602  # of normal noise
+
+
+class Hampel(SortedWindowFilter):
+    """Passes each sample on unchanged, unless |x - m| > threshold * 1.4826 * median(|window - m|).
+
+    Such an outlier, or a missing sample, becomes m, the window's median. The window holds the samples as
+    they came, so a true step is followed once it fills half of it. A step costs about as much as `Median`'s.
+
+    >>> Hampel(5).process([20, 21, 19, 85, 22]).tolist()
+    [20.0, 21.0, 19.0, 20.5, 22.0]
+    """
+
+    _name = "hampel"
+
+    def __init__(
+        self,
+        window: Window,
+        threshold: float = 3.0,
+        *,
+        delay: Delay = 0,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+        max_samples: int = MAX_SAMPLES,
+    ) -> None:
+        settings = self._set_window(window, delay, warmup, max_samples)
+        self.threshold = settings["threshold"] = arguments.number_from_zero("threshold", threshold)
+        self._configure(settings, dt=dt, channels=channels)
+        self._start_sorted(self.threshold * _SIGMAS_PER_MAD)

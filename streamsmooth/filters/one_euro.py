@@ -1,0 +1,46 @@
+"""The One Euro filter of Casiez, Roussel and Vogel."""
+
+import math
+
+from streamsmooth.filters import arguments
+from streamsmooth.filters.arguments import Warmup
+from streamsmooth.filters.recursive import RecursiveFilter
+from streamsmooth.kernels import recursive
+
+
+class OneEuro(RecursiveFilter):
+    """A low-pass filter that opens up as the signal moves: little jitter at rest, and little lag at speed.
+
+    y += a (x - y) with a = 1 / (1 + 1 / (2 pi cutoff gap)) and cutoff = min_cutoff + beta |speed|, in hertz.
+    The speed is (x - y) / gap, smoothed in the same way at `d_cutoff`. A step costs O(1).
+
+    >>> [float(OneEuro(1.0, beta, dt=0.01).process([0, 10])[-1].round(2)) for beta in (0, 1)]
+    [0.59, 7.91]
+    """
+
+    _name = "oneeuro"
+
+    def __init__(
+        self,
+        min_cutoff: float = 1.0,
+        beta: float = 0.0,
+        d_cutoff: float = 1.0,
+        *,
+        dt: float = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+    ) -> None:
+        self.min_cutoff = arguments.positive_number("min_cutoff", min_cutoff)
+        self.beta = arguments.number_from_zero("beta", beta)
+        self.d_cutoff = arguments.positive_number("d_cutoff", d_cutoff)
+        self.warmup, self.linear = arguments.warmup_mode(warmup), self.beta == 0
+        settings = {name: getattr(self, name) for name in ("min_cutoff", "beta", "d_cutoff", "warmup")}
+        self._configure(settings, dt=dt, channels=channels)
+
+        least = math.tau * self.min_cutoff
+        plan = self._new_recursive_plan(
+            recursive.one_euro_step, recursive.ONE_EURO_PLAN, recursive.ONE_EURO_MEMORY, 1 / least
+        )
+        plan[recursive.LEAST_CUTOFF], plan[recursive.CUTOFF_PER_SPEED] = least, math.tau * self.beta
+        plan[recursive.SPEED_CUTOFF] = math.tau * self.d_cutoff
+        self._start_recursive(plan)
