@@ -17,6 +17,7 @@ from streamsmooth.kernels.turns import STATE_SIZE, new_state, track_turns
 
 KINDS = ("maximum", "minimum", "inflection")
 _FORMAT_VERSION = 1
+_MOST_WORK = 10**8  # rows times window, so that choosing a window for a long record takes seconds
 
 
 class Event(NamedTuple):
@@ -63,10 +64,10 @@ class PeakDetector:
     ) -> None:
         if degree < 2:
             raise ValueError(f"degree must be 2 or more, since a straight line has no peak; it is {degree}")
-        if isinstance(window, int | np.integer) and (window < degree + 4 or window % 2 == 0):
+        if isinstance(window, int | np.integer) and (window < smallest_window(degree) or window % 2 == 0):
             raise ValueError(
-                f"window must be a duration or an odd number of samples, at least {(degree + 4) | 1} for "
-                f"degree {degree} so that the noise can be measured; it is {window}"
+                f"window must be a duration or an odd number of samples, at least {smallest_window(degree)} "
+                f"for degree {degree} so that the noise can be measured; it is {window}"
             )
         fit = SavitzkyGolay(window, degree, deriv=(0, 1, 2), delay="center", stderr=True, dt=dt)
         self._configure(fit, kinds, threshold, prominence)
@@ -82,6 +83,8 @@ class PeakDetector:
         self._kinds = tuple(kind for kind in KINDS if kind in chosen)
         self._threshold, self._prominence = float(threshold), float(prominence)
         self._orders = sorted({int(kind == "inflection") for kind in chosen})
+        # The geometric mean of errors from r residuals is low by about 0.6 / r; a duration's r is not known.
+        self._shortfall = 1 + 0.6 / max(2 * fit.delay - 3, 3) if isinstance(fit.delay, int) else 1.05
         self._start_trackers()
 
     def _start_trackers(self) -> None:
@@ -156,7 +159,9 @@ class PeakDetector:
         confirmed: list[tuple[float, Event]] = []
         for order, state in zip(self._orders, self._trackers, strict=True):
             prominence = 0.0 if order else self._prominence
-            count = track_turns(state, times, fits, order, self._threshold, prominence, found)
+            count = track_turns(
+                state, times, fits, order, self._threshold, prominence, self._shortfall, found
+            )
             for sign, time, value, slope, row in found[:count].tolist():
                 kind = "inflection" if order else "maximum" if sign > 0 else "minimum"
                 if kind in self._kinds:
@@ -164,12 +169,29 @@ class PeakDetector:
         return [event for _, event in sorted(confirmed, key=lambda pair: pair[0])]
 
 
-def choose_window(y: NDArray[np.float64], degree: int = 3) -> int:
-    """The window, in samples, that best predicts each sample of a whole record from its neighbours."""
+def smallest_window(degree: int) -> int:
+    """The fewest samples that have a middle and leave three residuals to measure the noise by."""
+    return (degree + 4) | 1
+
+
+def candidate_windows(y: NDArray[np.float64], degree: int) -> list[int]:
+    """Windows to try on a whole record, the likeliest first.
+
+    The first suits the record on average. A few narrow peaks in a long quiet record need a smaller one,
+    and a jump between two samples stands out from its own misfit only in a window of about 11 or more.
+    """
+    windows = [_cross_validated_window(y, degree)]
+    while windows[-1] > smallest_window(degree):
+        windows.append(max(windows[-1] // 2 | 1, smallest_window(degree)))
+    return windows + [window for window in (11, 15) if windows[0] < window < len(y)]
+
+
+def _cross_validated_window(y: NDArray[np.float64], degree: int) -> int:
+    """The window that best predicts each sample from its neighbours."""
     y = y[np.isfinite(y)]
-    best = window = max(9, (degree + 4) | 1)
+    best = window = smallest_window(degree)
     least = math.inf
-    while window <= min(len(y) // 3, 2001):
+    while window <= min(len(y) // 3, 2001, _MOST_WORK // max(len(y), 1)):
         half = window // 2
         fit = SavitzkyGolay(window, degree, delay="center")
         residuals = fit.process(y)[2 * half :] - y[half:-half]

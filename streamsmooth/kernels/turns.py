@@ -14,7 +14,7 @@ _TIME, _VALUE, _SLOPE, _LEVEL, _RATE, _SPACING, _SEEN, _LOG_ERROR, _TREND, _FLOO
 _TOP, _BOTTOM = 11, 15  # each: height, time, value, slope
 STATE_SIZE = 19
 
-_SETTLED, _NOISE_MEMORY = 20.0, 500.0  # samples
+_SETTLED, _NOISE_MEMORY = 5.0, 500.0  # samples
 _ROUNDING = 1e-12
 
 
@@ -28,14 +28,22 @@ def new_state() -> Array:
 
 @kernel
 def track_turns(
-    state: Array, times: Array, fits: Array, order: int, threshold: float, prominence: float, found: Array
+    state: Array,
+    times: Array,
+    fits: Array,
+    order: int,
+    threshold: float,
+    prominence: float,
+    shortfall: float,
+    found: Array,
 ) -> int:
     """Follow derivative `order` (0 or 1) and write (sign, time, value, slope, confirming row) for each turn.
 
     A row of `fits` is three derivatives and their three standard errors. Each estimate has a band of
     `threshold` errors around it. The trend reverses once a band lies wholly beyond an earlier one, and the
     turn is the most extreme zero crossing of the next derivative in between. Judging by height, not by
-    slope, also finds a peak that is far broader than the window.
+    slope, also finds a peak that is far broader than the window. `shortfall` is the factor by which a
+    geometric mean of standard errors is too low.
     """
     count = 0
     for i in range(len(times)):
@@ -74,8 +82,8 @@ def track_turns(
                 excess = min(excess, 0.5)
             state[_LOG_ERROR] += excess / state[_SEEN]
         if state[_SEEN] > 0.0:
-            doubt = 1.0 + 6.0 / (state[_SEEN] + 2.0)  # few residuals so far: widen, as Student's t does
-            error = doubt * max(error, math.exp(state[_LOG_ERROR]))
+            doubt = 1.0 + 9.0 / (state[_SEEN] + 2.0)  # few residuals so far: widen, as Student's t does
+            error = max(error, doubt * shortfall * math.exp(state[_LOG_ERROR]))
         band = max(threshold * error, rounding, 0.5 * prominence)
 
         trend = state[_TREND]

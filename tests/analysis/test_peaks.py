@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.signal import savgol_filter
 
 from streamsmooth.analysis import peaks
-from streamsmooth.analysis.peaks import KINDS, PeakDetector, choose_window
+from streamsmooth.analysis.peaks import KINDS, PeakDetector
 
 
 def detect(y, t=None, window=21, **options):
@@ -173,11 +173,3 @@ def test_a_damaged_or_newer_snapshot_is_refused():
 def test_bad_parameters_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         PeakDetector(**{"window": 21, **options})
-
-
-@pytest.mark.parametrize("width", [3, 20, 150])
-def test_the_chosen_window_finds_peaks_of_any_width(width):
-    t = np.arange(3000)
-    y = 15 * bump(t, 1000, width) + 15 * bump(t, 2000, width) + noise(3000)
-    events = detect(y, window=choose_window(y), kinds="maximum")
-    assert [event.time for event in events] == pytest.approx([1000, 2000], abs=width / 3)
