@@ -1,0 +1,147 @@
+"""`streamsmooth demo`: sensors, a broker, the gateway and a subscriber, all in one process."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+import socket
+import sys
+import time
+import warnings
+from collections.abc import AsyncIterator, Callable
+from typing import Annotated
+
+import aiomqtt
+import msgspec
+import numpy as np
+import typer
+
+from streamsmooth.cli.demo_sensors import SimulatedSensor, simulated_sensors
+from streamsmooth.cli.watch import Watch
+from streamsmooth.connectors.mqtt_options import MqttOptions
+from streamsmooth.connectors.mqtt_sink import MqttSink
+from streamsmooth.connectors.mqtt_source import MqttSource
+from streamsmooth.errors import UserError, import_extra
+from streamsmooth.formats.payloads import PayloadOptions
+from streamsmooth.gateway.runner import Runner
+from streamsmooth.pipeline.pipeline import Pipeline
+
+FILTER = 'savgol(51, degree=2, delay="center", deriv=(0, 1))'
+_HOST = "127.0.0.1"
+_SPACING = 0.02  # seconds between a sensor's readings, on average
+_FEWEST_READINGS = 10
+_LONGEST = 3600
+_PATIENCE = 30.0  # seconds, for the last messages to get through
+_NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+
+
+def command(
+    seconds: Annotated[float, typer.Option(metavar="N", help="How long the sensors run.")] = 12,
+) -> None:
+    """Watch simulated sensors being smoothed through a real MQTT broker.
+
+    The broker runs inside this process, on a free loopback port. At the end, the readings and the results
+    that came back over MQTT are compared with the true signals.
+    """
+    if not 0 < seconds <= _LONGEST:
+        raise UserError(f"--seconds must be above 0 and at most {_LONGEST}, not {seconds:g}")
+    import_extra("amqtt", "demo")
+    print("Starting (the first run compiles the filter, which takes a little while)", file=sys.stderr)
+    pipeline = Pipeline(FILTER)
+    pipeline.compile()
+    sensors = simulated_sensors()
+    asyncio.run(_demonstrate(pipeline, sensors, seconds))
+    if all(len(sensor.estimates) >= _FEWEST_READINGS for sensor in sensors):
+        _report(sensors)
+
+
+@contextlib.asynccontextmanager
+async def _broker() -> AsyncIterator[int]:
+    with socket.socket() as probe:
+        probe.bind((_HOST, 0))
+        port = probe.getsockname()[1]
+    for name in ("amqtt", "transitions"):  # the broker logs every goodbye as a fault
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        broker = import_extra("amqtt.broker", "demo").Broker(
+            {
+                "listeners": {"default": {"type": "tcp", "bind": f"{_HOST}:{port}"}},
+                "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+            }
+        )
+    await broker.start()
+    try:
+        yield port
+    finally:
+        await broker.shutdown()
+
+
+async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], seconds: float) -> None:
+    interrupted, subscribed, stop = asyncio.Event(), asyncio.Event(), asyncio.Event()
+    with contextlib.suppress(NotImplementedError):
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
+    async with _broker() as port, aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY) as client:
+        url, options = f"mqtt://{_HOST}:{port}", MqttOptions(protocol="3.1.1")
+        source = MqttSource(f"{url}/sensors/#", options, PayloadOptions(time="time"))
+        sink = MqttSink(f"{url}/smooth/{{topic}}", options)
+        await client.subscribe("smooth/#", qos=1)
+        with Watch(pipeline, f"{url}/sensors/#") as watch:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(
+                    Runner(pipeline, source, sink, observer=watch.observe).run(stop, subscribed.set)
+                )
+                await subscribed.wait()
+                start = time.time()
+                collecting = tasks.create_task(_collect(client, sensors, start))
+                sent = await _publish(client, sensors, start, seconds, interrupted)
+                await _until(lambda: pipeline.counts.received >= sent)
+                stop.set()
+                await _until(lambda: sum(len(sensor.estimates) for sensor in sensors) >= sent)
+                collecting.cancel()
+
+
+async def _publish(
+    client: aiomqtt.Client, sensors: list[SimulatedSensor], start: float, seconds: float, stop: asyncio.Event
+) -> int:
+    """Send noisy readings at uneven times, and return their number."""
+    random, elapsed, sent = np.random.default_rng(0), 0.0, 0
+    while not stop.is_set() and (elapsed < seconds or len(sensors[0].readings) < _FEWEST_READINGS):
+        await asyncio.sleep(start + elapsed - time.time())
+        for sensor in sensors:
+            message = {"time": start + elapsed, sensor.quantity: sensor.read(elapsed, random)}
+            await client.publish(f"sensors/{sensor.name}", msgspec.json.encode(message), qos=1)
+            sent += 1
+        elapsed += _SPACING * random.uniform(0.5, 1.5)
+    return sent
+
+
+async def _collect(client: aiomqtt.Client, sensors: list[SimulatedSensor], start: float) -> None:
+    by_topic = {f"smooth/sensors/{sensor.name}": sensor for sensor in sensors}
+    async for message in client.messages:
+        if sensor := by_topic.get(message.topic.value):
+            result = msgspec.json.decode(message.payload)
+            name = sensor.quantity
+            sensor.estimates.append((result["time"] - start, result[name], result[f"{name}_d1"]))
+
+
+async def _until(condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + _PATIENCE
+    while not condition() and time.monotonic() < deadline:
+        await asyncio.sleep(0.01)
+
+
+def _report(sensors: list[SimulatedSensor]) -> None:
+    sent, back = (sum(len(getattr(sensor, side)) for sensor in sensors) for side in ("readings", "estimates"))
+    print(f"\n{sent:,} readings went in over MQTT, and {back:,} results came back.")
+    print(f"{'RMS error against the true signal':36}{'before':>9}{'after':>9}")
+    for sensor in sensors:
+        raw, smoothed, differences, rate = sensor.errors()
+        for name, before, after in (
+            (f"{sensor.name} {sensor.quantity} ({sensor.unit})", raw, smoothed),
+            (f"{sensor.name} rate ({sensor.unit}/s)", differences, rate),
+        ):
+            print(f"  {name:34}{before:9.2f}{after:9.2f}  {before / after:5.1f} times smaller")
+    print("Before, the rate is the plain difference of readings. With your own broker:")
+    print(f"  streamsmooth run 'mqtt://localhost/sensors/#' --watch \\\n    --filter '{FILTER}'")

@@ -1,0 +1,119 @@
+"""The recent past of a few fields, kept as cheaply as possible for a view that another thread draws."""
+
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamsmooth.cli.terminal_chart import Points
+from streamsmooth.pipeline.records import Block, Input, Output, Record, Result
+
+HISTORY = 600  # samples
+MAX_TRACES = 8
+
+
+class Curves(NamedTuple):
+    raw: Points
+    smoothed: Points
+    rate: Points
+    rate_is_fitted: bool
+    spacing: float | None  # typical seconds between samples
+
+
+@dataclass(slots=True)
+class Trace:
+    """One field of one sensor."""
+
+    sensor: str | None
+    name: str
+    readings: deque[tuple[float, Any]] = field(default_factory=lambda: deque(maxlen=HISTORY))
+    outputs: deque[tuple[float, Any, Any]] = field(default_factory=lambda: deque(maxlen=HISTORY))
+    timed: bool = False  # the readings have times of their own; otherwise they carry their arrival
+    dated: bool = True  # the outputs carry dates, not multiples of a spacing
+
+    def curves(self, delay: int | float, dt: float | None) -> Curves:
+        # Copying a deque is one step for the interpreter, so no lock is needed.
+        raw = np.array(self.readings.copy(), dtype=np.float64).reshape(-1, 2)
+        out = np.array(self.outputs.copy(), dtype=np.float64).reshape(-1, 3)
+        raw[np.isinf(raw)] = np.nan
+        counted = not (self.timed or self.dated) and len(out) > 0
+        steps = np.diff((out if counted else raw)[:, 0])
+        spacing = float(np.median(steps)) if len(steps) else None
+        if counted:  # count back from the newest output, as the pipeline counted forwards
+            spacing = dt or spacing or 1.0
+            newest = out[-1, 0] + (delay * spacing if isinstance(delay, int) else delay)
+            raw[:, 0] = newest - spacing * np.arange(len(raw))[::-1]
+        fitted = bool(np.isfinite(out[:, 2]).any())
+        if not fitted and len(out) > 1:
+            with np.errstate(all="ignore"):
+                rate = np.diff(out[:, 1]) / np.diff(out[:, 0])
+            out[1:, 2] = np.where(np.isfinite(rate), rate, np.nan)
+        return Curves(raw, out[:, :2], out[:, ::2], fitted, spacing)
+
+
+class Traces:
+    """The first `MAX_TRACES` fields that appear."""
+
+    def __init__(self, dt: float | None) -> None:
+        self._dt = dt
+        self.shown: list[Trace] = []
+        self._of_sensor: dict[str | None, list[Trace]] = {}
+
+    def add(self, inputs: Sequence[Input], results: Sequence[Result], now: float) -> None:
+        for item in inputs:
+            if isinstance(item, Record | Block):
+                sensor = item.topic if item.key is None else item.key
+                if len(self.shown) < MAX_TRACES:
+                    self._adopt(sensor, item)
+                for trace in self._of_sensor.get(sensor, ()):
+                    if trace.name in item.values:
+                        _add_reading(trace, item, now, self._dt)
+        for result in results:
+            for trace in self._of_sensor.get(result.topic if result.key is None else result.key, ()):
+                _add_output(trace, result)
+
+    def _adopt(self, sensor: str | None, item: Record | Block) -> None:
+        traces = self._of_sensor.setdefault(sensor, [])
+        known = [trace.name for trace in traces]
+        for name in item.values:
+            if name not in known and len(self.shown) < MAX_TRACES:
+                traces.append(Trace(sensor, name))
+                self.shown.append(traces[-1])
+
+
+def _add_reading(trace: Trace, item: Record | Block, now: float, dt: float | None) -> None:
+    if isinstance(item, Record):
+        if item.time is not None or not trace.timed:
+            trace.timed = item.time is not None
+            trace.readings.append(
+                (now - item.age if item.time is None else item.time, item.values[trace.name])
+            )
+        return
+    values = item.values[trace.name]
+    rows = np.arange(max(len(values) - HISTORY, 0), len(values))
+    trace.timed = item.time is not None or item.start is not None
+    if item.time is not None:
+        times = item.time[rows]
+    elif item.start is not None:
+        times = item.start + (item.spacing or dt or 0.0) * rows
+    else:
+        times = now - (item.spacing or 0.0) * (len(values) - 1 - rows)
+    trace.readings.extend(zip(times.tolist(), values[rows].tolist(), strict=True))
+
+
+def _add_output(trace: Trace, result: Result) -> None:
+    values, name, rate = result.values, trace.name, f"{trace.name}_d1"
+    if (name not in values and rate not in values) or ("event" in values and "slope" in values):
+        return
+    trace.dated = result.time_style.iso
+    if isinstance(result, Output):
+        trace.outputs.append((result.time, values.get(name), values.get(rate)))
+    else:
+        times = result.time[-HISTORY:].tolist()
+        columns = [
+            result.values[each][-HISTORY:].tolist() if each in values else [None] * len(times)
+            for each in (name, rate)
+        ]
+        trace.outputs.extend(zip(times, *columns, strict=True))
