@@ -10,6 +10,7 @@ from streamsmooth.filters import arguments, durations, snapshots
 from streamsmooth.filters.compiled import CompiledFilter
 from streamsmooth.filters.durations import Duration
 from streamsmooth.kernels import window as ring
+from streamsmooth.kernels.block_ends import catch_up, first_means
 from streamsmooth.kernels.compiler import address_of
 from streamsmooth.kernels.convolution import MIN_ROWS, correlate, read_only
 from streamsmooth.kernels.protocol import COUNT, LAST_TICK, TICK_SECONDS, Floats
@@ -139,20 +140,23 @@ class WindowedFilter(CompiledFilter):
             super()._advance(xs, t, weights, out, trace)
             return
         self._check_order(None)
-        if head:
-            super()._advance(xs[:head], None, None, out[:head], None if trace is None else trace[:head])
         if trace is not None:
-            trace[head:, 0] = (np.arange(len(xs) - head) + (self._state.item(COUNT) - self.delay)) * self.dt
-            trace[head:, 1] = 1
+            index = self._state.item(COUNT) + np.arange(len(xs))
+            trace[:, 0] = np.where(index >= self.delay, (index - self.delay) * self.dt, np.nan)
+            trace[:, 1] = index >= head
+        divisor = self._plan.item(ring.DIVISOR)
+        stepped = head if divisor == 1 else 0  # only the mean divides
+        if stepped:
+            super()._advance(xs[:head], None, None, out[:head], None)
+        elif head:
+            first_means(self._plan, self._state, read_only(xs), out)
         single, finite = len(self._taps) == 1, True
         target = out[head:, :, 0] if single else np.empty(xs[head:].shape)
         for k, taps in enumerate(self._taps):
-            finite &= correlate(
-                xs, taps, target, divisor=self._plan.item(ring.DIVISOR), degree=self._taps_degree
-            )
+            finite &= correlate(xs, taps, target, divisor=divisor, degree=self._taps_degree)
             if not single:
                 out[head:, :, k] = target
-        ring.catch_up(self._plan, self._state, read_only(xs), out, not finite)
+        catch_up(self._plan, self._state, read_only(xs), out, stepped, not finite)
 
     def _pending(self) -> tuple[Floats, Floats]:
         ticks = self._pending_ticks()

@@ -4,19 +4,18 @@ Each function fills out[i] from x[i : i + window] and returns whether every outp
 No output ever depends on a sample outside its own window.
 """
 
-import math
-
 import numpy as np
 
 from streamsmooth.kernels.compiler import kernel
 from streamsmooth.kernels.pointers import shifted, start_of
 from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.simd import LANES, load, load_before, store, store_before, total, zeros
+from streamsmooth.kernels.restarted_sums import polynomial_tables, sliding_mean, sliding_polynomial
+from streamsmooth.kernels.simd import LANES, load, store, total, zeros
 
 _TILE = 6  # six sums and six inputs fit in sixteen vector registers
 MIN_ROWS = _TILE * LANES
 # From these windows on, restarted sums beat one multiply-add for each tap.
-_LONG_MEAN, _LONG_POLYNOMIAL = 5 * LANES, 20 * LANES
+_LONG_MEAN, _LONG_POLYNOMIAL = 2 * LANES, 18 * LANES
 _LONG_ACROSS_CHANNELS = 400
 
 
@@ -73,81 +72,6 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
     return bool(total(check) == 0)
 
 
-@kernel
-def _mean_by_restarted_sums(x: Floats, window: int, out: Floats) -> bool:
-    """Cut x into blocks of `window`: each window is the end of one block and the start of the next.
-
-    Both parts are running sums that only ever add, so the cost does not grow with the window,
-    and nothing is left behind by subtracting a spike.
-    """
-    check = zeros()
-    for start in range(0, out.size, window):
-        source, target = shifted(start_of(x), start), shifted(start_of(out), start)
-        count = min(window, out.size - start)
-        suffix = prefix = 0.0
-        for j in range(window - 1, count - 1, -1):
-            suffix += source[j]
-        # The two sums run towards each other at once, each hiding the latency of the other.
-        for j in range(count // 2):
-            suffix += source[count - 1 - j]
-            target[count - 1 - j], target[j] = suffix, prefix
-            prefix += source[window + j]
-        if count % 2:
-            target[count // 2] = 0.0
-        for j in range(count // 2, count):
-            suffix += source[count - 1 - j]
-            target[count - 1 - j] += suffix
-            target[j] += prefix
-            if j < count - 1:
-                prefix += source[window + j]
-        for j in range(0, count, LANES):
-            means = load_before(target, j, count) / window
-            store_before(target, j, count, means)
-            check += means * 0.0
-    return bool(total(check) == 0)
-
-
-@kernel
-def _cubic_by_restarted_sums(x: Floats, factors: Floats, out: Floats) -> bool:
-    """The same for taps that lie on a cubic, with sums of x times powers of the place in the block.
-
-    factors[j] combines the four sums for the window that starts j samples into a block.
-    """
-    window = len(factors)
-    unit, check = 1.0 / window, 0.0
-    for start in range(0, out.size, window):
-        source, target = shifted(start_of(x), start), shifted(start_of(out), start)
-        count = min(window, out.size - start)
-        s0 = s1 = s2 = s3 = 0.0
-        for j in range(window - 1, -1, -1):
-            u, f = (j - window) * unit, shifted(start_of(factors), 4 * j)
-            v0 = source[j]
-            v2 = v0 * (u * u)
-            s0, s1, s2, s3 = s0 + v0, s1 + v0 * u, s2 + v2, s3 + v2 * u
-            if j < count:
-                target[j] = f[0] * s0 + f[1] * s1 + f[2] * s2 + f[3] * s3
-        check += target[0] * 0.0
-        s0 = s1 = s2 = s3 = 0.0
-        for j in range(1, count):
-            u, f = (j - 1) * unit, shifted(start_of(factors), 4 * j)
-            v0 = source[window + j - 1]
-            v2 = v0 * (u * u)
-            s0, s1, s2, s3 = s0 + v0, s1 + v0 * u, s2 + v2, s3 + v2 * u
-            value = target[j] + f[0] * s0 + f[1] * s1 + f[2] * s2 + f[3] * s3
-            target[j] = value
-            check += value * 0.0
-    return not math.isnan(check)
-
-
-def _cubic_factors(taps: Floats) -> Floats:
-    """The Taylor coefficients of the cubic through `taps`, about each place where a block can end."""
-    window = len(taps)
-    nodes = np.array([0, window // 4, window - 1 - window // 4, window - 1])
-    cubic = np.linalg.solve(np.vander(nodes / window - 0.5, 4), taps[nodes])
-    boundary = 0.5 - np.arange(window) / window
-    return np.column_stack([np.polyval(np.polyder(cubic, m), boundary) / math.factorial(m) for m in range(4)])
-
-
 def read_only(array: Floats) -> Floats:
     """numba compiles anew for read-only arrays, so kernels are given all their inputs that way."""
     view = array.view()
@@ -170,15 +94,14 @@ def correlate(
     long = _LONG_ACROSS_CHANNELS if channels > 1 else _LONG_MEAN if is_mean else _LONG_POLYNOMIAL
     if degree is None or degree > 3 or window < long:
         return _correlate(read_only(x), read_only(taps), divisor, out)
-    factors = None if is_mean else _cubic_factors(taps / divisor)
+    tables = None if is_mean else polynomial_tables(taps / divisor, degree)
     finite = True
     for channel in range(channels):
         source = read_only(np.ascontiguousarray(x[:, channel]))
         target = out[:, 0] if channels == 1 else np.empty(rows)
-        if factors is None:
-            finite &= _mean_by_restarted_sums(source, window, target)
-        else:
-            finite &= _cubic_by_restarted_sums(source, factors, target)
+        finite &= (
+            sliding_polynomial(source, *tables, target) if tables else sliding_mean(source, window, target)
+        )
         if channels > 1:
             out[:, channel] = target
     return finite

@@ -15,7 +15,7 @@ import numpy as np
 from streamsmooth.kernels.compiler import helper, inline, keep_apart, keep_small, kernel
 from streamsmooth.kernels.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.simd import LANES, load_before, positive_part, store_before, total, zeros
+from streamsmooth.kernels.simd import LANES, load, load_before, positive_part, store_before, total, zeros
 
 # Power sums lose about eps divided by the share of each power that lower ones do not explain.
 _SAFE_SHARE = 1e-4
@@ -26,8 +26,17 @@ _UNSAFE = -2
 @inline
 def dot(a: Pointer, b: Pointer, n: int) -> float:
     keep_small()
-    sums = zeros()
-    for i in range(0, n, LANES):
+    sums, done = zeros(), 0
+    if n >= 8 * LANES:  # four sums at once, as each multiply-add must wait for the one before it
+        s1 = s2 = s3 = zeros()
+        while done + 4 * LANES <= n:
+            sums += load(a, done) * load(b, done)
+            s1 += load(a, done + LANES) * load(b, done + LANES)
+            s2 += load(a, done + 2 * LANES) * load(b, done + 2 * LANES)
+            s3 += load(a, done + 3 * LANES) * load(b, done + 3 * LANES)
+            done += 4 * LANES
+        sums = (sums + s1) + (s2 + s3)
+    for i in range(done, n, LANES):
         sums += load_before(a, i, n) * load_before(b, i, n)
     return total(sums)  # type: ignore[no-any-return]
 

@@ -116,6 +116,28 @@ def total(typing: Any, vector: Any) -> Any:
     return types.float64(_VECTOR), emit
 
 
+def _running_sums(direction: int) -> Callable[..., Any]:
+    def running(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            sums, zero, reach = values[0], ir.Constant(_LLVM_VECTOR, None), 1
+            while reach < LANES:
+                sources = [lane - direction * reach for lane in range(LANES)]
+                moved = builder.shuffle_vector(
+                    sums, zero, _indices([i if 0 <= i < LANES else LANES for i in sources])
+                )
+                sums, reach = builder.fadd(sums, moved), 2 * reach
+            whole = builder.shuffle_vector(sums, sums, _indices([LANES - 1 if direction > 0 else 0] * LANES))
+            return context.make_tuple(builder, signature.return_type, (sums, whole))
+
+        return types.UniTuple(_VECTOR, 2)(_VECTOR), emit
+
+    return primitive(running)
+
+
+# Each gives the running sums from one end of a vector, and the whole sum in every lane.
+sums_forwards, sums_backwards = _running_sums(1), _running_sums(-1)
+
+
 def _address(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), _LLVM_VECTOR.as_pointer())
 

@@ -27,7 +27,6 @@ from streamsmooth.kernels.protocol import (
     TICK_SECONDS,
     TIMED,
     Floats,
-    advance,
 )
 
 # WINDOW is 0 for a duration window, and DURATION is 0 otherwise; DELAY is in the same unit.
@@ -167,34 +166,3 @@ def read_many(plan: Floats, state: Floats, skipped: Floats, ticks: Floats, out: 
             row = shifted(start_of(state), channel * state.shape[1])
             results = shifted(start_of(out), (i * len(state) + channel) * out.shape[2])
             read(start_of(plan), row, int(skipped[i]), ticks[i], results)
-
-
-@kernel
-def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, has_gaps: bool) -> None:
-    """Finish an untimed block whose outputs from row WINDOW - 1 on were computed without the ring.
-
-    The earlier rows have been stepped. Outputs spoiled by a missing sample are stepped now, and so is the
-    last one, which leaves the state as if every row had been.
-    """
-    rows, channels = xs.shape
-    window = int(plan[WINDOW])
-    for channel in range(channels):
-        row = shifted(start_of(state), channel * state.shape[1])
-        row[READY] = 1.0
-        first_tick, fed = row[COUNT] - (window - 1), window - 1
-        for i in range(fed if has_gaps else rows - 1, rows):
-            if i < rows - 1 and math.isfinite(out[i, channel, 0]):
-                continue
-            unseen = i - window + 1 - fed
-            if unseen > 0:  # turn the ring past them, so that all channels stay at the same place in it
-                row[OLDEST], row[HELD] = (int(row[OLDEST] + row[HELD]) + unseen) % window, window
-                row[CLEAN] = 0.0
-            for j in range(max(fed, i - window + 1), i):
-                present = math.isfinite(xs[j, channel])
-                expired = 1 if row[HELD] == window else 0
-                push(
-                    row, expired, xs[j, channel] if present else 0.0, first_tick + j, 1.0 if present else 0.0
-                )
-            row[COUNT], fed = first_tick + i, i + 1
-            results = shifted(start_of(out), (i * channels + channel) * out.shape[2])
-            advance(start_of(plan), row, xs[i, channel], 0.0, False, 1.0, results)

@@ -134,7 +134,9 @@ def test_nothing_leaks(step_of, spec):
     assert [sys.getrefcount(item) for item in (f, number, text)] == references
 
 
-PROGRAM = "import inspect, streamsmooth as ss; f = ss.MovingAverage(2); print(inspect.isbuiltin(f.step), f.step(1), f.step(2))"
+PROGRAM = """import inspect, streamsmooth as ss
+f = ss.MovingAverage(2)
+print(inspect.isbuiltin(f.step), f.step(1), f.step(2))"""
 
 
 def output_of(program, **options):

@@ -53,7 +53,15 @@ def test_blocks_match_exact_coefficients_at_any_length(window, degree, channels)
         assert_allclose(out[window - 1 :], sliding_window_view(xs, window, axis=0) @ taps, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("spec", ["moving(5)", "moving(90)", "savgol(301, 3, deriv=(1, 0), delay=40)"])
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "moving(5)",
+        "moving(90, delay=20)",
+        "moving(50, warmup='nan')",
+        "savgol(301, 3, deriv=(1, 0), delay=40)",
+    ],
+)
 def test_blocks_with_gaps_and_spikes_match_steps(spec):
     xs = np.random.default_rng(0).normal(size=3000)
     xs[[3, 500, 510, 1400, 2990]], xs[2000] = [np.nan, np.inf, np.nan, -np.inf, np.nan], 1e6
