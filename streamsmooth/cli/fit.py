@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,7 +94,7 @@ def command(
     ] = 0.0,
     normalize: Annotated[
         bool,
-        typer.Option("--normalize", help="Centre and scale x first.", rich_help_panel=_TUNING),
+        typer.Option("--normalize", metavar="", help="Centre and scale x first.", rich_help_panel=_TUNING),
     ] = False,
     *,
     table: TableOptions,
@@ -140,9 +141,10 @@ def command(
     if plot is not None:
         _draw(plot, recording, results, model if robust is None else f"{model}, {robust}", table.dt)
     if format == "json":
-        print("\n".join(_as_json(result, model, robust) for result in results))
+        sys.stdout.buffer.writelines(_as_json(result, model, robust) + b"\n" for result in results)
     else:
-        print("\n\n".join(_as_text(result, model, robust) for result in results))
+        text = "\n\n".join(_as_text(result, model, robust) for result in results)
+        print(text.encode(sys.stdout.encoding, "backslashreplace").decode(sys.stdout.encoding))
     if failed := [result for result in results if not result.fit.converged]:
         log.warning(
             "the fit of %s cannot be trusted: %s", quoted(failed[0].series.title), failed[0].fit.message
@@ -213,7 +215,7 @@ def _as_text(result: _Fitted, model: str, robust: str | None) -> str:
     )
 
 
-def _as_json(result: _Fitted, model: str, robust: str | None) -> str:
+def _as_json(result: _Fitted, model: str, robust: str | None) -> bytes:
     fit, key = result.fit, result.series.block.key
     report = {
         **({} if key is None else {"key": key}),
@@ -237,7 +239,7 @@ def _as_json(result: _Fitted, model: str, robust: str | None) -> str:
         "converged": bool(fit.converged),
         "message": fit.message,
     }
-    return msgspec.json.encode(report, enc_hook=float).decode()
+    return msgspec.json.encode(report, enc_hook=float)
 
 
 def _draw(path: Path, table: Table, results: list[_Fitted], description: str, dt: float | None) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -92,7 +93,12 @@ def label(text: str, width: int = 44) -> str:
 
 
 def field_label(table: Table, name: str) -> str:
-    return label(f"{name} ({table.units[name]})" if name in table.units else name)
+    """On up to two lines, to fit beside a panel."""
+    return textwrap.fill(label(_with_unit(table, name), 64), 34)
+
+
+def _with_unit(table: Table, name: str) -> str:
+    return f"{name} ({table.units[name]})" if name in table.units else name
 
 
 def time_values(block: Block, seconds: NDArray[np.float64] | None = None) -> NDArray[Any]:
@@ -112,7 +118,7 @@ def time_label(table: Table, dt: float | None = None) -> str:
     if style.per_second != 1 and table.time_name not in table.units and "(" not in table.time_name:
         unit = _UNIT_OF.get(style.per_second, "")
         return label(table.time_name if table.time_name.endswith(unit) else f"{table.time_name} ({unit})")
-    return field_label(table, table.time_name)
+    return label(_with_unit(table, table.time_name), 100)
 
 
 def draw_samples(axes: Any, x: NDArray[Any], y: NDArray[np.float64], name: str | None = "data") -> None:

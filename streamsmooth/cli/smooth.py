@@ -27,6 +27,7 @@ log = logging.getLogger("streamsmooth")
 
 _DEFAULT_SPAN = 5
 _DEFAULT_DEGREE = 2
+_HIGHEST_ORDER = {"moving": 0, "lowess": 1, "rlowess": 1, "loess": 2, "rloess": 2}
 
 
 @reads_table
@@ -71,6 +72,10 @@ def command(
     Example: streamsmooth smooth log.csv --field temp --method rloess --span 31 --plot log.png
     """
     orders = _orders(deriv or ["0"])
+    if max(orders) > _HIGHEST_ORDER.get(method, max(orders)):
+        raise UserError(
+            f"{method} gives no derivative of order {max(orders)}. Use --method sgolay with a --degree that high"
+        )
     smoother, description = _smoother(method, span, degree, p)
     check_output(to, format, [file])
     plots.check_plot(plot, [file, to])

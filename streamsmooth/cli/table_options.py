@@ -4,7 +4,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
@@ -34,14 +34,18 @@ _OPTIONS: dict[str, tuple[Any, str, str | None, str]] = {
     "time": (str, "--time", "NAME", _COLUMNS),
     "keys": (list[str], "--key", "NAME", _COLUMNS),
     "dt": (float, "--dt", "SECONDS", _COLUMNS),
-    "time_unit": (TimeUnit, "--time-unit", None, _READING),
+    "time_unit": (TimeUnit, "--time-unit", "UNIT", _READING),
     "timezone": (str, "--timezone", "ZONE", _READING),
-    "date_order": (DateOrder, "--date-order", None, _READING),
-    "decimal": (Decimal, "--decimal", None, _READING),
+    "date_order": (DateOrder, "--date-order", "ORDER", _READING),
+    "decimal": (Decimal, "--decimal", "MARK", _READING),
     "delimiter": (str, "--delimiter", "CHAR", _READING),
     "encoding": (str, "--encoding", "NAME", _READING),
     "header_line": (int, "--header-line", "N", _READING),
 }
+
+
+def _choices(kind: Any) -> str:
+    return f" One of {', '.join(get_args(kind))}." if get_origin(kind) is Literal else ""
 
 
 def reads_table(command: Callable[..., None]) -> Callable[..., None]:
@@ -53,7 +57,8 @@ def reads_table(command: Callable[..., None]) -> Callable[..., None]:
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
             annotation=Annotated[
-                kind | None, typer.Option(flag, metavar=metavar, help=HELP[name], rich_help_panel=panel)
+                kind | None,
+                typer.Option(flag, metavar=metavar, help=HELP[name] + _choices(kind), rich_help_panel=panel),
             ],
         )
         for name, (kind, flag, metavar, panel) in _OPTIONS.items()

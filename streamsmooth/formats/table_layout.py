@@ -107,11 +107,12 @@ def _lay_out(
     body = with_values[len(with_values) // 2 :]
     body = body[:: len(body) // 50 + 1]
     kinds = [usual_kind(column) for column in zip_longest(*body, fillvalue="")]
-    start = _find_start(rows, kinds, body)
+    row_width = Counter(map(len, body)).most_common(1)[0][0]
+    # Between spaces, a sentence with a number in it would pass for a row.
+    start = _find_start(rows, kinds, body, row_width if dialect.delimiter == SPACES else None)
     if start is None:
         return None
     start = _include_missing(rows, start, kinds)
-    row_width = Counter(map(len, body)).most_common(1)[0][0]
     if options.header_line is None:
         header_index, header = _find_header(lines, start, dialect, kinds[:row_width], options)
     elif options.header_line == 0:
@@ -119,6 +120,8 @@ def _lay_out(
     else:
         header_index = options.header_line - 1
         header = _split_names(uncommented(lines[header_index]), dialect, row_width)
+        if dialect.delimiter == SPACES and len(header) != row_width:
+            header = None  # its names cannot be told from each other
     below = [row for index, row in rows.items() if header_index < index < start]
     if header is not None:
         # What stands between the header and the first clean row is units, or else data with a flaw.
@@ -156,7 +159,9 @@ def _is_data(row: list[str], kinds: list[Kind]) -> bool:
     return any(kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES)
 
 
-def _find_start(rows: dict[int, list[str]], kinds: list[Kind], body: list[list[str]]) -> int | None:
+def _find_start(
+    rows: dict[int, list[str]], kinds: list[Kind], body: list[list[str]], width: int | None
+) -> int | None:
     """The first row that is like the body. 'Samples,8192' is not, though it holds a number."""
     labels = {row[0] for row in body}
     filled = [column for column, kind in enumerate(kinds) if kind in _VALUES]
@@ -167,24 +172,20 @@ def _find_start(rows: dict[int, list[str]], kinds: list[Kind], body: list[list[s
         return len(row) > filled[-1] and all(kind_of(row[column]) is Kind.WORDS for column in filled)
 
     last_names = max((index for index, row in rows.items() if is_names(row)), default=-1)
-    ordered = list(rows.items())
-    for position, (index, row) in enumerate(ordered):
-        if not _is_data(row, kinds):
+    flawed = None
+    for index, row in rows.items():
+        if is_names(row):
+            flawed = None  # it was a count, a serial number or a date above the header
+        if not _is_data(row, kinds) or _is_pandas_header(row) or (width and len(row) != width):
             continue
-        first = kind_of(row[0])
-        if first is Kind.WORDS:
+        if kind_of(row[0]) is Kind.WORDS:
             if kinds[0] is Kind.WORDS and (row[0] in labels or index > last_names):
-                return index
-            continue
-        # A count, a serial number or a date on a line of its own may stand above the header.
-        following = [later for _, later in ordered[position + 1 : position + 1 + _HEADER_ROWS]]
-        unlike = len(row) <= filled[-1] or any(
-            kind_of(cell) not in (kind, Kind.MISSING) for cell, kind in zip(row, kinds, strict=False)
-        )
-        above = any(is_names(earlier) for _, earlier in ordered[max(position - _HEADER_ROWS, 0) : position])
-        if not (unlike and not above and (any(map(is_names, following)) or _heads_columns(row, kinds))):
-            return index
-    return None
+                return index if flawed is None else flawed
+        elif len(row) > filled[-1] and all(kind_of(row[i]) in (kinds[i], Kind.MISSING) for i in filled):
+            return index if flawed is None else flawed
+        elif flawed is None:
+            flawed = index
+    return flawed
 
 
 def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) -> int:
@@ -197,9 +198,9 @@ def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) 
     return start
 
 
-def _heads_columns(row: list[str], kinds: list[Kind]) -> bool:
-    """',0,1' and ',time,1' as pandas writes them: nothing above the index, and names that are numbers."""
-    return not row[0].strip() and kinds[0] in _VALUES and len(row) >= len(kinds)
+def _is_pandas_header(row: list[str]) -> bool:
+    """',0,1' stands above an index and columns that have no names."""
+    return len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
 
 
 def _find_header(
@@ -259,7 +260,12 @@ def _split_names(line: str, dialect: Dialect, width: int) -> list[str]:
     cells = dialect.split(line)
     if dialect.delimiter != SPACES or len(cells) == width:
         return cells
-    readings = (re.split(r"\s{2,}|\t", line.strip()), _NAME_WITH_UNIT.findall(line))
+    labelled = bool(cells) and cells[0].endswith(":")  # as in 'Columns: x y'
+    readings = (
+        re.split(r"\s{2,}|\t", line.strip()),
+        _NAME_WITH_UNIT.findall(line),
+        cells[1:] if labelled else [],
+    )
     return next(([name.strip('"') for name in names] for names in readings if len(names) == width), cells)
 
 

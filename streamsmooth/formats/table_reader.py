@@ -64,7 +64,13 @@ class TableReader:
         return bool(self._head.texts or self._in_doubt)
 
     def feed(self, data: bytes) -> list[Input]:
-        return self._order.feed(self._read(self._splitter.feed(data), final=False))
+        had_fallen_back = self._splitter.fell_back
+        lines = self._splitter.feed(data)
+        if self._splitter.fell_back and not had_fallen_back:
+            log.warning(
+                "the text is not UTF-8, so it is read as Windows-1252; if names look wrong, pass --encoding"
+            )
+        return self._order.feed(self._read(lines, final=False))
 
     def hurry(self, waited: float) -> list[Input]:
         """For a live pipe, whose first held line came `waited` seconds ago: go by what there is."""

@@ -12,7 +12,7 @@ SPACES = " "
 ONE_COLUMN = "\n"
 
 # '#N/A' and '#DIV/0!' are cells, and so is a column that is named '#'.
-_COMMENT = re.compile(r"\s*(?:#(?![,;\t]|N/A|[A-Z/0]+[!?])|//|%(?![,;\t])|```)")
+_COMMENT = re.compile(r"\s*(?:#(?! *[,;\t]|N/A|[A-Z/0]+[!?])|//|%(?![,;\t])|```)")
 _COMMENT_MARKS = re.compile(r"^\s*(?:#+|//|%+)")
 _TIME_OF_DAY = r"\d\d?:\d\d\S*(?: [AaPp][Mm]\b)?"
 _WORDS = re.compile(rf'"([^"]*)"|({_TIME_OF_DAY}|\S+)')
@@ -61,12 +61,26 @@ class Cells:
         return self.flat[index :: self.width] if index < self.width else [""] * len(self)
 
 
+def _quotes_are_idle(text: str, delimiter: str) -> bool:
+    """Whether every pair of quotes begins a cell and protects nothing."""
+    parts = text.split('"')
+    inside = "".join(parts[1::2])
+    if delimiter == SPACES or len(parts) % 2 == 0 or delimiter in inside or "\n" in inside:
+        return False
+    return all(map(str.endswith, ["\n" + parts[0], *parts[2:-1:2]], repeat((delimiter, "\n"))))
+
+
 def split_plain(lines: Lines, dialect: Dialect) -> Cells | None:
-    """All the cells at once, if the lines are equally wide and hold no quotes, comments or empty rows."""
+    """All the cells at once, if the lines are equally wide and neither comments nor empty."""
     texts, delimiter = lines.texts, dialect.delimiter
     text = "\n".join(texts)
-    if any(mark in text for mark in ('"', "#", "//", "%", "`")):
+    if any(mark in text for mark in ("#", "//", "%", "`")):
         return None
+    if '"' in text:
+        if not _quotes_are_idle(text, delimiter):
+            return None
+        text = text.replace('"', "")
+        texts = text.split("\n")
     if delimiter == SPACES:
         if ":" in text:
             return None

@@ -54,6 +54,8 @@ class LineSplitter:
     def __init__(self, encoding: str | None) -> None:
         self._encoding = encoding
         self._decoder: codecs.IncrementalDecoder | None = None
+        self._may_fall_back = False
+        self.fell_back = False  # from UTF-8 to Windows-1252
         self._first_bytes = b""
         self._partial = ""
         self._after_return = False
@@ -91,12 +93,15 @@ class LineSplitter:
             if len(data) < 4 and not final and not data.endswith(b"\n"):
                 return ""
             encoding = self._encoding or _find_encoding(data)
-            errors = "streamsmooth.cp1252" if encoding == "utf-8" and not self._encoding else "strict"
-            self._decoder = codecs.getincrementaldecoder(encoding)(errors)
+            self._may_fall_back = encoding == "utf-8" and not self._encoding
+            self._decoder = codecs.getincrementaldecoder(encoding)()
         try:
             # Never told that the input is final: half a character at the end belongs to a cut line.
             return self._decoder.decode(data)
         except UnicodeError as error:
+            if self._may_fall_back and not self.fell_back:
+                self.fell_back, self._decoder.errors = True, "streamsmooth.cp1252"
+                return self._decoder.decode(data)
             raise UserError(
                 f"the text cannot be decoded ({error}). Name its encoding with --encoding"
             ) from None

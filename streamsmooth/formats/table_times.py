@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 
@@ -34,8 +34,9 @@ _MONTHS = {
 _ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
 _ISO_AND_ZONE = re.compile(rf"{_ISO}(Z|[-+]\d\d:?\d\d|)", re.ASCII)
 _NUMERIC_DATE = re.compile(r"(?<![\d:.])(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d)")
+_WITHIN_THE_HOUR = re.compile(r"([^:]+):([0-5]\d)(?::([0-5]\d(?:\.\d{1,6})?))?((?:[ A-Z+-].*)?)", re.ASCII)
 _OFFSET = re.compile(r"([-+])(\d\d?)(?::?(\d\d))?")
-_ZONE_IN_NAME = re.compile(r"\b(?:GMT|UTC) ?([-+]\d\d?(?::?\d\d)?)?")
+_ZONE_IN_NAME = re.compile(r"(?<![a-z])(?:GMT|UTC)(?: ?([-+]\d\d?(?::?\d\d)?)|(?![a-z]|.?\d))", re.IGNORECASE)
 
 
 class NumericTime:
@@ -100,6 +101,7 @@ class WrittenTime:
         self._doubt: tuple[int, str] | None = None
         self._last_date: tuple[str, ...] = ()
         self._zone = time_zone(options.timezone) if options.timezone else _zone_in(name)
+        self._has_fixed_offset = self._zone is None or isinstance(self._zone, timezone)
         self._zone_word = ""
         self._minutes_first = options.time_unit == "s" or bool(re.search(r"(?<!:)mm:ss", name.casefold()))
         self._dated: bool | None = None
@@ -118,10 +120,14 @@ class WrittenTime:
         texts = self._texts(cells)
         if not texts or _ISO_AND_ZONE.fullmatch(texts[0]):
             return
+        known = "\n"
         for line, text in zip(cells.line_numbers, texts, strict=True):
+            if text.startswith(known):
+                continue
             match = _NUMERIC_DATE.search(text)
             if match is not None and match.groups() != self._last_date:
                 self._weigh(match, line)
+            known = text[: match.end() + 1] if match else known
 
     def _weigh(self, match: re.Match[str], line: int) -> None:
         previous, self._last_date = self._last_date, match.groups()
@@ -166,7 +172,20 @@ class WrittenTime:
     def convert(self, cells: Cells, tally: Tally) -> NDArray[np.float64]:
         texts = self._texts(cells)
         seconds = self._convert_iso(texts)
-        return np.array(list(map(self._convert_cell, texts)), np.float64) if seconds is None else seconds
+        return np.array(list(self._convert_each(texts)), np.float64) if seconds is None else seconds
+
+    def _convert_each(self, texts: list[str]) -> Iterator[float]:
+        """Rows in the same hour differ only in their minutes and seconds, so the rest is read once."""
+        hours: dict[tuple[str, str], float] = {}
+        for text in texts:
+            match = _WITHIN_THE_HOUR.fullmatch(text) if self._dated and self._has_fixed_offset else None
+            if match is None:
+                yield self._convert_cell(text)
+                continue
+            before, minute, second, after = match.groups("0")
+            if (before, after) not in hours:
+                hours[before, after] = self._convert_cell(f"{before}:00:00{after}")
+            yield hours[before, after] + 60 * int(minute) + float(second)
 
     def _texts(self, cells: Cells) -> list[str]:
         columns = [map(str.strip, cells.column(index)) for index in self.indexes]
@@ -175,7 +194,7 @@ class WrittenTime:
     def _convert_iso(self, texts: list[str]) -> NDArray[np.float64] | None:
         """A whole column at once, if it is all ISO 8601 with one fixed offset."""
         match = _ISO_AND_ZONE.fullmatch(texts[0]) if texts else None
-        if match is None or not (match[1] or self._zone is None or isinstance(self._zone, timezone)):
+        if match is None or not (match[1] or self._has_fixed_offset):
             return None
         text = "\n".join(texts) + "\n"
         if not re.fullmatch(rf"(?:{_ISO}{re.escape(match[1])}\n)*+", text, re.ASCII):
@@ -219,7 +238,7 @@ class WrittenTime:
             zone = self._iso_zone(match["zone"] or "")
             iso = f"{day_of}T{hour:02}:{minute:02}:{second:02}.{fraction}{zone}"
             seconds = self._accept(*parse_time(iso, zone=self._zone), dated=True)
-            return seconds if zone or self._zone is None else self._through_repeated_hour(seconds)
+            return seconds if zone or self._has_fixed_offset else self._through_repeated_hour(seconds)
         except UserError:
             raise
         except (ValueError, OverflowError):

@@ -42,6 +42,9 @@ KINDS = {
     "aligned": rows(lambda t, y: f"{t:8} {y:12}", "    time     temp °C"),
     "spaces and units": rows(lambda t, y: f"{t} {y}", "time (s) temp (°C)"),
     "commented header": rows(lambda t, y: f"{t:e} {y:.9e}", "# made by: a logger\n# time temp"),
+    "prose above spaces": rows(
+        lambda t, y: f"{t} {y}", "Oven test\n 1 Response (y)\n 6 Rows in all\nData: time temp"
+    ),
     "sep hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "decimal comma and tabs": CLEAN.replace(",", "\t").replace(".", ","),
@@ -199,6 +202,18 @@ def test_a_missing_value_keeps_its_place_in_a_single_column(tmp_path, word, row)
     assert columns(table)[1] == [None if cell == word else float(cell) for cell in cells]
 
 
+def test_columns_that_pandas_numbered(tmp_path):
+    assert columns(read(tmp_path, ",0,1\n0,0.5,7\n1,1.5,8\n", time="0", fields=("3",))) == [
+        [0.5, 1.5],
+        [7, 8],
+    ]
+
+
+def test_a_sensor_that_warms_up_in_words(tmp_path):
+    text = "time,v\n" + "".join(f"{n},{'warming up' if n < 20 else 1.5}\n" for n in range(60))
+    assert columns(read(tmp_path, text)) == [list(range(60)), [None] * 20 + [1.5] * 40]
+
+
 def test_without_a_header_fields_go_by_number(tmp_path):
     assert columns(read(tmp_path, BODY, time="1", fields=("2",))) == [TIMES, VALUES]
     assert columns(read(tmp_path, BODY, fields=("2",), dt=0.5)) == [TIMES, VALUES]
@@ -249,6 +264,13 @@ def test_what_is_dropped_or_moved_is_counted(tmp_path, caplog, flaw, message):
     with caplog.at_level(logging.WARNING, "streamsmooth"):
         read(tmp_path, CLEAN.replace("\n1.0", f"\n{flaw}1.0"))
     assert message in caplog.text
+
+
+def test_a_guessed_code_page_is_announced(tmp_path, caplog):
+    text = "time,температура\n0,1\n".encode("cp1251")
+    assert columns(read(tmp_path, text)) == [[0], [1]]
+    assert "read as Windows-1252; if names look wrong, pass --encoding" in caplog.text
+    assert list(read(tmp_path, text, encoding="cp1251").single().values) == ["температура"]
 
 
 def test_a_last_number_cut_short_of_its_fixed_format_is_dropped(tmp_path, caplog):
