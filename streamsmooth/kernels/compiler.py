@@ -3,12 +3,16 @@
 import re
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
+from numba.core.caching import FunctionCache
+from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,22 +32,38 @@ def _source_checksum(module: str) -> int:
     return zlib.crc32(source + repr([_source_checksum(name.decode()) for name in imported]).encode())
 
 
-def _cached(
-    decorator: Callable[..., Any], function: Callable[..., Any], *signature: Any, **options: Any
-) -> Any:
-    # numba's cache notices changes to the function's own file only, and would keep stale copies of what it
-    # calls. The cache file is named after the function, so the name carries a checksum of those sources.
+class _DiskCache(FunctionCache):  # type: ignore[misc]
+    """numba's cache, but quicker to load, and never a reason to fail: compiling is always possible."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # numba would first import all that it can compile, SciPy included, which doubles the start-up time.
+        rtsys.initialize(context)
+        try:
+            return self._load_overload(signature, context)
+        except Exception:  # such as a file that a power cut left half written
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, data)
+
+
+def _keep_on_disk(compiled: Any, function: Callable[..., Any]) -> Any:
+    # numba notices changes to the function's own file only, and would keep stale copies of what it calls.
+    # The cache file is named after the function, so the name carries a checksum of those sources.
     stem = function.__qualname__.partition("__v")[0]
     function.__qualname__ = f"{stem}__v{_source_checksum(function.__module__.rpartition('.')[2]):08x}"
-    try:
-        return decorator(*signature, cache=True, **_OPTIONS, **options)(function)
-    except (RuntimeError, OSError):  # no folder to keep compiled code in, or no room there
-        return decorator(*signature, **_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # no folder can be written to
+        compiled._cache = _DiskCache(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:
     """Callable from Python: compiled on first use, kept on disk, and run without the GIL."""
-    return cast(Function, _cached(numba.njit, function, nogil=True, forceinline=False, no_cfunc_wrapper=True))
+    compiled = numba.njit(nogil=True, forceinline=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return cast(Function, _keep_on_disk(compiled, function))
 
 
 def helper(function: Function) -> Function:
@@ -75,7 +95,9 @@ keep_small, keep_apart = _marker("optsize"), _marker("noinline")
 
 @cache
 def _c_function(function: Callable[..., Any], signature: Any) -> Any:
-    return _cached(numba.cfunc, function, signature)
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
+    _keep_on_disk(compiled, function).compile()
+    return compiled
 
 
 def address_of(function: Callable[..., Any], signature: Any) -> int:

@@ -156,6 +156,17 @@ def test_compiled_code_comes_from_disk_the_second_time():
     assert "data saved" not in log
 
 
+def test_a_damaged_compile_cache_is_made_anew(tmp_path):
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    program = "import numpy as np; from streamsmooth.kernels.convolution import correlate as c; "
+    program += "out = np.empty((99, 1)); c(np.ones((100, 1)), np.ones(2), out); print(out.sum())"
+    output_of(program, env=environment)
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(file.read_bytes()[:20])
+    assert output_of(program, env=environment) == "198.0\n"
+    assert "data loaded" in output_of(program, env={**environment, "NUMBA_DEBUG_CACHE": "1"})
+
+
 def test_l18_runs_with_nowhere_to_keep_compiled_code(tmp_path):
     package = tmp_path / "streamsmooth"
     shutil.copytree(Path(ss.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
