@@ -15,13 +15,12 @@ def truth(t):
 def main():
     path = figure.picture_path(__doc__) or "docs/images/overview.png"
     random = np.random.default_rng(3)
-    t = np.sort(random.uniform(0, 70, 900))
+    t = np.sort(random.uniform(-4, 74, 1000))
     t = t[(t < 15) | (t > 16.5)]
     readings = truth(t)[0] + random.normal(0, 0.3, t.size)
 
     fit = ss.SavitzkyGolay("7s", degree=2, deriv=(0, 1), delay="center")
-    head, tail = fit.estimates(readings, t), fit.final_estimates()
-    times, estimates = np.concatenate([head.time, tail.time]), np.concatenate([head.values, tail.values])
+    times, estimates, _ = fit.estimates(readings, t)
 
     axes = figure.panels(2, "Noisy, unevenly timed readings in; value and rate out", "time (s)", height=1.7)
     axes[0].plot(t, readings, ".", color=figure.DATA, ms=3, label="readings")
@@ -29,6 +28,8 @@ def main():
         axes[order].plot(times, estimates[:, order], color=colour, lw=2.2, label=name)
         axes[order].plot(t, truth(t)[order], ":", color=figure.TRUTH, lw=1.2, label="truth")
         axes[order].set_ylabel(("temperature (°C)", "rate (°C/s)")[order])
+    axes[0].set_xlim(0, 70)  # a stretch of a running stream
+    axes[1].set_ylim(-0.4, 0.55)
     figure.save(axes, path)
 
 

@@ -40,8 +40,8 @@ def command(
 ) -> None:
     """Watch simulated sensors being smoothed through a real MQTT broker.
 
-    The broker runs inside this process, on a free loopback port. At the end, the readings and the results
-    that came back over MQTT are compared with the true signals.
+    The broker runs inside this process, on a free loopback port. At the end,
+    the results that came back over MQTT are compared with the true signals.
     """
     if not 0 < seconds <= _LONGEST:
         raise UserError(f"--seconds must be above 0 and at most {_LONGEST}, not {seconds:g}")

@@ -66,8 +66,8 @@ def command(
 ) -> None:
     """Find the maxima, minima and inflection points in a file.
 
-    Each is placed between samples, where a smoothed derivative crosses zero. The noise is measured from the
-    data, and turns that it could explain are left out.
+    Each is placed between samples, where a smoothed derivative crosses zero.
+    The noise is measured from the data, and turns it could explain are left out.
     """
     given: int | str | None = int(window) if window is not None and window.isdecimal() else window
     kinds = [each for listed in kind or KINDS[:2] for each in listed.split(",")]

@@ -12,6 +12,8 @@ from streamsmooth.pipeline.records import Block, Input, Output, Record, Result
 
 HISTORY = 600  # samples
 MAX_TRACES = 8
+_RATE_LAG = 20  # outputs; the difference of neighbours would be mostly noise
+_GAP = 20  # typical spacings
 
 
 class Curves(NamedTuple):
@@ -47,9 +49,14 @@ class Trace:
             raw[:, 0] = newest - spacing * np.arange(len(raw))[::-1]
         fitted = bool(np.isfinite(out[:, 2]).any())
         if not fitted and len(out) > 1:
+            lag = min(len(out) // 2, _RATE_LAG)
             with np.errstate(all="ignore"):
-                rate = np.diff(out[:, 1]) / np.diff(out[:, 0])
-            out[1:, 2] = np.where(np.isfinite(rate), rate, np.nan)
+                change = out[lag:] - out[:-lag]
+                rate = change[:, 1] / change[:, 0]
+            out[lag:, 2] = np.where(np.isfinite(rate), rate, np.nan)
+        if spacing:  # a line across a long silence would show readings that never came
+            gaps = np.flatnonzero(abs(np.diff(out[:, 0])) > _GAP * spacing)
+            out = np.insert(out, gaps + 1, out[gaps] * [1, np.nan, np.nan], axis=0)
         return Curves(raw, out[:, :2], out[:, ::2], fitted, spacing)
 
 

@@ -17,7 +17,7 @@ from streamsmooth.formats.payloads import PayloadOptions
 log = logging.getLogger("streamsmooth")
 
 MAX_CONNECTIONS = 256
-_CONNECT_SECONDS = 5.0
+_CONNECT_SECONDS, _RESET_SECONDS = 5.0, 0.5
 _CHUNK = 1 << 14
 
 
@@ -44,11 +44,13 @@ class _TcpLink:
         self._address, self.name = address, address.url
         self._reader: asyncio.StreamReader
         self._writer: asyncio.StreamWriter | None = None
+        self._only_listens = False
 
     async def open(self) -> None:
         async with asyncio.timeout(_CONNECT_SECONDS):
             self._reader, self._writer = await asyncio.open_connection(self._address.host, self._address.port)
         self._writer.transport.set_write_buffer_limits(0)  # a finished write has left this process
+        self._only_listens = False
         _probe_when_idle(self._writer)
 
     async def read(self) -> bytes:
@@ -57,11 +59,17 @@ class _TcpLink:
         raise ConnectionError("closed by the other end")
 
     async def write(self, data: bytes) -> None:
-        # The system accepts one more write to a closed connection, and loses it.
-        if self._writer is None or self._reader.at_eof():
-            raise ConnectionError("closed by the other end")
+        if self._writer is None:
+            raise ConnectionError("not connected")
         self._writer.write(data)
         await self._writer.drain()
+        if self._reader.at_eof() and not self._only_listens:
+            # The server has either gone or shut only its sending side. The system accepts the write in
+            # both cases; a server that has gone answers it with a reset.
+            await asyncio.sleep(_RESET_SECONDS)
+            if self._writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise ConnectionError("closed by the other end")
+            self._only_listens = True
 
     async def close(self) -> None:
         writer, self._writer = self._writer, None
@@ -114,7 +122,9 @@ class _Listener(Source):
             log.warning("%s has %d connections and refuses more", self._address.url, MAX_CONNECTIONS)
 
     async def _read(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        decoder = self._senders.decoder(writer.get_extra_info("peername")[0])
+        if (peer := writer.get_extra_info("peername")) is None:
+            return  # it was gone before it was accepted
+        decoder = self._senders.decoder(peer[0])
         decoder.start(mid_stream=False)
         with contextlib.suppress(OSError):  # a sender that vanishes has simply ended
             _probe_when_idle(writer)

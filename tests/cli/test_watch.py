@@ -52,6 +52,12 @@ def test_without_a_fitted_rate_differences_are_shown_and_marked():
     assert "rate ~+6/s" in frame(RAMP, "moving(3)")
 
 
+def test_the_line_is_broken_across_a_silence():
+    pipeline, traces = Pipeline("moving(2)"), Traces(None)
+    feed(traces.add, pipeline, [Record({"x": 1.0}, time=t) for t in (0, 1, 2, 60, 61, 62)])
+    np.testing.assert_equal(traces.shown[0].curves(0, None).smoothed[:, 1], [1, 1, 1, np.nan, 1, 1, 1])
+
+
 @pytest.mark.parametrize("options", [{}, {"dt": 0.25}, {"live": False}])
 @pytest.mark.parametrize("blocks", [False, True])
 def test_untimed_readings_line_up_with_their_estimates(options, blocks):

@@ -92,6 +92,17 @@ async def test_the_tcp_sink_starts_afresh_on_a_new_connection(format, header):
             writer.close()
 
 
+async def test_the_tcp_sink_stays_with_a_server_that_only_listens():
+    port = free_port()
+    async with serving(port) as connections, TcpSink(HOST, port, TcpOptions(reconnect=False)) as sink:
+        reader, writer = await connections.get()
+        writer.write_eof()
+        for time in range(5):
+            await sink.write([Output(time, {"value": 2.5})])
+            assert json.loads(await reader.readline())["time"] == time
+        writer.close()
+
+
 async def test_a_datagram_holds_whole_lines(caplog):
     port = free_udp_port()
     async with reading(UdpSource(HOST, port)) as take:
