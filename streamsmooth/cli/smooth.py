@@ -74,7 +74,7 @@ def command(
     orders = _orders(deriv or ["0"])
     if max(orders) > _HIGHEST_ORDER.get(method, max(orders)):
         raise UserError(
-            f"{method} gives no derivative of order {max(orders)}. Use --method sgolay with a --degree that high"
+            f"{method} gives no derivative of order {max(orders)}. Use --method sgolay with enough --degree"
         )
     smoother, description = _smoother(method, span, degree, p)
     check_output(to, format, [file])

@@ -225,9 +225,12 @@ class FileSink(Sink):
         self._append = any(source.live for source in sources) if append is None else append
         patient = bool(files) and len(files) == len(sources) and not any(source.prompt for source in files)
         self._prompt = self._append or not patient
+        self._from_pipe = any(source.size is None for source in files)
 
     async def __aenter__(self) -> Self:
         self._output = _open(self.path, self._writer, append=self._append, prompt=self._prompt)
+        if self._from_pipe and isinstance(self._output, _WholeFile):
+            log.info("%s will appear only if the input ends; for a pipe that goes on, pass --live", self.path)
         return self
 
     async def __aexit__(self, *exception: object) -> None:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table_cells import COMPACT_MOMENT, MOMENT, Kind, kind_of, quoted, read_number, tidy
 from streamsmooth.formats.table_layout import Layout, usual_kind
-from streamsmooth.formats.table_names import find_column, is_time_name, listed
+from streamsmooth.formats.table_names import find_column, is_time_name, is_unit, listed
 from streamsmooth.formats.table_options import NO_TIME, TableOptions
 
 _EPOCH_2001_TO_2096 = (1e9, 4e9)
@@ -31,7 +31,7 @@ class Roles:
 def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
     names = layout.names
     columns = [list(column) for column in zip(*layout.sample[:300], strict=True)]
-    kinds = list(map(usual_kind, columns))
+    kinds = [Kind.WORDS if _holds_ids(column) else usual_kind(column) for column in columns]
     keys = [find_column(name, names, "--key") for name in options.keys]
     fields = list(dict.fromkeys(find_column(name, names, "--field") for name in options.fields))
     time = _find_time(layout, columns, kinds, options, taken=keys + fields)
@@ -137,6 +137,13 @@ def _with_partners(index: int, columns: list[list[str]], kinds: list[Kind]) -> l
     if parts(chosen[-1])[1] and after < len(columns) and tidy(columns[after][0]).upper() in ("AM", "PM"):
         chosen.append(after)
     return chosen
+
+
+def _holds_ids(column: list[str]) -> bool:
+    """'28ff' and '3a' only look like numbers with units."""
+    numbers = [read_number(cell) for cell in set(column[:50]) if kind_of(cell) is Kind.NUMBER]
+    endings = {number.unit for number in numbers if number and number.unit}
+    return sum(not is_unit(ending) for ending in endings) > 1
 
 
 def _numbers(column: list[str]) -> list[float]:

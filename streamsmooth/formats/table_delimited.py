@@ -13,7 +13,7 @@ from streamsmooth.formats.table_layout import Layout
 from streamsmooth.formats.table_names import listed
 from streamsmooth.formats.table_numbers import NumberColumn
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_rows import SPACES, Cells, is_comment, split_plain
+from streamsmooth.formats.table_rows import SPACES, Cells, is_comment, is_empty, split_plain
 from streamsmooth.formats.table_tally import Tally, log
 from streamsmooth.formats.table_text import Lines
 from streamsmooth.formats.table_times import NumericTime, WrittenTime
@@ -85,12 +85,21 @@ class DelimitedTable:
         width = len(layout.names)
         flat: list[str] = []
         numbers = []
+        empty_rows = 0
         for number, line in enumerate(lines.texts, lines.first_number):
             row = layout.dialect.split(line)
-            if not "".join(row).strip():
+            if is_empty(row, line):
+                empty_rows += 1
                 continue
+            if empty_rows and flat and self._time is None:  # with no time, a gap shifts all that follows
+                tally.add("empty row", "skipped, not taken as missing", count=empty_rows)
+            empty_rows = 0
             is_last = lines.unfinished and number == lines.first_number + len(lines.texts) - 1
-            fate = "dropped as cut short" if is_last and self._is_cut(row) else self._fault(row, line, number)
+            fate = (
+                "dropped as cut short"
+                if is_last and self._is_cut(row, line)
+                else self._fault(row, line, number)
+            )
             if fate:
                 tally.add("line", fate, number, line)
             else:
@@ -109,7 +118,7 @@ class DelimitedTable:
                 f"line {number} is a second header, with other columns: {quoted(line)}. "
                 "Give each table a file of its own"
             )
-        if len(row) > len(layout.names) and "".join(row[len(layout.names) :]).strip():
+        if len(row) > len(layout.names) and self._overflows(row):
             return f"dropped for having more than {len(layout.names)} cells"
         if len(row) < layout.row_width and layout.dialect.delimiter == SPACES:
             return f"dropped for having fewer than {layout.row_width} cells"
@@ -117,14 +126,23 @@ class DelimitedTable:
             return "skipped as a summary"
         return ""
 
-    def _is_cut(self, row: list[str]) -> bool:
+    def _overflows(self, row: list[str]) -> bool:
+        """An unquoted '1,234.5' pushes a cell past the end, or a number into a column of notes."""
+        last = len(self._layout.names) - 1
+        pushed = len(row) > self._layout.row_width and last in self._roles.notes
+        return bool("".join(row[last + 1 :]).strip()) or (pushed and kind_of(row[last]) is Kind.NUMBER)
+
+    def _is_cut(self, row: list[str], line: str) -> bool:
         """Whether a last line with no line end is shorter than a finished one would be."""
+        if line.count('"') % 2 and re.search(r'(?:^|[,;\t|]) *"[^"]*$', line):
+            return True
         if len(row) != self._layout.row_width:
             return len(row) < self._layout.row_width
         earlier = [cells[len(row) - 1].strip() for cells in self._layout.sample[:-1]]
         earlier = [cell for cell in earlier if kind_of(cell) in (Kind.NUMBER, Kind.MOMENT)]
         last = row[-1].strip()
-        if len(earlier) < _ROWS_THAT_SHOW_A_FORMAT or (last and kind_of(last) is Kind.MISSING):
+        enough = 2 if earlier and kind_of(earlier[0]) is Kind.MOMENT else _ROWS_THAT_SHOW_A_FORMAT
+        if len(earlier) < enough or (last and kind_of(last) is Kind.MISSING):
             return False
         lengths = set(map(_fixed_part, earlier))
         return len(lengths) == 1 and _fixed_part(last) < lengths.pop()

@@ -10,13 +10,13 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table_cells import Kind, is_missing, kind_of, quoted
 from streamsmooth.formats.table_names import is_time_name, is_unit, matches
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_rows import ONE_COLUMN, SPACES, Dialect, is_comment, uncommented
+from streamsmooth.formats.table_rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
 
 MAX_COLUMNS = 4096
 _HEADER_ROWS = 5
 _VALUES = (Kind.NUMBER, Kind.MOMENT)
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-_NAME_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]*[)\]])?')
+_NAME_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]{0,60}[)\]])?')
 
 
 @dataclass(slots=True)
@@ -94,7 +94,7 @@ def _lay_out(
     lines: Sequence[str], content: list[int], dialect: Dialect, options: TableOptions
 ) -> Layout | None:
     rows = {index: dialect.split(lines[index]) for index in content}
-    rows = {index: row for index, row in rows.items() if any(cell.strip() for cell in row)}
+    rows = {index: row for index, row in rows.items() if not is_empty(row, lines[index])}
     for index, row in rows.items():
         if len(row) > MAX_COLUMNS:
             raise UserError(
@@ -106,15 +106,16 @@ def _lay_out(
         return None
     body = with_values[len(with_values) // 2 :]
     body = body[:: len(body) // 50 + 1]
-    kinds = [usual_kind(column) for column in zip_longest(*body, fillvalue="")]
-    row_width = Counter(map(len, body)).most_common(1)[0][0]
+    widths, all_widths = Counter(map(len, body)), Counter(map(len, with_values))
+    row_width = max(widths, key=lambda width: (widths[width], all_widths[width]))
+    kinds = [usual_kind(column) for column in zip_longest(*body, fillvalue="")][:row_width]
     # Between spaces, a sentence with a number in it would pass for a row.
     start = _find_start(rows, kinds, body, row_width if dialect.delimiter == SPACES else None)
     if start is None:
         return None
     start = _include_missing(rows, start, kinds)
     if options.header_line is None:
-        header_index, header = _find_header(lines, start, dialect, kinds[:row_width], options)
+        header_index, header = _find_header(lines, start, dialect, kinds, options)
     elif options.header_line == 0:
         header_index, header = start, None
     else:
@@ -192,7 +193,7 @@ def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) 
     """Without a time, the first rows of a sensor that is not ready hold no value at all."""
     for index in reversed([index for index in rows if index < start]):
         cells = [cell for cell, kind in zip(rows[index], kinds, strict=False) if kind in _VALUES]
-        if not cells or not all(cell.strip() and is_missing(cell) for cell in cells):
+        if not cells or not all(is_missing(cell) and (cell.strip() or len(kinds) == 1) for cell in cells):
             break
         start = index
     return start
@@ -233,6 +234,7 @@ def _find_header(
             2 * sum(map(is_unit, named)) <= len(named),
             len(set(named)) == len(named),
             any(map(is_time_name, named)),
+            not is_unit(named[0]),
         )
 
     candidates: list[tuple[tuple[int, ...], int, list[str]]] = []

@@ -28,7 +28,7 @@ _TIME_QUALIFIERS = frozenset(
     "system device sensor host measurement recording posix".split()
 )
 _TIME_BY_ITSELF = frozenset({"millis", "micros", "seconds", "secs", "sec", "milliseconds", "microseconds"})
-_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]*)[)\]}>]")
+_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60})[)\]}>]")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|-+|.*[°%/^].*|[yhmd]{2,4}([-:. ][yhmds]{2,4})+"
     r"|[nuμmckMGh]?(?:V|A|W|Wh|Pa|Hz|g|m|s|N|T|K|J|l|L|bar|Ω|[Oo]hms?)"
@@ -74,11 +74,15 @@ def listed(names: Sequence[str], limit: int = 20) -> str:
 
 def time_unit_in(name: str) -> str | None:
     """'ms' for 'Time (ms)', 'time_ms', 'timeMs', 't/ms' and 'millis'."""
-    for text in (*_BRACKETED.findall(tidy(name)), name):
+    for text in (*bracketed(name), name):
         words = _words(text)
         if words and words[-1] in _TIME_UNITS:
             return _TIME_UNITS[words[-1]]
     return None
+
+
+def bracketed(name: str) -> list[str]:
+    return _BRACKETED.findall(tidy(name))
 
 
 def is_time_name(name: str) -> bool:

@@ -122,6 +122,8 @@ class TableReader:
             return []
         layout = find_layout(head, self._options)
         if layout is None:
+            if self._options.header_line:
+                raise UserError(f"there is no row of numbers below --header-line {self._options.header_line}")
             raise UserError(_no_rows(content, len(head) if len(head) < len(self._head.texts) else None))
         return self._begin(layout)
 

@@ -23,6 +23,11 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def is_empty(row: list[str], line: str) -> bool:
+    """A lone pair of quotes is how pandas writes a missing value in a single column."""
+    return not "".join(row).strip() and line != '""'
+
+
 def uncommented(line: str) -> str:
     return _COMMENT_MARKS.sub("", line)
 

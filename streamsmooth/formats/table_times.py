@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table_cells import COMPACT_MOMENT, MOMENT, quoted, tidy
-from streamsmooth.formats.table_names import time_unit_in
+from streamsmooth.formats.table_names import bracketed, is_time_name, time_unit_in
 from streamsmooth.formats.table_numbers import NumberColumn
 from streamsmooth.formats.table_options import DateOrder, TableOptions
 from streamsmooth.formats.table_rows import Cells
@@ -74,6 +74,8 @@ class NumericTime:
         else:
             if self._unit is None:
                 self._refuse_spreadsheet_dates(values)
+                if is_time_name(self.name) and bracketed(self.name) and abs(values[0]) < 1e9:
+                    log.warning("the unit of %s is not known, so it counts as seconds", quoted(self.name))
             self.style = epoch_style(float(np.median(values)), self._unit)
 
     def _refuse_spreadsheet_dates(self, values: NDArray[np.float64]) -> None:
@@ -270,7 +272,7 @@ class WrittenTime:
         if math.isnan(self._accept(clock, SECONDS, dated=False)):
             return math.nan
         step = clock - self._last_clock
-        if period / 2 < abs(step) < period and max(clock, self._last_clock) < period:
+        if period / 2 <= abs(step) < period and max(clock, self._last_clock) < period:
             self._days_passed += 1 if step < 0 else -(abs(step) > 0.9 * period)
         self._last_clock = clock
         return clock + self._days_passed * period

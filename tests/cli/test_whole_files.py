@@ -11,6 +11,7 @@ import pytest
 import scipy.signal
 import scipy.stats
 
+from demos import cooling
 from streamsmooth.cli.main import main
 
 TIME = np.arange(41) / 4
@@ -176,3 +177,10 @@ def test_a_mistake_gets_one_message_and_leaves_no_file(cli, tmp_path, arguments,
     captured = cli(*arguments.split(), status=2)
     assert message in captured.err.splitlines()[-1]
     assert (captured.out, [path.name for path in tmp_path.iterdir()]) == ("", ["in.csv"])
+
+
+def test_the_cooling_demo_recovers_its_truth(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cooling.run("--format=json")
+    truth = [cooling.EXCESS, cooling.RATE_PER_MINUTE, cooling.ROOM]
+    assert json.loads(capsys.readouterr().out)["coefficients"] == pytest.approx(truth, rel=0.03)

@@ -73,6 +73,11 @@ KINDS = {
     "date above": "2024-01-31\n" + CLEAN,
     "units row": "time,temp\ns,°C\n" + BODY,
     "bracketed units row": "time,temp\n[ms],[widgets]\n" + rows(lambda t, y: f"{t * 1000},{y}", ""),
+    "unknown unit": "time,temp\nseconds,NTU\n" + BODY,
+    "logger with four header rows": '"TOA5","hut","CR1000"\n"TIMESTAMP","temp"\n"TS","Deg C"\n"","Smp"\n'
+    + BODY,
+    "ids": rows(lambda t, y: f"{t},28{'abcdef'[int(2 * t)]}f,{y}", "time,probe,temp"),
+    "cut inside quotes": rows(lambda t, y: f'{t},"{y}"') + '3.0,"1.',
     "group row": "Clock,Oven\n" + CLEAN,
     "name on two lines": 'time,"temp\n(°C)"\n' + BODY,
     "note on two lines": rows(lambda t, y: f'{t},{y},"a\n9,9"', "time,temp,note"),
@@ -192,7 +197,7 @@ def test_a_missing_value_keeps_its_place(tmp_path, word, row):
     assert columns(read(tmp_path, text)) == [TIMES, [*VALUES[:row], None, *VALUES[row + 1 :]]]
 
 
-@pytest.mark.parametrize("word", ["n/a", "nan", "#N/A", "-"])
+@pytest.mark.parametrize("word", ["n/a", "nan", "#N/A", "-", '""'])
 @pytest.mark.parametrize("row", [0, 2])
 def test_a_missing_value_keeps_its_place_in_a_single_column(tmp_path, word, row):
     cells = ["1.5", "2.5", "3.5", "4.5"]
@@ -264,6 +269,17 @@ def test_what_is_dropped_or_moved_is_counted(tmp_path, caplog, flaw, message):
     with caplog.at_level(logging.WARNING, "streamsmooth"):
         read(tmp_path, CLEAN.replace("\n1.0", f"\n{flaw}1.0"))
     assert message in caplog.text
+
+
+def test_a_number_split_by_its_comma_is_not_read_in_part(tmp_path, caplog):
+    text = "time,v,note\n0,999.5,\n1,1,234.5,\n2,998.5,\n3,997,\n"
+    assert columns(read(tmp_path, text, fields=("v",))) == [[0, 2, 3], [999.5, 998.5, 997]]
+    assert "1 line dropped for having more than 3 cells" in caplog.text
+
+
+def test_an_empty_row_is_counted_where_rows_are_the_clock(tmp_path, caplog):
+    assert columns(read(tmp_path, "v\n1\n\n3\n\n")) == [[0, 1], [1, 3]]
+    assert "1 empty row skipped" in caplog.text
 
 
 def test_a_guessed_code_page_is_announced(tmp_path, caplog):
