@@ -176,7 +176,7 @@ def _refit_gaps(lines: Floats, fit: _Fit, out: Floats, with_ends: bool) -> None:
     for outer, inner in np.argwhere(spoiled.any(axis=1)):
         line, places = lines[outer, :, inner], np.flatnonzero(spoiled[outer, :, inner])
         starts = np.clip(places - before, 0, count - fit.window)
-        at = starts + (fit.window - 1) / 2
+        at: Any = starts + (fit.window - 1) / 2
         if with_ends:
             at = np.where((places < after) | (places >= count - after), places, at)
         present = np.isfinite(line)

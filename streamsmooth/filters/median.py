@@ -49,7 +49,9 @@ class Median(SortedWindowFilter):
             super(Median, self)._advance(xs[part], times, weighting, out[part], traced)
 
         def ticks(start: int, stop: int) -> Floats:
-            return np.arange(start, stop) + earlier if t is None else t[start:stop]
+            return (
+                np.arange(earlier + start, earlier + stop, dtype=np.float64) if t is None else t[start:stop]
+            )
 
         earlier = self._state.item(COUNT)
         step_through(slice(window))

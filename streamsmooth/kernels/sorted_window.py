@@ -42,13 +42,24 @@ def _move(typing: Any, values: Any, target: Any, source: Any, count: Any) -> Any
     return types.void(values, types.intp, types.intp, types.intp), emit
 
 
+@primitive
+def _either(typing: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """A choice that LLVM must not turn into a branch, which noise would mispredict half of the time."""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        chosen = builder.select(*given)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
+
+    return types.intp(types.boolean, types.intp, types.intp), emit
+
+
 @inline
 def _count_below(values: Pointer, n: int, x: float) -> int:
-    """Bisection by arithmetic, since noise would mispredict half of the branches."""
     low = 0
     while n > 0:
         half = n >> 1
-        low += (values[low + half] < x) * (n - half)
+        low = _either(values[low + half] < x, low + n - half, low)
         n = half
     return low
 
@@ -83,7 +94,8 @@ def _ranked_deviation(values: Pointer, n: int, centre: float, rank: int) -> floa
     low, choices = 0, n - rank - 1
     while choices > 0:
         half = choices >> 1
-        low += (centre - values[low + half] > values[low + half + rank + 1] - centre) * (choices - half)
+        too_low = centre - values[low + half] > values[low + half + rank + 1] - centre
+        low = _either(too_low, low + choices - half, low)
         choices = half
     return max(centre - values[low], values[low + rank] - centre)  # type: ignore[no-any-return]
 
@@ -107,7 +119,7 @@ def _estimate(plan: Pointer, state: Pointer, at: float, described: int) -> float
     spread = _ranked_deviation(values, n, median, n >> 1)
     if n & 1 == 0:
         spread = midpoint(_ranked_deviation(values, n, median, (n >> 1) - 1), spread)
-    return x[described] if abs(x[described] - median) <= plan[MAD_LIMIT] * spread else median  # type: ignore[no-any-return]
+    return x[described] if abs(x[described] - median) <= plan[MAD_LIMIT] * spread else median
 
 
 def sorted_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
