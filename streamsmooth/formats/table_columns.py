@@ -60,7 +60,7 @@ def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
         [index for index in numeric if _is_counter(columns[index])],
         sparse + empty,
         [index for index in words if index not in sparse],
-        [] if fields else empty + words,
+        [] if fields else empty + [index for index in words if not _holds_ids(columns[index])],
     )
 
 

@@ -49,6 +49,7 @@ class DelimitedTable:
         self._without_numbers = {field.name for field in self._fields}
         self._header_names = {cell for cell in layout.header or () if kind_of(cell) is Kind.WORDS}
         self._usual_labels = {cell for cell, n in Counter(row[0] for row in layout.sample).items() if n > 1}
+        self._last_is_sparse = 2 * sum(bool(row[-1].strip()) for row in layout.sample) < len(layout.sample)
         self._announce()
 
     @property
@@ -129,7 +130,7 @@ class DelimitedTable:
     def _overflows(self, row: list[str]) -> bool:
         """An unquoted '1,234.5' pushes a cell past the end, or a number into a column of notes."""
         last = len(self._layout.names) - 1
-        pushed = len(row) > self._layout.row_width and last in self._roles.notes
+        pushed = len(row) > self._layout.row_width and self._last_is_sparse
         return bool("".join(row[last + 1 :]).strip()) or (pushed and kind_of(row[last]) is Kind.NUMBER)
 
     def _is_cut(self, row: list[str], line: str) -> bool:

@@ -13,6 +13,7 @@ from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.formats.table_rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
 
 MAX_COLUMNS = 4096
+MAX_NAME_CHARACTERS = 1000
 _HEADER_ROWS = 5
 _VALUES = (Kind.NUMBER, Kind.MOMENT)
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
@@ -128,6 +129,11 @@ def _lay_out(
         # What stands between the header and the first clean row is units, or else data with a flaw.
         flawed = [index for index in rows if header_index < index < start and _is_data(rows[index], kinds)]
         start = min(flawed, default=start)
+    if header and max(map(len, header)) > MAX_NAME_CHARACTERS:
+        raise UserError(
+            f"line {header_index + 1} has a column name of over {MAX_NAME_CHARACTERS:,} characters. "
+            "If it is not the header, say which line is with --header-line"
+        )
     width = max(row_width, len(header or ()))
     if header is None:
         width = max(map(len, body))
@@ -225,7 +231,7 @@ def _find_header(
         return cells if any(cells[column].strip() for column in filled) else None
 
     def merits(cells: list[str]) -> tuple[int, ...]:
-        named = [cell.strip() for cell in cells if cell.strip()]
+        named = [cell.strip()[:MAX_NAME_CHARACTERS] for cell in cells if cell.strip()]
         heads = [cells[column].strip() for column in filled]
         return (
             sum(any(matches(name, cell) for cell in named) for name in asked),

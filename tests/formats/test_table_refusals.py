@@ -133,6 +133,7 @@ def test_a_live_pipe_does_not_take_metadata_for_rows():
         (bytes(range(256)), {}, "binary"),
         (b"time,\xff\n0,1\n", {"encoding": "utf-8"}, "--encoding"),
         ("time,v\n0," + "1" * 1_000_001, {}, "line 2 is longer than the limit of 1,000,000"),
+        ("(" * 900_000 + ",v\n1,2\n", {}, "name of over 1,000 characters"),
         ("1," * 5000 + "\n", {}, "the limit is 4,096"),
         ("words\n" * 1500 + "1\n", {}, "--header-line"),
     ],
