@@ -1,0 +1,168 @@
+"""Choosing a filter from a recording."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from numpy.typing import ArrayLike
+
+from streamsmooth.analysis.tuning import record as records
+from streamsmooth.analysis.tuning.candidates import Candidate, run_aligned
+from streamsmooth.filters import arguments
+from streamsmooth.filters.catalogue import from_spec
+from streamsmooth.filters.durations import Duration
+from streamsmooth.kernels.protocol import Floats
+
+_MAX_DERIV = 4
+
+
+class Choice(NamedTuple):
+    """The best filter for one delay, and its expected root-mean-square error."""
+
+    spec: str
+    delay_samples: int
+    delay_seconds: float
+    error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What `tune` found. On uneven times, the delay that the spec does not state is a typical value."""
+
+    spec: str
+    """The filter, for `from_spec` or --filter."""
+    delay_samples: int
+    delay_seconds: float
+    error: float
+    """The expected root-mean-square error, in the units of the derivative."""
+    noise: float
+    """The standard deviation of the noise, outliers apart."""
+    noise_correlation: float
+    """Between one sample's noise and the next one's."""
+    resolution: float
+    """The step between possible readings, or 0 if none shows."""
+    outliers: int
+    choices: tuple[Choice, ...]
+    """The best filter for each of a few delays, shortest first, also beyond max_delay."""
+    _needs_times: bool = field(repr=False)
+    _timed: bool = field(repr=False)
+
+    def apply(self, y: ArrayLike, t: ArrayLike | None = None) -> Floats:
+        """Run the filter over a record. Estimate i describes the instant of y[i], whatever the delay."""
+        values, times = records.samples_and_times(y, t)
+        if times is None and self._needs_times:
+            raise ValueError("this filter was tuned on uneven times, so apply needs t as well")
+        made = from_spec(self.spec)
+        spacing = None if times is None else records.even_spacing(times, 1e-9)
+        if spacing is not None and math.isclose(spacing, made.dt, rel_tol=1e-11):
+            times = None  # the same result, by a dot product
+        return run_aligned(made, values, times)
+
+    def __str__(self) -> str:
+        remarks = [f"{self.noise:.3g}"]
+        if abs(self.noise_correlation) >= 0.2:
+            remarks.append(f"correlated ({self.noise_correlation:.2f} from one sample to the next)")
+        if self.resolution > self.noise / 2:
+            remarks.append(f"readings in steps of {self.resolution:.3g}")
+        if self.outliers:
+            remarks.append(f"{self.outliers:,} outlier{'s' * (self.outliers > 1)}")
+        rows = [("", "delay", "samples", "error", "filter")] + [
+            (
+                "*" if choice.spec == self.spec else "",
+                _duration(choice.delay_seconds),
+                f"{choice.delay_samples:,}",
+                f"{choice.error:.3g}",
+                choice.spec,
+            )
+            for choice in self.choices
+        ]
+        columns = (0, 1, 2, 3) if self._timed else (0, 2, 3)
+        widths = {column: max(len(row[column]) for row in rows) for column in columns}
+        table = ["  ".join([*(row[c].rjust(widths[c]) for c in columns), row[4]]) for row in rows]
+        summary = [
+            f"filter          {self.spec}",
+            f"noise           {', '.join(remarks)}",
+            f"expected error  {self.error:.3g}",
+        ]
+        return "\n".join([*summary, "", *table])
+
+
+def tune(
+    y: ArrayLike,
+    t: ArrayLike | None = None,
+    *,
+    deriv: int = 0,
+    max_delay: int | Duration | None = None,
+    progress: Callable[[float], object] | None = None,
+) -> Tuning:
+    """The streaming filter that should estimate derivative `deriv` of such a signal best.
+
+    `max_delay` is how late an estimate may be: a number of samples, a duration such as "0.2s", or None for
+    any delay. `progress` is called with the share of the work that is done, from 0 to 1.
+
+    >>> import numpy as np
+    >>> t = np.arange(2000) / 100
+    >>> y = np.sin(t) + np.random.default_rng(0).normal(0, 0.05, 2000)
+    >>> found = tune(y, t, deriv=1, max_delay="0.5s")
+    >>> round(found.noise, 2), found.delay_seconds <= 0.5
+    (0.05, True)
+    """
+    # These need SciPy, which a program that only unpickles and applies a result can do without.
+    from streamsmooth.analysis.tuning.reference import reference_for
+    from streamsmooth.analysis.tuning.search import Search
+
+    deriv = arguments.whole_number("deriv", deriv, 0, _MAX_DERIV)
+    allowed = records.checked_limit(max_delay)
+    if isinstance(allowed, float) and allowed and t is None:
+        raise ValueError("max_delay is a duration, but the samples have no times: give t, or count samples")
+    record = records.checked_record(*records.samples_and_times(y, t))
+    limit, by_time = _in_samples(record, allowed)
+    report = progress or (lambda share: None)
+    report(0.0)
+    reference = reference_for(record, deriv)
+    search = Search(record, reference, limit, by_time, report)
+    report(1.0)
+
+    def described(candidate: Candidate) -> Choice:
+        spec = candidate.build(deriv, record.step, record.step if record.even else 1.0).spec
+        error = (
+            math.sqrt(search.errors[candidate] + reference.variance) * reference.scale / record.step**deriv
+        )
+        return Choice(spec, candidate.delay, float(f"{candidate.delay * record.step:.12g}"), error)
+
+    return Tuning(
+        **described(search.best(limit))._asdict(),
+        noise=reference.noise * reference.scale,
+        noise_correlation=reference.correlation,
+        resolution=reference.resolution * reference.scale,
+        outliers=reference.outliers,
+        choices=tuple(map(described, dict.fromkeys(map(search.best, search.limits)))),
+        _needs_times=not record.even,
+        _timed=t is not None,
+    )
+
+
+def _in_samples(record: records.Record, allowed: int | float | None) -> tuple[int | None, int | None]:
+    """The limit in samples; and, if gaps rule out most of it as a count of samples, how much they leave."""
+    if not isinstance(allowed, float):
+        return allowed, None
+    if allowed == 0:
+        return 0, None
+    usual = int(min(allowed / record.step * (1 + 1e-13), len(record.values)))
+    always = records.samples_within(record.times, allowed)
+    return (usual, always) if always < usual / 4 else (always, None)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (
+        ("d", 86400.0),
+        ("h", 3600.0),
+        ("min", 60.0),
+        ("s", 0.5),
+        ("ms", 1e-3),
+        ("us", 1e-6),
+    ):
+        if seconds >= 2 * length:
+            return f"{seconds / (1 if unit == 's' else length):.3g}{unit}"
+    return f"{seconds * 1e9:.3g}ns" if seconds else "0s"

@@ -1,0 +1,41 @@
+"""A power spectrum averaged in bands of a quarter of an octave."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.kernels.protocol import Floats
+
+_RATIO = 2**0.25
+_LEAST_COUNT = 2  # independent Fourier coefficients in a band
+
+
+@dataclass(frozen=True)
+class Bands:
+    """Frequencies are in radians a step. White noise of variance v has the power v in every band."""
+
+    starts: NDArray[np.intp]  # each band's first place in the spectrum
+    sizes: NDArray[np.intp]
+    frequency: Floats
+    power: Floats
+    count: Floats  # how many independent values each average has
+
+    @property
+    def width(self) -> Floats:
+        """Each band's share of all frequencies: `power @ width` is the variance."""
+        return self.sizes / float(self.sizes.sum())
+
+
+def in_bands(frequency: Floats, power: Floats, samples: int) -> Bands:
+    density = 2 * len(power) / samples
+    least = round(_LEAST_COUNT * density)
+    edges = [len(power)]
+    while edges[-1] >= 2 * least:
+        # The top bands are narrower, so that the shape of the noise shows.
+        size = min(edges[-1] * (1 - 1 / _RATIO), len(power) / 12)
+        edges.append(edges[-1] - max(round(size), least))
+    starts = np.array([0, *edges[-2:0:-1]])
+    sizes = np.diff(starts, append=len(power))
+    centres, means = (np.add.reduceat(each, starts) / sizes for each in (frequency, power))
+    return Bands(starts, sizes, centres, np.maximum(means, 1e-22 * means.max() + 1e-30), sizes / density)

@@ -1,0 +1,120 @@
+"""The spectra that the noise might have, and how plausible each is before the signal is considered.
+
+One record cannot prove what is noise. It is taken to be broad in frequency and steady in time, whereas a
+signal is concentrated at low frequencies, in lines, or in moments such as steps and impacts.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from streamsmooth.analysis.tuning.bands import Bands
+from streamsmooth.kernels.protocol import Floats
+
+_LEVELS = np.array([0.1, 0.4, 0.7, 0.87, 1.0, 1.15, 1.35])
+_MEDIAN_OF_SQUARED_NORMAL = 0.455
+_IMPLAUSIBLE = 200.0
+
+
+class Hypotheses(NamedTuple):
+    power: Floats  # (hypotheses, bands)
+    log_prior: Floats
+
+
+class _Shape(NamedTuple):
+    power: Floats
+    cost: float
+    corner: float = 0.0  # if set, the spectrum has to be seen to level off below this frequency
+
+
+def hypotheses(bands: Bands, deriv: int, rounding: float, background: "Background") -> Hypotheses:
+    """`rounding` is the variance that the resolution of the readings adds."""
+    powers, costs = [], []
+    for shape in _shapes(bands.frequency, deriv):
+        power = np.outer(_LEVELS * _highest_level(bands, shape.power), shape.power)
+        powers.append(power)
+        costs.append(shape.cost + _cost_of_hidden_plateau(bands, power, shape.corner))
+    power = np.concatenate(powers)
+    return Hypotheses(power, -np.concatenate(costs) - background.cost(bands, power, rounding))
+
+
+def _shapes(frequency: Floats, deriv: int) -> Iterator[_Shape]:
+    chord = 2 * np.sin(frequency / 2)
+    yield _Shape(np.ones(len(chord)), 0.0)
+    for floor in (0.03, 0.3, 1.0, 3.0):  # differenced noise, as in a speed worked out from positions
+        yield _Shape(chord**2 + floor, 5.0)
+    for floor in (0.0, 1.0, 3.0):  # flicker
+        yield _Shape((chord**2 + 1e-4) ** -0.5 + floor, 5.0)
+    for corner in np.geomspace(0.03, 3.0, 13):
+        # A random walk may be the signal, but not if it is to have a derivative.
+        for floor in (0.0, 0.003, 0.01, 0.03, 0.1, 0.3):
+            if floor == 0 or floor > corner**2 / 16:
+                cost = 5 + 3 * (floor > 0) + 2 * max(np.log(0.2 / corner), 0)
+                yield _Shape(1 / (1 + (chord / corner) ** 2) + floor, cost, 0.0 if deriv else corner)
+    for corner in np.geomspace(0.2, 2.4, 12):  # noise that has been through a sensor's own low-pass filter
+        relative = np.tan(np.minimum(frequency, 3.1) / 2) / np.tan(corner / 2)
+        for fall in ((frequency / corner) ** 4, relative**4, relative**8):
+            for floor in (1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1):
+                if floor * fall[-1] > 0.3 or floor == 1e-8:
+                    yield _Shape(1 / (1 + fall) + floor, 9.0, corner)
+
+
+def _highest_level(bands: Bands, shape: Floats) -> float:
+    """How far the shape can be raised before it meets the spectrum."""
+    counts = np.concatenate(([0], np.cumsum(np.minimum(bands.count, 15))))
+    sums = np.concatenate(([0], np.cumsum((np.minimum(bands.count, 15) * bands.power / shape)[::-1])))[::-1]
+    ends = np.searchsorted(counts, counts + min(45, counts[-1] / 3))
+    starts = np.flatnonzero(ends < len(counts))
+    return float(((sums[starts] - sums[ends[starts]]) / (counts[ends[starts]] - counts[starts])).min())
+
+
+def _cost_of_hidden_plateau(bands: Bands, power: Floats, corner: float) -> Floats:
+    """The falling tail of a signal looks like filtered noise, but does not level off below a larger signal."""
+    if not corner:
+        return np.zeros(len(power))
+    plateau = (bands.frequency > corner / 3) & (bands.frequency < corner)
+    if np.count_nonzero(plateau) < 2:
+        return np.full(len(power), _IMPLAUSIBLE)
+    excess = np.quantile(np.log(bands.power[plateau] / power[:, plateau]), 0.6, axis=1)
+    share = power @ bands.width / (bands.power @ bands.width)
+    cost: Floats = _IMPLAUSIBLE * (np.clip(excess - 0.4, 0, 1) + np.clip(share - 0.4, 0, 1))
+    return cost
+
+
+class Background:
+    """The power in each octave at a typical moment, which steps, peaks and impacts do not raise."""
+
+    def __init__(
+        self, spectrum: NDArray[np.complex128], frequency: Floats, sampled: NDArray[np.intp]
+    ) -> None:
+        self._centres = 2.0 ** np.arange(1, max(np.log2(60 / len(sampled)), -7) - 1e-9, -1)
+        size = round(2 * np.pi / frequency[1])
+        self._power = np.array(
+            [
+                np.median(fft.irfft(spectrum * wavelet, size)[sampled] ** 2) / np.mean(wavelet**2)
+                for wavelet in (_wavelet(frequency, centre) for centre in self._centres)
+            ]
+        )
+        self._power = self._power / _MEDIAN_OF_SQUARED_NORMAL + 1e-30
+        self._variance = 25 / (len(sampled) * self._centres) + 0.05  # of the logarithm
+
+    def cost(self, bands: Bands, power: Floats, rounding: float) -> Floats:
+        """How strongly the quiet moments speak against each spectrum of noise."""
+        if not len(self._centres):
+            return np.zeros(len(power))
+        gains = _wavelet(bands.frequency[:, None], self._centres) ** 2 * bands.width[:, None]
+        allowed = self._power + rounding * np.pi / self._centres  # rounding errors may all be in one octave
+        excess = np.log(power @ (gains / gains.sum(axis=0)) / allowed)
+        # Noise that comes in bursts exceeds the background too, but alike at all frequencies.
+        bursts = np.maximum(excess[:, :1], 0)
+        costs = np.maximum(excess - bursts - 0.3, 0) ** 2 / (2 * self._variance)
+        total: Floats = costs.sum(axis=1) + np.minimum(3 * bursts[:, 0] ** 2, 4)
+        return total
+
+
+def _wavelet(frequency: Floats, centre: float | Floats) -> Floats:
+    relative = (2 * np.sin(frequency / 2) / centre) ** 2
+    return relative**3 * np.exp(-3 * relative)

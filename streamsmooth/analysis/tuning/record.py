@@ -1,0 +1,94 @@
+"""A checked recording, and how many samples of delay a limit allows on it."""
+
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamsmooth.filters import arguments, durations
+from streamsmooth.kernels.protocol import Floats
+
+MIN_SAMPLES = 30
+_OUTAGE_STEPS = 10
+
+
+@dataclass(frozen=True)
+class Record:
+    """Samples, missing ones as NaN. `step` is the usual spacing in seconds, outages apart."""
+
+    values: Floats
+    times: Floats
+    step: float
+    even: bool
+
+
+def samples_and_times(y: ArrayLike, t: ArrayLike | None) -> tuple[Floats, Floats | None]:
+    values = arguments.numbers_array("y", y)
+    if values.ndim != 1:
+        raise ValueError(f"y must be one series, of shape (samples,); got shape {values.shape}")
+    return values, None if t is None else arguments.times_array(t, len(values))
+
+
+def checked_record(values: Floats, times: Floats | None) -> Record:
+    times = np.arange(len(values), dtype=np.float64) if times is None else times
+    present = np.isfinite(values)
+    count = int(np.count_nonzero(present))
+    if count < MIN_SAMPLES:
+        raise ValueError(
+            f"the record is too short to tell signal from noise: it has {count} usable "
+            f"sample{'' if count == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
+        )
+    if values[present].min() == values[present].max():
+        raise ValueError(
+            f"the record is constant (every sample is {values[present][0]:g}), so there is nothing to "
+            "tune on: record a stretch in which the signal changes"
+        )
+    instants = len(np.unique(times[present]))
+    if instants < MIN_SAMPLES:
+        raise ValueError(
+            f"the record is too short to tell signal from noise: its samples have {instants} different "
+            f"time{'' if instants == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
+        )
+    spacing = even_spacing(times, 1e-4)
+    step = float(f"{spacing:.12g}") if spacing else float(f"{usual_step(times):.6g}")
+    return Record(np.where(present, values, np.nan), times, step, spacing is not None)
+
+
+def even_spacing(times: Floats, tolerance: float) -> float | None:
+    """The spacing, if no time is further than `tolerance` spacings from its place."""
+    if len(times) < 2 or times[-1] == times[0]:
+        return None
+    spacing = float(times[-1] - times[0]) / (len(times) - 1)
+    strays = np.abs(times - times[0] - spacing * np.arange(len(times)))
+    return spacing if strays.max() <= tolerance * spacing else None
+
+
+def usual_step(times: Floats) -> float:
+    """The mean step without outages. A median would be tiny for readings that arrive in bursts."""
+    steps = np.diff(times)
+    longest = _OUTAGE_STEPS * np.quantile(steps[steps > 0], 0.95)
+    return float(steps[steps <= longest].mean())
+
+
+def checked_limit(max_delay: object) -> int | float | None:
+    """As for a filter's delay, an int counts samples and a float seconds."""
+    if max_delay is None:
+        return None
+    if durations.is_duration(max_delay):
+        return durations.seconds(max_delay, "max_delay")
+    if isinstance(max_delay, numbers.Real) and not isinstance(max_delay, bool):
+        number = float(max_delay)
+        if number >= 0 and number.is_integer():
+            return int(number)
+    raise ValueError(
+        f'max_delay must be a whole number of samples, or a duration such as "0.2s"; got {max_delay!r:.60}'
+    )
+
+
+def samples_within(times: Floats, seconds: float) -> int:
+    """The longest delay in samples that never keeps an estimate waiting for more than `seconds`."""
+    rounding = 4 * np.spacing(max(abs(times[0]), abs(times[-1]), seconds))
+    first_late = np.searchsorted(times, times + (seconds + rounding), side="right")
+    in_time = (first_late - 1 - np.arange(len(times)))[first_late < len(times)]
+    return int(in_time.min(initial=len(times) - 1))

@@ -1,0 +1,123 @@
+"""The best guess at the true derivative, made with the whole record in view.
+
+If the reference is the mean of what the truth may be, any filter's expected squared error is its squared
+distance from the reference plus the reference's own variance. That holds for every order and delay, and for
+robust filters too. The reference is a Wiener filter, built on the estimated spectra of signal and noise.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.interpolate import CubicSpline
+
+from streamsmooth.analysis.tuning import blemishes, grid, noise
+from streamsmooth.analysis.tuning.bands import in_bands
+from streamsmooth.analysis.tuning.record import Record, usual_step
+from streamsmooth.analysis.tuning.separation import separate
+from streamsmooth.kernels.protocol import Floats
+
+_LINES = 300
+
+
+class Lines(NamedTuple):
+    """The spectrum gathered into a few lines, at radians a step of the record."""
+
+    frequency: Floats
+    power: Floats  # without the outliers
+    signal_share: Floats
+    outlier_power: Floats
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Values are in units of `scale` from `offset`, and time is in steps of the record."""
+
+    deriv: int
+    offset: float
+    scale: float
+    estimates: Floats  # for each row of the record; NaN where the sample is missing
+    variance: float
+    lines: Lines
+    noise: float
+    correlation: float
+    resolution: float
+    outliers: int
+
+
+def reference_for(record: Record, deriv: int) -> Reference:
+    present = np.isfinite(record.values)
+    raw = record.values[present]
+    offset = float(np.median(raw))
+    scale = float(np.quantile(np.abs(raw - offset), 0.9) or np.abs(raw - offset).max())
+    values, resolution = (raw - offset) / scale, blemishes.resolution(raw) / scale
+    step = usual_step(record.times[present])
+    if step < 1.25 * record.step:  # a few missing samples leave the others on their grid
+        step = record.step
+    places = grid.shorten_outages((record.times[present] - record.times[present][0]) / step)
+    wild = blemishes.outliers(places, values, max(resolution / 2, 1e-9))
+    size = round(places[-1]) + 1
+    gridded = grid.onto_grid(places[~wild], values[~wild], size)
+
+    trend = Polynomial.fit(np.arange(size), gridded, 2)
+    padded = grid.extended(gridded - trend(np.arange(size)))
+    spectrum, frequency = fft.rfft(padded), 2 * np.pi * fft.rfftfreq(len(padded))
+    power = np.abs(spectrum) ** 2 / size
+    bands = in_bands(frequency, power, size)
+    filled = min(len(values) / size, 1.0)
+    rounding = resolution**2 / 12 * filled
+    background = noise.Background(spectrum, frequency, np.round(places).astype(np.intp))
+    band_share, band_noise = separate(bands, noise.hypotheses(bands, deriv, rounding, background), rounding)
+    share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
+
+    def estimate(order: int) -> Floats:
+        curve = fft.irfft(spectrum * share * (1j * frequency) ** order, len(padded))[: size + 1]
+        found: Floats = CubicSpline(np.arange(size + 1), curve)(places) + trend.deriv(order)(places)
+        return found
+
+    per_step = record.step / step
+    estimates = np.full(len(present), np.nan)
+    estimates[present] = estimate(deriv) * per_step**deriv
+    outlier_power = float(np.sum((values - estimate(0))[wild] ** 2)) / size if wild.any() else 0.0
+    unknown = share * np.repeat(band_noise, bands.sizes) * (frequency * per_step) ** (2 * deriv)
+    lines = _gathered(frequency, power, share, outlier_power)
+    lines = _with_trend(lines, trend, size)
+    noise_variance = float(band_noise @ bands.width)
+    return Reference(
+        deriv,
+        offset,
+        scale,
+        estimates,
+        float(unknown.mean()),
+        lines._replace(frequency=lines.frequency * per_step),
+        np.sqrt(noise_variance / filled),
+        float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
+        resolution,
+        int(np.count_nonzero(wild)),
+    )
+
+
+def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, shares: Floats) -> Floats:
+    """The bands' shares at every frequency. Where a band holds a line, the line is all signal."""
+    smooth = np.interp(frequency, centres, shares)
+    strong = (smooth > 0) & (power > 12 * noise)
+    return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
+
+
+def _gathered(frequency: Floats, power: Floats, share: Floats, outlier_power: float) -> Lines:
+    starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _LINES).astype(np.intp))
+    power = power + 1e-60
+    total, moment, signal = (np.add.reduceat(power * each, starts) for each in (1, frequency, share))
+    sizes = np.diff(starts, append=len(power))
+    return Lines(moment / total, total / len(power), signal / total, outlier_power * sizes / len(power))
+
+
+def _with_trend(lines: Lines, trend: Polynomial, size: int) -> Lines:
+    """Add two very slow lines, one with the slope of the trend and one with its curvature."""
+    slow = np.array([0.01, np.sqrt(12)]) / size
+    power = np.array([trend.deriv(order)(size / 2) / slow[order - 1] ** order for order in (1, 2)]) ** 2
+    added = Lines(slow, power, np.ones(2), np.zeros(2))
+    return Lines(*(np.concatenate(pair) for pair in zip(added, lines, strict=True)))

@@ -1,0 +1,84 @@
+"""The search for the best filter within a delay, and within a few other delays for comparison."""
+
+from collections.abc import Callable
+
+from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, Family
+from streamsmooth.analysis.tuning.record import Record
+from streamsmooth.analysis.tuning.reference import Reference
+from streamsmooth.analysis.tuning.screening import Errors, screen, widths
+from streamsmooth.analysis.tuning.trials import Trials
+
+_OTHER_DELAYS = 4
+_HOPELESS = 5  # times the best width so far
+
+
+class Search:
+    """`limit` is in samples. With `by_time`, delays beyond that many samples are made durations."""
+
+    def __init__(
+        self,
+        record: Record,
+        reference: Reference,
+        limit: int | None,
+        by_time: int | None,
+        progress: Callable[[float], object],
+    ) -> None:
+        self._variance = reference.variance
+        self.errors = self._screened(reference, len(record.values), limit, progress)
+        if by_time is not None and limit is not None:
+            marked = {c._replace(by_time=by_time < c.delay <= limit): e for c, e in self.errors.items()}
+            self.errors = {candidate: error for candidate, error in marked.items() if candidate.is_valid}
+        self.limits = self._limits(limit)
+
+        finalists = self._leaders(limit)
+        for other in self.limits:
+            leaders = self._leaders(other)
+            # The spline copes best with gaps, which the screening does not see.
+            finalists += leaders[:2] + [each for each in leaders if each.family == SPLINE]
+        finalists = list(dict.fromkeys(finalists))
+        trials = Trials(record, reference, finalists)
+        if trials.worthwhile:
+            for done, candidate in enumerate(finalists):
+                trials.error(candidate)
+                progress(0.6 + 0.25 * done / len(finalists))
+            self.errors = trials.errors
+            for done, candidate in enumerate(self._leaders(limit)[:3]):
+                trials.refine(candidate, by_time if by_time is not None and not candidate.by_time else limit)
+                progress(0.9 + 0.04 * done)
+
+    def best(self, limit: int | None) -> Candidate:
+        return self._leaders(limit)[0]
+
+    def _score(self, candidate: Candidate, error: float) -> float:
+        # The last term stands for rounding, which must not decide between exact filters.
+        return (error + self._variance + 1e-26) * candidate.handicap
+
+    def _leaders(self, limit: int | None) -> list[Candidate]:
+        """The best of each family within the limit, best first."""
+        leaders: dict[Family, tuple[float, Candidate]] = {}
+        for candidate, error in self.errors.items():
+            if limit is None or candidate.delay <= limit:
+                entry = (self._score(candidate, error), candidate)
+                leaders[candidate.family] = min(entry, leaders.get(candidate.family, entry))
+        return [candidate for _, candidate in sorted(leaders.values())]
+
+    def _screened(
+        self, reference: Reference, samples: int, limit: int | None, progress: Callable[[float], object]
+    ) -> Errors:
+        errors: Errors = {}
+        records = [(float("inf"), 1)] * 2  # the least error so far and its width: causal, and with any delay
+        every = widths(samples)
+        for done, width in enumerate(every):
+            found = screen(reference, width, limit)
+            errors |= found
+            for index, among in enumerate(([e for c, e in found.items() if c.delay == 0], found.values())):
+                records[index] = min(records[index], (min(among, default=float("inf")), width))
+            if width > max(100, _HOPELESS * records[0][1], _HOPELESS * records[1][1]):
+                break
+            progress(0.3 + 0.3 * done / len(every))
+        return errors
+
+    def _limits(self, limit: int | None) -> list[int | None]:
+        longest = self.best(None).delay
+        halved = [2**power for power in range(longest.bit_length()) if 2**power <= 0.8 * longest]
+        return [*sorted({0, limit or 0, *halved[-_OTHER_DELAYS:]}), None]
