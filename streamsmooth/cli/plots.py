@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from streamsmooth.connectors.whole_file import check_folder, refuse_to_replace, whole_file
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.table import Table
+from streamsmooth.formats.table_names import bracketed
 from streamsmooth.pipeline.records import Block
 
 T = TypeVar("T")
@@ -98,7 +99,8 @@ def field_label(table: Table, name: str) -> str:
 
 
 def _with_unit(table: Table, name: str) -> str:
-    return f"{name} ({table.units[name]})" if name in table.units else name
+    unit = table.units.get(name)
+    return f"{name} ({unit})" if unit and unit not in bracketed(name) else name
 
 
 def time_values(block: Block, seconds: NDArray[np.float64] | None = None) -> NDArray[Any]:

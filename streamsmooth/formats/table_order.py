@@ -23,12 +23,13 @@ class OldestFirst:
         self._spool: IO[bytes] | None = None
         self._offsets: list[int] = []
 
-    def feed(self, items: list[Input], *, final: bool = False) -> list[Input]:
+    def feed(self, items: list[Input], *, live: bool) -> list[Input]:
+        """One swapped pair must not make a `live` pipe wait for an end that may never come."""
         if not self._decided and items:
             # Only the first readings can decide, since what has been passed on cannot be called back.
             self._decided = True
             rising, falling = _count_steps(items)
-            if falling > 4 * rising and (final or falling >= _STEPS_THAT_CONVINCE):
+            if falling > 4 * rising and (not live or falling >= _STEPS_THAT_CONVINCE):
                 self._spool = tempfile.TemporaryFile()  # noqa: SIM115
         if self._spool is None:
             return items

@@ -70,7 +70,7 @@ class TableReader:
             log.warning(
                 "the text is not UTF-8, so it is read as Windows-1252; if names look wrong, pass --encoding"
             )
-        return self._order.feed(self._read(lines, final=False))
+        return self._order.feed(self._read(lines, final=False), live=self._reread is None)
 
     def hurry(self, waited: float) -> list[Input]:
         """For a live pipe, whose first held line came `waited` seconds ago: go by what there is."""
@@ -84,7 +84,7 @@ class TableReader:
             self._table.has_default or waited > _SECONDS_IN_DOUBT
         ):
             items += self._release(self._table)
-        return self._order.feed(items)
+        return self._order.feed(items, live=True)
 
     def finish(self) -> Iterator[list[Input]]:
         """The rest, once the input has ended."""
@@ -93,7 +93,7 @@ class TableReader:
             items += self._release(self._table)
         assert self._table is not None
         self._table.finish()
-        yield self._order.feed(items, final=True)
+        yield self._order.feed(items, live=False)
         yield from self._order.finish()
 
     def close(self) -> None:

@@ -207,6 +207,11 @@ def test_a_missing_value_keeps_its_place_in_a_single_column(tmp_path, word, row)
     assert columns(table)[1] == [None if cell == word else float(cell) for cell in cells]
 
 
+def test_short_json_lines_with_the_newest_first_are_turned_round(tmp_path, caplog):
+    assert columns(read(tmp_path, '{"time":2,"v":5}\n{"time":1,"v":4}\n')) == [[1, 2], [4, 5]]
+    assert "2 rows reordered: the newest came first" in caplog.text
+
+
 def test_columns_that_pandas_numbered(tmp_path):
     assert columns(read(tmp_path, ",0,1\n0,0.5,7\n1,1.5,8\n", time="0", fields=("3",))) == [
         [0.5, 1.5],
