@@ -1,13 +1,13 @@
 """Which points of a sorted record make up each window.
 
-Each function takes the points' places `x` and the places `at` to describe, and returns (starts, stops).
+Each function takes the points' places `x` and the sorted places `at`, and returns (starts, stops).
 A window never separates points with the same x, so the order in which they were given does not matter.
 """
 
 import numpy as np
 
 from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.record_fit import Indices
+from streamsmooth.kernels.record_fit import Indices, nearest_starts
 
 Windows = tuple[Indices, Indices]
 
@@ -15,8 +15,7 @@ Windows = tuple[Indices, Indices]
 def nearest(x: Floats, at: Floats, span: int) -> Windows:
     """The `span` points that are closest."""
     span = min(span, len(x))
-    # A window gives way to the next one halfway between the point it would lose and the one it would gain.
-    starts = np.searchsorted(0.5 * x[:-span] + 0.5 * x[span:], at)
+    starts = nearest_starts(x, at, span)
     return _with_ties(x, starts, starts + span)
 
 

@@ -81,11 +81,10 @@ def smooth(
     order = _sorted_order(places)
     places = places[order]
     smoother = _smoother(method, _points(span, count), degree, deriv, places)
-    result = np.full(series.shape, np.nan)
-    if len(places) and len(series):
-        result[:, order] = smoother.apply(
-            places, series[:, order], None if weighting is None else weighting[:, order]
-        )
+    result = smoother.apply(places, series[:, order], None if weighting is None else weighting[:, order])
+    if not isinstance(order, slice):
+        result, in_order = np.full(series.shape, np.nan), result
+        result[:, order] = in_order
     return labelled.labelled_like(y, np.moveaxis(result.reshape(along.shape), -1, axis))
 
 
@@ -131,8 +130,8 @@ def _points(span: Any, count: int) -> int:
 def _smoother(name: str, span: int, degree: Any, deriv: Any, x: Floats) -> "_Smoother":
     method, steps = _METHODS[name], np.diff(x)
     step = (x[-1] - x[0]) / len(steps) if len(steps) else 0.0
-    wobble = np.abs(steps - step).max(initial=0)
-    rounding = 4 * np.spacing(np.abs(x).max(initial=0))
+    wobble = max(steps.max(initial=step) - step, step - steps.min(initial=step))
+    rounding = 4 * np.spacing(max(-x[0], x[-1])) if len(x) else 0.0
     if not method.tricube:
         span -= 1 - span % 2
     elif wobble <= max(rounding, _EXACT_GRID * step) < step:
@@ -159,13 +158,18 @@ class _Smoother:
     grid_step: float | None
 
     def apply(self, x: Floats, series: Floats, weights: Floats | None) -> Floats:
-        out = np.full(series.shape, np.nan)
+        if series.size == 0:
+            return np.empty(series.shape)
         present = np.isfinite(series)
-        if weights is None and not self.method.robust:
-            self._fill_by_convolution(series, out)
         each = np.broadcast_to(1.0 if weights is None else weights, series.shape)
         # Complete records with the same weights have the same windows, and are fitted together.
         together = present.all(axis=1) & (not self.method.robust and (weights is None or len(weights) == 1))
+        convolves = self.grid_step is not None and weights is None and not self.method.robust
+        if together.all() and not convolves:
+            return self._fit(x, series, each[0], x)
+        out = np.full(series.shape, np.nan)
+        if convolves:
+            self._fill_by_convolution(series, out)
         groups = [np.flatnonzero(together)] if together.any() else []
         for rows in (*groups, *np.flatnonzero(~together)[:, None]):
             w = each[rows[0]] * present[rows[0]]
@@ -178,7 +182,7 @@ class _Smoother:
     def _fill_by_convolution(self, series: Floats, out: Floats) -> None:
         """Whole windows on an even grid. One that has a missing point comes out as NaN or infinity."""
         span, half = self.span, self.span // 2
-        if self.grid_step is None or span % 2 == 0 or not 3 <= span <= series.shape[1]:
+        if span % 2 == 0 or not 3 <= span <= series.shape[1]:
             return
         places = np.arange(-half, half + 1.0)
         shape = (1 - np.abs(places / half) ** 3) ** 3 if self.method.tricube else np.ones(span)

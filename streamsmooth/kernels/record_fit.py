@@ -16,6 +16,26 @@ Indices: TypeAlias = NDArray[np.intp]
 
 
 @kernel
+def _slide_to_nearest(t: Floats, at: Floats, span: int, starts: Indices) -> None:
+    start = 0
+    for i in range(at.size):
+        while start + span < t.size and t[start + span] - at[i] < at[i] - t[start]:
+            start += 1
+        starts[i] = start
+
+
+def nearest_starts(t: Floats, at: Floats, span: int) -> Indices:
+    """Where the `span` times nearest to each of `at` begin. Both arrays are in ascending order."""
+    starts = np.empty(len(at), np.intp)
+    _slide_to_nearest(_as_input(t), _as_input(at), span, starts)
+    return starts
+
+
+def _as_input(array: Floats) -> Floats:
+    return read_only(np.require(array, np.float64, ["C", "A"]))
+
+
+@kernel
 def _fit_windows(
     t: Floats,
     series: Floats,
@@ -65,10 +85,7 @@ def fit_windows(
     or by a `taper` as long as every window.
     """
     starts, stops = (np.ascontiguousarray(bounds, np.intp) for bounds in windows)
-    t, series, w, at, taper = (
-        read_only(np.require(array, np.float64, ["C", "A"]))
-        for array in (t, series, w, at, np.empty(0) if taper is None else taper)
-    )
+    t, series, w, at, taper = map(_as_input, (t, series, w, at, np.empty(0) if taper is None else taper))
     scratch, out = np.empty((stops - starts).max(initial=0)), np.empty((len(series), len(at)))
     _fit_windows(
         t, series, w, at, starts, stops, taper, by_distance, order, scratch, np.empty(degree + 1), out

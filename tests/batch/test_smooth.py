@@ -255,7 +255,7 @@ def test_pandas_keeps_its_labels_and_a_time_index_is_x(index):
     [
         DATES,
         pd.Series(DATES),
-        DATES.values,
+        DATES.tz_convert(None).to_numpy(),
         list(DATES.to_pydatetime()),
         list(DATES.tz_convert("Europe/Berlin").to_pydatetime()),
         SECONDS + 2**62,
