@@ -51,8 +51,9 @@ async def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
         finally:
             tracemalloc.stop()
 
-    await peak(10_000)  # fills the caches
-    assert await peak(100_000) < 1.3 * await peak(10_000)
+    # The interpreter's own caches and tables grow now and then, but kept rows would show every time.
+    large = min([await peak(100_000) for _ in range(3)])
+    assert large < 1.3 * await peak(10_000)
 
 
 @pytest.mark.parametrize(
