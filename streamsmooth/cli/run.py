@@ -80,8 +80,8 @@ def _run(config: Config, watch: bool) -> None:
         received = _serve(gateway, observer)
     if gateway.stopped_early:
         # A recording that was cut short is a failure; a service that was told to stop is not.
-        cut_short = config.gateway.state is None and not all(r.source.live for r in gateway.routes.values())
-        status = 128 + received if cut_short else 0
+        cut_short = config.gateway.state is None and any(r.needs_its_end for r in gateway.routes.values())
+        status = (128 + received if received else 1) if cut_short else 0
         if any(thread.name.startswith("asyncio") for thread in threading.enumerate()):
             sys.stderr.flush()
             os._exit(status)  # a thread may be stuck on a pipe that nobody reads

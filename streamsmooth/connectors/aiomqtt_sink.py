@@ -28,7 +28,7 @@ class AiomqttSink(Sink):
     ) -> None:
         self._client, self._qos, self._retain = client, qos, retain
         self._encoder = MessageEncoder(topic, format)
-        self.topics = self._encoder.template.pattern
+        self.topics = self._encoder.topics
         self._throttle = Throttle()
 
     async def write(self, results: Sequence[Result]) -> None:

@@ -117,7 +117,7 @@ class Link(Connector):
                 problem = self._diagnose(error)
                 if isinstance(problem, UserError) and not self._connections:
                     return self._fail(problem)
-                if negotiating and self._connections == connections:
+                if negotiating and not self._connections:
                     self._version5 = not (self._version5 and isinstance(error, _NoHandshakeError))
                     if not self._version5:
                         continue
@@ -138,7 +138,9 @@ class Link(Connector):
                 f"the certificate of {self.broker} is not trusted ({error.verify_message.rstrip('.')}): "
                 "give the CA that signed it with ca_file, and use the host name that it was issued for"
             )
-        reason = error.strerror or str(error) or f"no answer in {self.broker.options.connect_timeout:g} s"
+        reason = error.strerror or str(error)
+        if isinstance(error, TimeoutError):
+            reason = f"no answer in {self.broker.options.connect_timeout:g} s"
         return ConnectionError(f"{self._label}: {reason}")
 
     async def _session(self) -> None:
@@ -265,7 +267,7 @@ class Link(Connector):
     def _read(self, client: Client) -> None:
         for _ in range(_PACKETS_PER_TURN):
             if client is not self._client or self._paused or self._ended.done():
-                return None
+                return
             before = self._packets
             try:
                 client.loop_read()
@@ -273,7 +275,7 @@ class Link(Connector):
                 kind = ConnectionError if self.connected else _NoHandshakeError
                 self._end(kind(f"the broker's answer could not be understood ({error!r})"))
             if self._packets == before and (self._ended.done() or not self._buffered()):
-                return None
+                return
         # Bytes that TLS has decrypted already would not make the socket readable again.
         self._loop.call_soon(self._read, client)
 

@@ -6,7 +6,7 @@ import secrets
 from collections import Counter, deque
 from typing import NamedTuple
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 
@@ -65,21 +65,28 @@ class Publisher(Link):
         self._send()
 
     async def room(self) -> None:
-        await self._until(lambda: not self.full)
+        await self._until(lambda: len(self._waiting) < MAX_WAITING // 2)
 
     async def confirm(self) -> None:
         last = self._submitted
         await self._until(lambda: self._oldest_unconfirmed() > last)
 
     async def __aexit__(self, *exception: object) -> None:
-        if self.status is not None and self._client and self.connected:
-            # A clean disconnection discards the will, so say the same ourselves.
-            farewell = self._client.publish(self.status, b"offline", qos=1, retain=True)
-            self._failure = None
-            with contextlib.suppress(TimeoutError, UserError):
-                async with asyncio.timeout(1):
-                    await self._until(lambda: farewell.rc or farewell.is_published())
-        await super().__aexit__(*exception)
+        try:
+            if self._client and self.connected:
+                self._client.on_message = self._failure = None
+                with contextlib.suppress(TimeoutError, UserError):
+                    async with asyncio.timeout(1):
+                        await self._say_farewell(self._client, tidy=not any(exception))
+        finally:
+            await super().__aexit__(*exception)
+
+    async def _say_farewell(self, client: Client, tidy: bool) -> None:
+        if tidy:
+            await self.confirm()
+        if self.status is not None:  # a clean disconnection discards the will, so say the same ourselves
+            farewell = client.publish(self.status, b"offline", qos=1, retain=True)
+            await self._until(lambda: farewell.rc or farewell.is_published())
 
     def _oldest_unconfirmed(self) -> int:
         for message in self._in_flight.values():
@@ -92,6 +99,7 @@ class Publisher(Link):
         client.on_publish = self._on_publish
         if self.status is not None:
             client.will_set(self.status, b"offline", qos=1, retain=True)
+            client.on_message = self._on_status
 
     def _established(self, client: Client, resumed: bool, properties: Properties | None) -> None:
         self._window = min(_MAX_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _MAX_IN_FLIGHT))
@@ -99,7 +107,13 @@ class Publisher(Link):
         self._in_flight.clear()
         if self.status is not None:
             self._waiting.appendleft(_Message(0, self.status, b"online", True, False))
+            client.subscribe(self.status)
         self._send()
+
+    def _on_status(self, client: Client, _: object, message: MQTTMessage) -> None:
+        """After a power cut, the will of the last run's connection can come later than our "online"."""
+        if message.payload == b"offline" and not message.retain:
+            self.submit(message.topic, b"online", retain=True, is_output=False)
 
     def _send(self) -> None:
         client, qos = self._client, self.broker.options.qos

@@ -40,7 +40,7 @@ class MqttSink(Sink):
         self._encoder = MessageEncoder(
             template, format, discovery_prefix=discovery, status_topic=status, measurement=measurement
         )
-        patterns = [self._encoder.template.pattern]
+        patterns = [self._encoder.topics]
         if status is not None:
             patterns.append(re.compile(re.escape(status)))
         if discovery is not None:

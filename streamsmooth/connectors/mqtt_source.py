@@ -31,7 +31,7 @@ RECEIPTS_KEPT = RECEIPT_BYTES_KEPT // _RECEIPT.size
 _MAX_QUEUED, _MAX_QUEUED_BYTES = 256, 1 << 20
 _NEVER_EXPIRES = 0xFFFFFFFF
 _BRIDGE = 120  # seconds
-_HALF_USUAL_WINDOW = 10  # MQTT 3.1.1 cannot ask for more than the broker's window, usually 20
+_USUAL_WINDOW = 20
 _CATCH_UP = 3.0  # seconds that a resumed session is given to start delivering its backlog
 
 
@@ -47,7 +47,9 @@ class MqttSource(Link, Source):
         self._decoder = PayloadDecoder(payload or PayloadOptions())
         self._earlier_subscriptions: tuple[str, ...] | None = None
         self._receipts: OrderedDict[bytes, None] = OrderedDict()
-        self._queue: list[tuple[Client, MQTTMessage, bool]] = []
+        # Not paho's messages: each drags dozens of objects along, for the garbage collector to visit.
+        self._queue: list[tuple[str, bytes, bool, bool]] = []
+        self._owed: list[tuple[Client, int]] = []
         self._new_receipts = bytearray()
         self._queued_bytes = self._unacknowledged = 0
         self._subscribed = self._seen_retained = False
@@ -71,25 +73,28 @@ class MqttSource(Link, Source):
     async def __aiter__(self) -> AsyncIterator[Batch]:
         while True:
             await self._until(lambda: self._queue)
-            messages, receipts = self._queue, bytes(self._new_receipts)
-            self._queue, self._new_receipts, self._queued_bytes = [], bytearray(), 0
+            messages, owed, receipts = self._queue, self._owed, bytes(self._new_receipts)
+            self._queue, self._owed, self._new_receipts, self._queued_bytes = [], [], bytearray(), 0
             self._resume_reading()
-            items = [item for _, message, again in messages for item in self._decode(message, again)]
-            owed = [(client, message.mid) for client, message, _ in messages if message.qos]
+            items = [item for message in messages for item in self._decode(*message)]
             self._unacknowledged += len(owed)
-            enough = RECEIVE_MAXIMUM // 2 if self._version5 else _HALF_USUAL_WINDOW
-            acknowledge = functools.partial(self._acknowledge, owed)
-            yield Batch(items, acknowledge, receipts, urgent=self._unacknowledged >= enough)
+            acknowledge = functools.partial(self._acknowledge, owed) if owed else None
+            yield Batch(items, acknowledge, receipts, urgent=self._window_is_filling())
 
-    def _decode(self, message: MQTTMessage, again: bool) -> list[Input]:
-        topic, payload = message.topic, bytes(message.payload)
+    def _window_is_filling(self) -> bool:
+        """MQTT 3.1.1 does not tell the broker's window; going far past the usual one shows it is wide."""
+        if not self._version5 and _USUAL_WINDOW // 2 <= self._unacknowledged <= 5 * _USUAL_WINDOW:
+            return True
+        return self._unacknowledged >= RECEIVE_MAXIMUM // 2
+
+    def _decode(self, topic: str, payload: bytes, retained: bool, again: bool) -> list[Input]:
         if again:
             return [Unusable(REDELIVERED, topic=topic)]
         if self.own_topics and self.own_topics.fullmatch(topic):
             return [Unusable(OWN_OUTPUT, topic=topic)]
         if not self._wanted.fullmatch(topic):
             return [Unusable("other_topic", "it was queued for an earlier subscription", topic, payload)]
-        return self._decoder.decode(payload, topic, message.retain)
+        return self._decoder.decode(payload, topic, retained)
 
     def _acknowledge(self, owed: list[tuple[Client, int]]) -> None:
         self._unacknowledged -= len(owed)
@@ -144,16 +149,18 @@ class MqttSource(Link, Source):
     def _on_message(self, client: Client, _: object, message: MQTTMessage) -> None:
         self._packets += 1
         again = message.retain and self._seen_retained and not message.dup
-        topic = message.topic.encode()
+        topic, payload = message.topic, bytes(message.payload)
+        if message.qos:
+            self._owed.append((client, message.mid))
         if message.qos and self._keeps_session():
-            receipt = _RECEIPT.pack(message.mid, zlib.crc32(message.payload, zlib.crc32(topic)))
+            receipt = _RECEIPT.pack(message.mid, zlib.crc32(payload, zlib.crc32(topic.encode())))
             if message.dup and receipt in self._receipts:
                 again = True
             else:
                 self._remember(receipt)
                 self._new_receipts += receipt
-        self._queue.append((client, message, again))
-        self._queued_bytes += len(message.payload) + len(topic)
+        self._queue.append((topic, payload, message.retain, again))
+        self._queued_bytes += len(payload) + len(topic)
         if len(self._queue) >= _MAX_QUEUED or self._queued_bytes >= _MAX_QUEUED_BYTES:
             self._pause_reading()
         if self._waiters:

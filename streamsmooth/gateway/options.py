@@ -16,7 +16,6 @@ from streamsmooth.formats.encoders import DEFAULT_MEASUREMENT
 from streamsmooth.formats.lines import LineOptions
 from streamsmooth.formats.payload_options import PayloadOptions
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.gateway.overflow import Overflow
 from streamsmooth.pipeline.options import PipelineOptions
 
 Group = TypeVar("Group", bound=Struct)
@@ -42,7 +41,10 @@ class RouteOptions(Struct, frozen=True, kw_only=True):
     pace: Annotated[
         float | None, Meta(description="Replay a recording: 1 is its own pace, 10 ten times as fast.")
     ] = None
-    overflow: Annotated[Overflow, Meta(description="What to do while the sink is blocked.")] = "pause"
+    overflow: Annotated[
+        Literal["pause", "drop-oldest", "drop-newest"],
+        Meta(description="What to do while the sink is blocked."),
+    ] = "pause"
     backlog: Annotated[
         int, Meta(ge=1, description="Outputs held for a blocked sink before some are dropped.")
     ] = 10_000
@@ -70,7 +72,7 @@ class TopicOptions(Struct, frozen=True, kw_only=True):
     )
 
 
-_PANELS: dict[Any, str] = {
+_PANELS: dict[object, str] = {
     RouteOptions: "Filters and output",
     PayloadOptions: "Fields and messages",
     PipelineOptions: "Time, conditioning and limits",

@@ -1,17 +1,15 @@
 """Dropping outputs, instead of pausing the source, while a sink is blocked."""
 
 import asyncio
+import contextlib
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from streamsmooth.connectors.base import Sink
 from streamsmooth.connectors.throttle import Throttle
+from streamsmooth.gateway.runner import GRACE, StoppedEarlyError
 from streamsmooth.pipeline.records import OutputBlock, Result
-
-Overflow = Literal["pause", "drop-oldest", "drop-newest"]
-
-_LAST_CHANCE = 5.0  # seconds for the sink to take what is left at the end
 
 
 def _rows(result: Result) -> int:
@@ -21,10 +19,10 @@ def _rows(result: Result) -> int:
 class DroppingSink(Sink):
     """Holds at most `backlog` outputs for `sink`, and never waits. It confirms nothing."""
 
-    def __init__(self, sink: Sink, policy: Overflow, backlog: int) -> None:
+    def __init__(self, sink: Sink, policy: str, backlog: int) -> None:
         self._sink, self._policy, self._backlog = sink, policy, backlog
         self._queue: deque[Result] = deque()
-        self._queued_rows = self._lost = 0
+        self._queued_rows = self._unconfirmed_rows = self._lost = 0
         self._work = asyncio.Event()
         self._closing = False
         self._throttle = Throttle()
@@ -38,20 +36,20 @@ class DroppingSink(Sink):
         return Counter(self._sink.dropped) + Counter(overflow=self._lost)
 
     async def __aenter__(self) -> Self:
-        await self._sink.__aenter__()
+        self._resources = contextlib.AsyncExitStack()
+        await self._resources.enter_async_context(self._sink)
         self._task = asyncio.create_task(self._forward())
         return self
 
     async def __aexit__(self, *exception: Any) -> None:
         self._closing = True
         self._work.set()
-        try:
-            await asyncio.wait([self._task], timeout=0 if exception[0] else _LAST_CHANCE)
-            self._lost += self._queued_rows
-            if not self._task.cancel():
-                self._task.result()
-        finally:
-            await self._sink.__aexit__(*exception)
+        async with self._resources:
+            await asyncio.wait([self._task], timeout=0 if exception[0] else GRACE)
+            self._lost += self._queued_rows + self._unconfirmed_rows
+            if self._task.cancel() or exception[0]:
+                raise exception[1] or StoppedEarlyError()
+            self._task.result()
 
     async def write(self, results: Sequence[Result]) -> None:
         await self.confirm()
@@ -75,8 +73,9 @@ class DroppingSink(Sink):
             await self._work.wait()
             results = list(self._queue)
             self._queue.clear()
-            self._queued_rows = 0
+            self._unconfirmed_rows, self._queued_rows = self._queued_rows, 0
             if not self._closing:
                 self._work.clear()
             await self._sink.write(results)
             await self._sink.confirm()
+            self._unconfirmed_rows = 0

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 from streamsmooth.connectors.base import Sink, Source
-from streamsmooth.connectors.files import Progress
+from streamsmooth.connectors.files import FileSource, Progress
 from streamsmooth.connectors.mqtt_options import MqttOptions
+from streamsmooth.connectors.whole_file import check_folder
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines import LineOptions
 from streamsmooth.formats.payload_options import PayloadOptions
@@ -41,6 +42,8 @@ class Route:
         self._refuse_idle_options(settings)
         self.source: Source = make_source(options.source, values, progress)
         self.sink: Sink = make_sink(options.to, values, self.source, keeps_state=keeps_state)
+        if self._kinds[1] == "file" and options.to != "-":
+            check_folder(options.to)
         self.pipeline = Pipeline(options.filters, pipeline_options, live=self.source.live)
         self.subscriber = cast("MqttSource", self.source) if self._kinds[0] == "mqtt" else None
         self.publisher: Publisher | None = None
@@ -54,6 +57,12 @@ class Route:
     @property
     def publishes_outputs(self) -> bool:
         return self._kinds[1] == "mqtt"
+
+    @property
+    def needs_its_end(self) -> bool:
+        """Whether stopping leaves a job undone: a recording is half read, or an output file never appears."""
+        is_recording = isinstance(self.source, FileSource) and self.source.size is not None
+        return is_recording or not (self.source.live or self._kinds[1] != "file" or self.options.to == "-")
 
     def _refuse_idle_options(self, settings: Settings) -> None:
         source, sink = self._kinds

@@ -25,6 +25,9 @@ Observer = Callable[[Sequence[Input], Sequence[Result], float], None]
 
 CHECKPOINT_INTERVAL = 0.1  # the longest that a steady stream goes unsaved
 IDLE = 0.003  # a source this quiet may be waiting for its acknowledgements
+_BUSY_FACTOR = 10  # both are this much longer while working off a backlog, when throughput matters most
+_BACKLOG = 100  # inputs in one batch that show one
+MAX_UNACKNOWLEDGED = 50_000  # reading pauses here, since not every broker keeps to its window
 GRACE = 5.0  # for the sink to confirm, once asked to stop
 _BLAMELESS = (OWN_OUTPUT, REDELIVERED, "ignored_topic")
 _LONGEST_NAP = 0.5  # timers follow the wall clock, which can jump
@@ -61,8 +64,9 @@ class Runner:
         self._turn = asyncio.Lock()  # held while the pipeline is ahead of what the sink has been given
         self._unsaved, self._hurry, self._rearm = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._acknowledgements: list[Callable[[], None]] = []
+        self._unacknowledged, self._settled = 0, asyncio.Event()
         self._receipts: list[bytes] = []
-        self._last_input = 0.0
+        self._last_input = self._backlogged = 0.0
         self._alarm = math.inf
         self._waiting_since: dict[str, float] = {}
         self._closing = False
@@ -126,6 +130,10 @@ class Runner:
             async for batch in batches:
                 async with self._turn:
                     await self._take(batch)
+                while self._unacknowledged >= MAX_UNACKNOWLEDGED:
+                    self._settled.clear()
+                    self._hurry.set()
+                    await self._settled.wait()
                 await asyncio.sleep(0)  # a source that never waits must not starve timers and signals
             self.complete = True
         finally:
@@ -143,11 +151,14 @@ class Runner:
         await self._emit(batch.items, results, now)
         if batch.acknowledge:
             self._acknowledgements.append(batch.acknowledge)
+            self._unacknowledged += len(batch.items)
         if batch.receipts:
             self._receipts.append(batch.receipts)
         if batch.urgent:
             self._hurry.set()
         self._last_input = time.monotonic()
+        if len(batch.items) >= _BACKLOG:
+            self._backlogged = self._last_input
         due = self.pipeline.next_due()
         if due is not None and due < self._alarm:
             self._rearm.set()
@@ -182,13 +193,17 @@ class Runner:
     async def _keep_saving(self) -> None:
         while not self._closing:
             await self._unsaved.wait()
-            deadline = time.monotonic() + CHECKPOINT_INTERVAL
-            while not self._hurry.is_set():
-                left = min(deadline, self._last_input + IDLE) - time.monotonic()
-                if left <= 0:
-                    break
+            since = time.monotonic()
+            while not self._hurry.is_set() and (left := self._patience(since)) > 0:
                 await _wait(self._hurry, left)
             await self._checkpoint()
+
+    def _patience(self, unsaved_since: float) -> float:
+        """How much longer to gather inputs for the next checkpoint."""
+        now = time.monotonic()
+        scale = _BUSY_FACTOR if now < self._backlogged + _BUSY_FACTOR * CHECKPOINT_INTERVAL else 1
+        quiet_since = now if self._turn.locked() else self._last_input
+        return min(unsaved_since + scale * CHECKPOINT_INTERVAL, quiet_since + scale * IDLE) - now
 
     async def _checkpoint(self) -> None:
         async with self._turn:
@@ -198,13 +213,15 @@ class Runner:
             self._hurry.clear()
             changes = self.pipeline.take_changes() if self._state else {}
             acknowledgements, receipts = self._acknowledgements, b"".join(self._receipts)
-            self._acknowledgements, self._receipts = [], []
+            self._acknowledgements, self._receipts, covered = [], [], self._unacknowledged
         await self._timed("confirm", self.sink.confirm())
         if self._state and (changes or receipts):
             await self._timed("save", self._state.save(changes, receipts))
             self.checkpoints += 1
         for acknowledge in acknowledgements:
             acknowledge()
+        self._unacknowledged -= covered
+        self._settled.set()
 
 
 def _start(cleanup: contextlib.AsyncExitStack, work: Awaitable[Any]) -> "asyncio.Future[Any]":

@@ -50,6 +50,7 @@ class StateFolder:
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
         self.path = self.folder / FILE_NAME
+        self._log = self.folder / f"{FILE_NAME}-wal"
 
     def __enter__(self) -> Self:
         if self.folder.exists() and not self.folder.is_dir():
@@ -64,15 +65,16 @@ class StateFolder:
             if not self.path.exists():
                 self._create()
             self._check_header()
-            self.database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
-            resources.callback(self.database.close)
-            self.database.execute("PRAGMA locking_mode = EXCLUSIVE")
+            # Read-only until all has been found sound: merely closing a writer folds the log into the file.
+            mode = "mode=ro" if self._log.exists() else "immutable=1"
+            self.database = sqlite3.connect(f"{self.path.absolute().as_uri()}?{mode}", uri=True)
+            self._writable = False
+            resources.callback(lambda: self.database.close())
             self._check_version(self.database.execute("PRAGMA user_version").fetchone()[0])
             identity = self.database.execute("SELECT identity FROM gateway").fetchone()
             if not identity or self.database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
                 raise self.damaged("SQLite's own check failed")
             self.identity: str = identity[0]
-            self.database.execute("PRAGMA synchronous = FULL")
             self.writer = resources.enter_context(ThreadPoolExecutor(1, "state"))
             self._resources = resources.pop_all()
         return self
@@ -80,9 +82,16 @@ class StateFolder:
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
 
+    def make_writable(self) -> None:
+        if not self._writable:
+            self.database.close()
+            self.database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
+            self.database.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL")
+            self._writable = True
+
     def _create(self) -> None:
         """Build it aside, so that a file of this name is never half made."""
-        if self.path.with_name(f"{FILE_NAME}-wal").exists():
+        if self._log.exists():
             raise self.damaged("it is missing, though its log is there")
         draft = self.path.with_suffix(".new")
         draft.unlink(missing_ok=True)
@@ -140,7 +149,7 @@ class PipelineState:
     """One pipeline's part of the folder. Nothing is written until `begin`."""
 
     def __init__(self, folder: StateFolder, name: str, fingerprint: str, receipt_bytes: int) -> None:
-        self._folder, self._database = folder, folder.database
+        self._folder = folder
         self._name, self._fingerprint, self._receipt_bytes = name, fingerprint, receipt_bytes
         # 23 letters and digits are what every broker must accept.
         self.client_id = "smooth" + hashlib.sha256(f"{folder.identity}/{name}".encode()).hexdigest()[:17]
@@ -160,6 +169,10 @@ class PipelineState:
         except (ValueError, TypeError):
             raise folder.damaged("the record of the MQTT session is unreadable") from None
         self._position: int = journal[-1][0] if journal else 0
+
+    @property
+    def _database(self) -> sqlite3.Connection:
+        return self._folder.database
 
     def restore(self, load: Callable[[str, bytes], None]) -> int:
         """Pass each saved sensor to `load`, unless the settings have changed, and return how many."""
@@ -184,6 +197,8 @@ class PipelineState:
         # Earlier subscriptions stay listed: a crash may come before the broker has cancelled them.
         subscriptions = [topic for topic in self.subscriptions if topic != subscription]
         subscriptions += [subscription] if subscription else []
+        with self._folder.errors():
+            self._folder.make_writable()
         with self._folder.errors(), self._database:
             self._database.execute(
                 "INSERT INTO pipelines VALUES (NULL, ?, ?, ?) ON CONFLICT (name) "

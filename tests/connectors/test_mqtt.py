@@ -259,6 +259,14 @@ async def test_the_status_topic_follows_the_connection(broker):
         await until(lambda: latecomer.payloads("status") == [b"offline"])
 
 
+async def test_a_stale_will_is_put_right(broker):
+    with Probe(broker.port, "status") as probe:
+        async with MqttSink(broker.url("out"), status="status"):
+            await until(lambda: probe.messages)
+            probe.publish("status", "offline", retain=True)
+            await until(lambda: probe.payloads("status") == [b"online", b"offline", b"online"])
+
+
 async def test_a_source_that_is_not_read_pauses_and_stays_connected(broker):
     source, received = MqttSource(broker.url("in/#"), MqttOptions(keepalive=1)), []
     with Probe(broker.port) as probe:

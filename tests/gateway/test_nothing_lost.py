@@ -59,10 +59,12 @@ def start(tmp_path, source, sink, *more):
     return GatewayProcess(tmp_path, source, "--to", sink, "--state", tmp_path / "state", *more)
 
 
-def wait_for_outputs(read, count):
-    wait_until(
-        lambda: len(distinct(read())) >= count, lambda: f"{count} outputs; {len(distinct(read()))} came"
-    )
+def wait_for_outputs(gateway, read, count):
+    def arrived():
+        assert gateway.process.poll() is None, gateway.log()
+        return len(distinct(read())) >= count
+
+    wait_until(arrived, lambda: f"{count} outputs; {len(distinct(read()))} came")
 
 
 def kill_repeatedly(tmp_path, broker, probe, sink, read, kills, protocols):
@@ -77,10 +79,10 @@ def kill_repeatedly(tmp_path, broker, probe, sink, read, kills, protocols):
                 gateway.subscribed()
                 probe.send(sent[:share])
             if turn == kills:
-                wait_for_outputs(read, len(sent) - DELAY * SENSORS)
+                wait_for_outputs(gateway, read, len(sent) - DELAY * SENSORS)
                 assert gateway.terminate() == 0
                 break
-            wait_for_outputs(read, turn * share + rng.randrange(1, share // 2))
+            wait_for_outputs(gateway, read, turn * share + rng.randrange(1, share // 2))
             time.sleep(rng.choice([0, 0, 0.001, 0.003, 0.01, 0.02]))  # moves the kill through the checkpoint
     assert_undisturbed(read(), sent)
 
@@ -112,7 +114,7 @@ def test_broker_restarts_and_cut_connections_lose_nothing(tmp_path, broker, prob
             for turn, trouble in enumerate([relay.cut, broker.restart, relay.cut, broker.restart]):
                 probe.send(sent[500 * turn :][:500])
                 trouble()
-                wait_for_outputs(lambda: probe.payloads("#"), 500 * (turn + 1) - DELAY * SENSORS)
+                wait_for_outputs(gateway, lambda: probe.payloads("#"), 500 * (turn + 1) - DELAY * SENSORS)
             assert gateway.terminate() == 0
     assert "trying again" in gateway.log()
     assert_undisturbed(probe.payloads("#"), sent)
@@ -139,7 +141,7 @@ def test_saved_messages_that_come_again_have_no_effect(tmp_path, broker, probe, 
             last = start(tmp_path, broker.url("in/#"), *arguments)
         with last:
             probe.publish("in/a", 13)
-            wait_for_outputs(lambda: probe.payloads("#"), 13)
+            wait_for_outputs(last, lambda: probe.payloads("#"), 13)
             assert last.terminate() == 0
     outputs = sorted((r["time"], r["value"]) for r in map(json.loads, distinct(probe.payloads("#"))))
     assert outputs == list(enumerate([1, 1.5, 2] + [n - 1.5 for n in range(4, 14)]))

@@ -13,8 +13,6 @@ import sys
 import time
 from pathlib import Path
 
-import pytest
-
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + ":/usr/sbin:/usr/local/sbin")
 
 _AMQTT = """
@@ -104,6 +102,8 @@ class Mosquitto(Broker):
 
     def __init__(self, folder, *settings, anonymous=True):
         if MOSQUITTO is None:
+            import pytest  # not at the top: the benchmarks use these brokers too
+
             pytest.skip("Mosquitto is not installed")
         super().__init__(folder)
         lines = [

@@ -1,0 +1,15 @@
+import pytest
+
+from streamsmooth.cli.main import main
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs a command in this process, and gives its exit status, standard output and standard error."""
+
+    def invoke(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return ended.value.code, *capfd.readouterr()
+
+    return invoke

@@ -1,0 +1,81 @@
+"""The manual's recipes and its first program, run as they are printed."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.brokers import Mosquitto, wait_until
+from tests.support.gateways import GatewayProcess, Probe
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def example(page, language, number):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)[number]
+
+
+@pytest.fixture
+def broker(tmp_path):
+    with Mosquitto(tmp_path, "log_type subscribe") as broker:
+        yield broker
+
+
+@pytest.fixture
+def probe(broker):
+    with Probe(broker.port, "smooth/#", "homeassistant/#") as probe:
+        yield probe
+
+
+def recipe(tmp_path, broker, number):
+    config = tmp_path / "gateway.toml"
+    config.write_text(example("recipes.md", "toml", number).replace("localhost", f"127.0.0.1:{broker.port}"))
+    return GatewayProcess(tmp_path, "--config", config, env={"MQTT_PASSWORD": "example"})
+
+
+def test_zigbee2mqtt(tmp_path, broker, probe):
+    with recipe(tmp_path, broker, 0) as gateway:
+        gateway.subscribed()
+        probe.send(
+            [("zigbee2mqtt/bridge/info", {"temperature": 1}), ("zigbee2mqtt/attic/availability", "online")]
+        )
+        for minute, temperature in ((15, 12.4), (16, 13.0)):
+            seen = f"2026-03-04T08:{minute}:02+01:00"
+            probe.publish(
+                "zigbee2mqtt/attic", {"temperature": temperature, "linkquality": 88, "last_seen": seen}
+            )
+        expected = {"time": seen, "key": "zigbee2mqtt/attic", "temperature": 13.0, "temperature_d1": 0.01}
+        assert probe.records("smooth/#", 2)[1] == pytest.approx(expected)
+
+
+def test_tasmota(tmp_path, broker, probe):
+    with recipe(tmp_path, broker, 1) as gateway:
+        gateway.wait_for("subscribed to", 2)
+        for n, power in enumerate([300, 300, 9000, 300]):
+            energy = {"Total": 5 + n / 1000, "TotalStartTime": "2025-01-01T00:00:00", "Power": power}
+            probe.publish("tele/plug/SENSOR", {"Time": f"2026-03-04T08:15:{n}0", "ENERGY": energy})
+        assert [record["ENERGY.Power"] for record in probe.records("smooth/plug/power", 4)] == [300] * 4
+        assert probe.records("smooth/plug/rate", 4)[3]["ENERGY.Total_d1"] == pytest.approx(1e-4)
+
+
+def test_home_assistant(tmp_path, broker, probe):
+    with recipe(tmp_path, broker, 2) as gateway:
+        gateway.subscribed()
+        probe.publish("porch/sensor/humidity/state", 63.5)
+        announcements = probe.records("homeassistant/sensor/+/config", 2)
+        assert {entity["availability_topic"] for entity in announcements} == {"streamsmooth/status"}
+        assert probe.values(announcements[0]["state_topic"], 1) == [63.5]
+
+
+def test_the_aiomqtt_program(broker, probe):
+    program = example("asyncio.md", "python", 0).replace('"localhost", 1883', f'"127.0.0.1", {broker.port}')
+    with subprocess.Popen([sys.executable, "-c", program]) as process:
+        try:
+            wait_until(lambda: "sensors/#" in broker.log(), "the program to subscribe")
+            probe.publish("sensors/a", {"time": 0, "x": 1}, {"time": 2, "x": 5})
+            expected = {"time": 2, "key": "sensors/a", "x": 5, "x_d1": 2}
+            assert probe.records("smooth/sensors/a", 2)[1] == pytest.approx(expected)
+        finally:
+            process.kill()
