@@ -1,0 +1,47 @@
+"""Snapshots that a release wrote must open in every later one. Add to the fixture; never rewrite it.
+
+Each was taken after the first 40 samples of the stream below.
+"""
+
+import base64
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import streamsmooth as ss
+from tests.support.filters import CLASSES
+
+STORED = json.loads(Path(__file__).with_name("snapshots_1.json").read_text())
+INDEX = np.arange(80)
+VALUES = np.where(INDEX == 37, np.nan, abs(INDEX % 32 - 16) + (INDEX * 7 % 5) / 8)
+TIMES = 1.8e9 + INDEX + (INDEX % 3) / 4
+
+
+def feed(f, timed, part):
+    values = VALUES if getattr(f, "channels", None) is None else np.column_stack([VALUES, -VALUES])
+    return f.process(values[part], TIMES[part] if timed else None)
+
+
+@pytest.mark.parametrize("entry", STORED["filters"], ids=lambda entry: entry["spec"])
+def test_a_stored_filter_carries_on(entry):
+    restored, unbroken = ss.restore(base64.b64decode(entry["snapshot"])), ss.from_spec(entry["spec"])
+    expected = feed(unbroken, entry["timed"], slice(None))[40:]
+    assert_allclose(feed(restored, entry["timed"], slice(40, None)), expected, rtol=1e-7, atol=1e-7)
+    assert_allclose(restored.flush(), unbroken.flush(), rtol=1e-7, atol=1e-7)
+
+
+def test_a_stored_peak_detector_carries_on():
+    restored, unbroken = ss.PeakDetector.restore(base64.b64decode(STORED["peaks"])), ss.PeakDetector(9)
+    feed(unbroken, True, slice(40))
+    events, expected = (feed(detector, True, slice(40, None)) for detector in (restored, unbroken))
+    assert [event.kind for event in events] == ["maximum", "minimum", "maximum"]
+    assert_allclose([event[1:] for event in events], [event[1:] for event in expected], rtol=0, atol=1e-6)
+
+
+def test_every_kind_of_filter_is_stored():
+    assert {entry["spec"].partition("(")[0] for entry in STORED["filters"]} == {
+        kind._name for kind in CLASSES
+    }
