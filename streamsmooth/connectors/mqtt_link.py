@@ -148,7 +148,7 @@ class Link(Connector):
         client = await self._open()
         wrapped = client.socket()
         if wrapped is None:
-            raise ConnectionError("the connection was closed")
+            raise self._hung_up()
         # A handle of our own: paho closes its socket without warning, and WebSockets hide theirs.
         self._socket = socket.socket(fileno=socket.dup(wrapped.fileno()))
         self._buffered: Callable[[], int] = getattr(wrapped, "pending", int)
@@ -257,12 +257,15 @@ class Link(Connector):
         self, client: Client, _: object, flags: DisconnectFlags, reason: ReasonCode, properties: object
     ) -> None:
         if not self.connected:
-            wanted = "a client certificate" if self._tls else "TLS (mqtts://)"
-            self._end(_NoHandshakeError(f"the broker closed the connection at once; it may want {wanted}"))
+            self._end(self._hung_up())
         elif flags.is_disconnect_packet_from_server:
             self._end(ConnectionError(f"the broker ended the connection ({reason})"))
         else:
             self._end(ConnectionError("the connection was lost"))
+
+    def _hung_up(self) -> Exception:
+        wanted = "a client certificate" if self._tls else "TLS (mqtts://)"
+        return _NoHandshakeError(f"the broker closed the connection at once; it may want {wanted}")
 
     def _read(self, client: Client) -> None:
         for _ in range(_PACKETS_PER_TURN):

@@ -114,6 +114,7 @@ def _syntax_hint(text: str, error: str) -> str:
     place = re.search(r"at line (\d+)", error)
     line = text.rstrip("\n").split("\n")[int(place[1]) - 1 if place else -1 :][:1]
     hints = {
+        "^```": "remove the ``` lines around it",
         "\0": "save the file as UTF-8",
         "[\u2018\u2019\u201c\u201d]": "use plain quotes, not curly ones",
         "[\u00a0\u200b\u3000]": "the line has an invisible character or a special space",

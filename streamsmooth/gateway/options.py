@@ -72,7 +72,7 @@ class TopicOptions(Struct, frozen=True, kw_only=True):
     )
 
 
-_PANELS: dict[object, str] = {
+_PANELS: dict[type[Struct], str] = {
     RouteOptions: "Filters and output",
     PayloadOptions: "Fields and messages",
     PipelineOptions: "Time, conditioning and limits",
@@ -83,7 +83,7 @@ _PANELS: dict[object, str] = {
     TopicOptions: "MQTT",
 }
 _SINGULAR = {"fields": "field", "keys": "key", "filters": "filter"}
-_KINDS = {
+_KINDS: dict[type, str] = {
     inspect.BoolType: "true or false",
     inspect.IntType: "a whole number",
     inspect.FloatType: "a number",

@@ -108,8 +108,7 @@ def test_broker_restarts_and_cut_connections_lose_nothing(tmp_path, broker, prob
     sent = readings(1, 400)
     arguments = ["--filter", FILTER, "--protocol", protocol]
     with Relay(broker.port) as relay:
-        relay_sink = relay.url("out/{topic}")
-        with start(tmp_path, broker.url("in/#"), relay_sink, *arguments) as gateway:
+        with start(tmp_path, relay.url("in/#"), relay.url("out/{topic}"), *arguments) as gateway:
             gateway.subscribed()
             for turn, trouble in enumerate([relay.cut, broker.restart, relay.cut, broker.restart]):
                 probe.send(sent[500 * turn :][:500])
