@@ -4,13 +4,15 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.filters import arguments, snapshots
 from streamsmooth.kernels.protocol import Floats
+
+Result = TypeVar("Result")
 
 
 class Estimates(NamedTuple):
@@ -133,7 +135,7 @@ class Filter(ABC):
             )
             target = out if out.flags.carray and type(out) is np.ndarray and not shared else np.empty(shape)
         if len(values):
-            self._advance(values, times, weighting, target.reshape(*values.shape, -1), None)
+            self._alone(self._advance, values, times, weighting, target.reshape(*values.shape, -1), None)
         if target is not out:
             out[...] = target
         return out
@@ -146,7 +148,7 @@ class Filter(ABC):
 
     def final_estimates(self) -> Estimates:
         """Like `flush`, but with the instant that each output describes."""
-        time, values = self._pending()
+        time, values = self._alone(self._pending)
         estimates = self._as_estimates(time, values, np.full(len(time), self.ready))
         self.reset()
         return estimates
@@ -184,6 +186,10 @@ class Filter(ABC):
     def __repr__(self) -> str:
         return type(self).__name__ + self.spec.removeprefix(self._name)
 
+    def _alone(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        """Do work during which no other thread may use this filter."""
+        return work(*arguments)
+
     def _share_design(self, twin: Self) -> None:
         twin.__dict__ = self.__dict__.copy()
 
@@ -211,7 +217,7 @@ class Filter(ABC):
     ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         out, trace = self._new_output(len(xs)), np.empty((len(xs), 2))
         if len(xs):
-            self._advance(xs, t, weights, out, trace)
+            self._alone(self._advance, xs, t, weights, out, trace)
         placeholders = np.count_nonzero(np.isnan(trace[:, 0]))
         return trace[placeholders:, 0].copy(), out[placeholders:], trace[placeholders:, 1] != 0
 

@@ -116,11 +116,11 @@ class Chain(Filter):
 
     def final_estimates(self) -> Estimates:
         with self._all_or_nothing(2**53):
-            time, values = self.filters[0]._pending()
+            time, values = self.filters[0]._alone(self.filters[0]._pending)
             ready = np.full(len(time), self.filters[0].ready)
             for index, stage in enumerate(self.filters[1:], 1):
                 time, values, ready = self._pass_on(index, time, values, ready)
-                last_time, last_values = stage._pending()
+                last_time, last_values = stage._alone(stage._pending)
                 time, values = np.concatenate((time, last_time)), np.concatenate((values, last_values))
                 all_ready = all(earlier.ready for earlier in self.filters[: index + 1])
                 ready = np.concatenate((ready, np.full(len(last_time), all_ready)))

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsmooth.filters import arguments, snapshots
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base import Filter, Result
 from streamsmooth.kernels import protocol
 from streamsmooth.kernels.compiler import address_of
 from streamsmooth.kernels.convolution import read_only
@@ -45,7 +45,7 @@ class CompiledFilter(Buffers, Filter):
         blank[OUTPUT_TICK] = math.nan
         if hasattr(self, "_state"):  # never let a new plan meet an old state
             del self._state
-        self._plan, self._blank = plan, blank[None]
+        self._plan, self._blank, self._taken = plan, blank[None], None
         self.reset()
         _use_native_step(type(self))
 
@@ -72,11 +72,22 @@ class CompiledFilter(Buffers, Filter):
             raise ValueError(f"weight must be finite and not negative; got {weighting}")
         self._check_order(None if t is None else time)
         out = np.empty(len(self.suffixes))
-        while not protocol.advance_once(self._plan, self._state, value, time, t is not None, weighting, out):
+        while not self._alone(
+            protocol.advance_once, self._plan, self._state, value, time, t is not None, weighting, out
+        ):
             self._grow()
         return tuple(out.tolist()) if self._returns_tuple else out.item()
 
     _step_in_python = step
+
+    def _alone(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        if self._taken:  # two kernels on one state could read an index that is half updated
+            raise RuntimeError("another thread is using this filter; give each thread its own, with fresh()")
+        self._taken = True
+        try:
+            return work(*arguments)
+        finally:
+            self._taken = None
 
     def _check_order(self, t: float | None) -> None:
         state = self._state
@@ -119,7 +130,7 @@ class CompiledFilter(Buffers, Filter):
 
     def _share_design(self, twin: Self) -> None:
         super()._share_design(twin)
-        twin._plan = self._plan
+        twin._plan, twin._taken = self._plan, None
 
     def _save(self) -> Floats:
         return np.concatenate((self._state[0, :_SAVED_HEADER], self._save_memory()), axis=None)

@@ -103,11 +103,12 @@ class WindowedFilter(CompiledFilter):
         return RING + (RING_ROWS + self._scratch_rows) * capacity
 
     def _held(self) -> Floats:
-        """A view (channels, 3, samples) of the window's values, ticks and weights, oldest first."""
+        """The window's values, ticks and weights, oldest first, as (channels, 3, samples)."""
         state = self._state
         capacity, oldest, held = int(state.item(CAPACITY)), int(state.item(OLDEST)), int(state.item(HELD))
-        rows = state[:, RING : RING + RING_ROWS * capacity].reshape(len(state), 3, -1)
-        return rows[:, :, oldest : oldest + held]
+        starts = range(RING + oldest, RING + oldest + 3 * capacity, capacity)
+        rows = np.concatenate([state[:, start : start + held] for start in starts], axis=1)
+        return rows.reshape(len(state), 3, held)
 
     def _hold(self, samples: Floats, capacity: int) -> None:
         """Lay the ring out anew, with these samples."""
@@ -116,8 +117,8 @@ class WindowedFilter(CompiledFilter):
         state[:, :RING] = self._state[:, :RING]
         state[:, CAPACITY], state[:, OLDEST], state[:, HELD] = capacity, 0, held
         state[:, CLEAN] = np.logical_and.accumulate(samples[:, 2, ::-1] == 1, axis=1).sum(axis=1)
-        for row in range(RING_ROWS):
-            state[:, RING + row * capacity :][:, :held] = samples[:, row // 2]
+        for row in range(3):
+            state[:, RING + row * capacity :][:, :held] = samples[:, row]
         self._state = state
 
     def _grow(self) -> None:

@@ -12,10 +12,10 @@ from streamsmooth.kernels.window import (
     DELAY,
     HELD,
     NAN_UNTIL_READY,
-    OLDEST,
     PLACEHOLDERS,
     WINDOW,
     push,
+    rewind,
     samples,
 )
 
@@ -58,10 +58,8 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int,
             spoiled = not math.isfinite(out[i, channel, 0])
             if not spoiled and i < rows - 1:
                 continue
-            unseen = i - window + 1 - fed
-            if unseen > 0:  # turn the ring past them, so that all channels stay at the same place in it
-                row[OLDEST], row[HELD] = (int(row[OLDEST] + row[HELD]) + unseen) % window, window
-                row[CLEAN] = 0.0
+            if i - window + 1 > fed:  # nothing in the ring belongs to this window
+                row[HELD] = row[CLEAN] = 0.0
             for j in range(max(fed, i - window + 1), i):
                 present = math.isfinite(xs[j, channel])
                 expired = 1 if row[HELD] == window else 0
@@ -71,3 +69,4 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int,
             row[COUNT], fed = first_tick + i, i + 1
             results = shifted(start_of(out), (i * channels + channel) * out.shape[2])
             advance(start_of(plan), row, xs[i, channel], 0.0, False, 1.0, results)
+        rewind(row)  # all channels must be at the same place in their rings

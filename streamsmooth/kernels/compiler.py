@@ -100,6 +100,17 @@ def _c_function(function: Callable[..., Any], signature: Any) -> Any:
     return compiled
 
 
-def address_of(function: Callable[..., Any], signature: Any) -> int:
+def c_address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` with the C calling convention. The address stays valid for good."""
     return int(_c_function(function, signature).address)
+
+
+def address_of(function: Callable[..., Any], signature: Any) -> int:
+    """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
+    compiled = _c_function(function, signature)
+    address = compiled._library.get_pointer_to_function(compiled.native_name.removeprefix("cfunc."))
+    if not address or address == compiled.address:
+        raise RuntimeError(
+            f"numba {numba.__version__} names compiled functions in a way that is not known here"
+        )
+    return int(address)

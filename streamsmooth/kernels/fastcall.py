@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from streamsmooth.kernels.compiler import address_of, inline, primitive
+from streamsmooth.kernels.compiler import c_address_of, inline, primitive
 from streamsmooth.kernels.pointers import WORDS, Pointer, floats_at, on_stack, words_at
 from streamsmooth.kernels.protocol import (
     CHANNELS,
@@ -33,15 +33,16 @@ from streamsmooth.kernels.protocol import (
 
 
 class Buffers:
-    """The base of every compiled filter: it keeps the two arrays at known places in the object."""
+    """The base of every compiled filter: it keeps what `step` needs at known places in the object."""
 
-    __slots__ = ("_plan", "_state")
+    __slots__ = ("_plan", "_state", "_taken")
     _plan: Floats
     _state: Floats
+    _taken: bool | None  # None unless a kernel is working on the state without the GIL
 
 
 # Offsets in words from the start of an object.
-_TYPE, _FLOAT_VALUE, _ARRAY_DATA, _PLAN, _STATE = 1, 2, 2, 2, 3
+_TYPE, _FLOAT_VALUE, _ARRAY_DATA, _PLAN, _STATE, _TAKEN = 1, 2, 2, 2, 3, 4
 _TEXT_TYPE_FLAGS = 1 << 27 | 1 << 28  # bytes and str: NumPy's kinds of them would convert to float
 _FASTCALL_WITH_KEYWORDS = 0x80 | 0x02
 _LETTER_T = ord("t")
@@ -143,6 +144,7 @@ def _step(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
             weight = _unbox(arguments[2])[0]
         # Only now: unboxing can run Python code, which could replace the arrays.
         plan_array, state_array = words_at(self)[_PLAN], words_at(self)[_STATE]
+        plain &= words_at(self)[_TAKEN] == _none()
         if plain and plan_array and state_array and math.isfinite(t) and 0 <= weight < math.inf:
             plan = floats_at(words_at(plan_array)[_ARRAY_DATA])
             state = floats_at(words_at(state_array)[_ARRAY_DATA])
@@ -177,9 +179,10 @@ def _layout_is_as_expected() -> bool:
         return ctypes.c_size_t.from_address(id(item) + 8 * offset).value
 
     probe, number = Buffers(), 1.5
-    probe._plan, probe._state = np.zeros(1), np.zeros(1)
+    probe._plan, probe._state, probe._taken = np.zeros(1), np.zeros(1), None
     return (
         (word(probe, _PLAN), word(probe, _STATE)) == (id(probe._plan), id(probe._state))
+        and word(probe, _TAKEN) == id(None)
         and word(probe._plan, _ARRAY_DATA) == probe._plan.ctypes.data
         and word(number, _TYPE) == id(float)
         and word(number, _FLOAT_VALUE) == int(np.float64(number).view(np.uint64))
@@ -193,7 +196,7 @@ def _definition(doc: str) -> _MethodDefinition | None:
         return None
     for name in _SYMBOLS:
         binding.add_symbol(name, ctypes.cast(getattr(ctypes.pythonapi, name), ctypes.c_void_p).value)
-    address = address_of(_step, _WORD(_WORD, WORDS, _WORD, _WORD))
+    address = c_address_of(_step, _WORD(_WORD, WORDS, _WORD, _WORD))
     signed_doc = f"step($self, /, x, t=None, weight=None)\n--\n\n{doc}".encode()
     definition = _MethodDefinition(b"step", address, _FASTCALL_WITH_KEYWORDS, signed_doc)
     # CPython keeps a bare pointer to the definition, so it must outlive this module at shutdown.

@@ -7,7 +7,6 @@ They carry no length either: the filters layer owes every kernel buffers of the 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
@@ -36,6 +35,17 @@ def shifted(typing: Any, pointer: Any, elements: Any) -> Any:
     return pointer(pointer, types.intp), emit
 
 
+@primitive
+def move(typing: Any, values: Any, target: Any, source: Any, count: Any) -> Any:
+    """values[target : target + count] = values[source : source + count]"""
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        to, origin = (builder.gep(given[0], [index]) for index in given[1:3])
+        cgutils.raw_memmove(builder, to, origin, given[3], 8, align=8)
+
+    return types.void(values, types.intp, types.intp, types.intp), emit
+
+
 def _from_address(pointer_type: Any) -> Callable[..., Any]:
     def pointer_at(typing: Any, address: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -61,15 +71,21 @@ def on_stack(typing: Any, length: Any) -> Any:
 
 
 def caller(signature: Any) -> Callable[..., Any]:
-    """Make `call(slot, (arguments...))`, which calls the C function whose address is stored at `slot`."""
+    """Make `call(slot, (arguments...))`, for the function whose `address_of` is stored at `slot`.
+
+    The result is an integer, and 0 if the function raised.
+    """
 
     def call(typing: Any, slot: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            parameters = [context.get_value_type(kind) for kind in signature.args]
-            prototype = ir.FunctionType(context.get_value_type(signature.return_type), parameters)
+            prototype = context.call_conv.get_function_type(signature.return_type, signature.args)
             function = builder.load(builder.bitcast(values[0], prototype.as_pointer().as_pointer()))
+            # numba's convention: places for the result and for an exception, then the arguments.
+            result = cgutils.alloca_once_value(builder, context.get_constant(signature.return_type, 0))
+            exception = cgutils.alloca_once(builder, prototype.args[1].pointee)
             given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
-            return builder.call(function, [context.cast(builder, *argument) for argument in given])
+            builder.call(function, [result, exception, *(context.cast(builder, *item) for item in given)])
+            return builder.load(result)
 
         return signature.return_type(slot, arguments), emit
 

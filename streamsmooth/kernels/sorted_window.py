@@ -8,10 +8,9 @@ import math
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
 
 from streamsmooth.kernels.compiler import inline, kernel, primitive
-from streamsmooth.kernels.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.pointers import Pointer, move, shifted, start_of
 from streamsmooth.kernels.protocol import OUTPUT_TICK, READY, Floats
 from streamsmooth.kernels.window import (
     CAPACITY,
@@ -23,23 +22,13 @@ from streamsmooth.kernels.window import (
     TIME_ROUNDING,
     WINDOW,
     WINDOW_PLAN,
+    make_room,
     samples,
     slide,
 )
 
 # A sample is kept if it lies within MAD_LIMIT median absolute deviations of the median; 0 keeps none.
 MAD_LIMIT, SORTED_PLAN = range(WINDOW_PLAN, WINDOW_PLAN + 2)
-
-
-@primitive
-def _move(typing: Any, values: Any, target: Any, source: Any, count: Any) -> Any:
-    """values[target : target + count] = values[source : source + count]"""
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        to, origin = (builder.gep(given[0], [index]) for index in given[1:3])
-        cgutils.raw_memmove(builder, to, origin, given[3], 8, align=8)
-
-    return types.void(values, types.intp, types.intp, types.intp), emit
 
 
 @primitive
@@ -77,7 +66,7 @@ def _exchange(run: Pointer, leaves: bool, old: float, enters: bool, new: float) 
     up = place > hole
     place -= up
     first = min(place, hole)
-    _move(values, first + 1 - up, first + up, abs(place - hole))
+    move(values, first + 1 - up, first + up, abs(place - hole))
     if enters:
         values[place] = new
     run[0] = n + enters - leaves
@@ -123,6 +112,7 @@ def _estimate(plan: Pointer, state: Pointer, at: float, described: int) -> float
 
 
 def sorted_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    make_room(state)
     values, _, weights, held = samples(state)
     oldest, oldest_weight = values[0], weights[0]  # the only sample that sliding can overwrite
     if not slide(plan, state, x, tick, weight):

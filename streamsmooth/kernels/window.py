@@ -1,7 +1,8 @@
 """The sliding window: a ring of samples, and the step that hands it to a *reader*.
 
-The ring holds values, ticks and weights, each written twice, CAPACITY apart. The window is therefore always
-one contiguous run, oldest first, which a vector loop can read with no wrap-around.
+Values, ticks and weights lie in three rows, CAPACITY apart, that move along one buffer together: a new tick
+takes the place of the oldest weight, and a new value that of the oldest tick. After each lap they are
+copied back to the start. So the window is always contiguous, oldest first, for vector loops to read.
 
 A reader has the signature READER and turns a window into outputs:
 
@@ -14,8 +15,8 @@ import math
 
 from numba import types
 
-from streamsmooth.kernels.compiler import inline, keep_small, kernel
-from streamsmooth.kernels.pointers import FLOATS, Pointer, caller, shifted, start_of
+from streamsmooth.kernels.compiler import helper, inline, keep_apart, keep_small, kernel
+from streamsmooth.kernels.pointers import FLOATS, Pointer, caller, move, shifted, start_of
 from streamsmooth.kernels.polyfit import dot
 from streamsmooth.kernels.protocol import (
     COUNT,
@@ -36,7 +37,7 @@ READER_ADDRESS, WINDOW, DURATION, DELAY, NAN_UNTIL_READY, TAPS, DIVISOR, WINDOW_
 )
 # CLEAN counts the newest samples in a row that are present with weight 1.
 CAPACITY, OLDEST, HELD, CLEAN, FIRST_TICK, PLACEHOLDERS, RING = range(STATE_HEADER, STATE_HEADER + 7)
-RING_ROWS = 6
+RING_ROWS = 4
 
 READER = types.intp(FLOATS, FLOATS, FLOATS, FLOATS, types.intp, types.float64, types.float64, FLOATS, FLOATS)
 _call_reader = caller(READER)
@@ -45,30 +46,37 @@ _call_reader = caller(READER)
 TIME_ROUNDING = 2.0**-51
 
 
+@helper
+def rewind(state: Pointer) -> None:
+    """Move the rows back to the start of the ring."""
+    keep_apart()
+    capacity, oldest = int(state[CAPACITY]), int(state[OLDEST])
+    move(shifted(state, RING), 0, oldest, 2 * capacity + int(state[HELD]))
+    state[OLDEST] = 0.0
+
+
+@inline
+def make_room(state: Pointer) -> None:
+    """After this, the next `push` moves no sample."""
+    if state[OLDEST] + state[HELD] >= 2 * state[CAPACITY]:
+        rewind(state)
+
+
 @inline
 def _write(state: Pointer, slot: Pointer, capacity: int, x: float, tick: float, weight: float) -> None:
-    slot[0] = slot[capacity] = x
-    slot[2 * capacity] = slot[3 * capacity] = tick
-    slot[4 * capacity] = slot[5 * capacity] = weight
+    slot[0], slot[capacity], slot[2 * capacity] = x, tick, weight
     state[CLEAN] = state[CLEAN] + 1 if weight == 1 else 0.0
 
 
 @inline
 def push(state: Pointer, expired: int, x: float, tick: float, weight: float) -> None:
-    """Drop the `expired` oldest samples and add one. The ring must have room."""
-    capacity, kept = int(state[CAPACITY]), int(state[HELD]) - expired
-    oldest = int(state[OLDEST]) + expired
-    oldest -= capacity if oldest >= capacity else 0
-    place = oldest + kept
+    """Drop the `expired` oldest samples and add one. No more than CAPACITY may then be held."""
+    make_room(state)
     _write(
-        state,
-        shifted(state, RING + (place - capacity if place >= capacity else place)),
-        capacity,
-        x,
-        tick,
-        weight,
+        state, shifted(state, RING + int(state[OLDEST] + state[HELD])), int(state[CAPACITY]), x, tick, weight
     )
-    state[OLDEST], state[HELD] = oldest, min(kept + 1, capacity)
+    state[OLDEST] += expired
+    state[HELD] += 1 - expired
 
 
 @inline
@@ -76,7 +84,7 @@ def samples(state: Pointer) -> tuple[Pointer, Pointer, Pointer, int]:
     """The window's values, ticks and weights, oldest first, and their number."""
     capacity = int(state[CAPACITY])
     x = shifted(state, RING + int(state[OLDEST]))
-    return x, shifted(x, 2 * capacity), shifted(x, 4 * capacity), int(state[HELD])
+    return x, shifted(x, capacity), shifted(x, 2 * capacity), int(state[HELD])
 
 
 @inline
@@ -125,33 +133,40 @@ def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -
     )
 
 
+@helper
+def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    keep_apart()
+    keep_small()
+    if not slide(plan, state, x, tick, weight):
+        return 0
+    read(plan, state, 0, state[OUTPUT_TICK], out)
+    return 1
+
+
 def window_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    """`_any_step`, with a short cut for a full window in samples, which is nearly every step."""
     keep_small()
     n = int(plan[WINDOW])
-    if n == 0 or state[HELD] != plan[WINDOW]:
-        if not slide(plan, state, x, tick, weight):
-            return 0
-        read(plan, state, 0, state[OUTPUT_TICK], out)
-        return 1
-
-    # The same for a full window of n samples, which is nearly every step, with nothing to decide.
-    oldest = int(state[OLDEST])
-    slot, values = shifted(state, RING + oldest), shifted(state, RING + oldest + 1)
-    state[OLDEST] = oldest + 1 if oldest + 1 < n else 0
-    if not state[TIMED] and weight == 1 and state[CLEAN] >= plan[WINDOW] and plan[TAPS]:
+    if n == 0 or state[HELD] < plan[WINDOW]:
+        return _any_step(plan, state, x, tick, weight, out)
+    if state[OLDEST] >= plan[WINDOW]:
+        rewind(state)
+    values = shifted(state, RING + 1 + int(state[OLDEST]))
+    slot = shifted(values, n - 1)
+    state[OLDEST] += 1
+    if state[TIMED] <= 0 and weight == 1 and state[CLEAN] >= plan[WINDOW] and plan[TAPS] > 0:
         taps = shifted(plan, int(plan[TAPS]))
         for k in range(int(plan[OUTPUTS])):  # before the stores below, which a vector load would wait for
             out[k] = dot(taps, values, n - 1) + taps[n - 1] * x
             taps = shifted(taps, n)
-        slot[0] = slot[n] = x
-        slot[2 * n] = slot[3 * n] = tick
+        slot[0], slot[n], slot[2 * n] = x, tick, 1.0
         state[OUTPUT_TICK] = tick - plan[DELAY]
-        if plan[DIVISOR] != 1:
+        if plan[DIVISOR] > 1:
             out[0] /= plan[DIVISOR]
         return 1
     _write(state, slot, n, x, tick, weight)
-    at = state[OUTPUT_TICK] = slot[3 * n - int(plan[DELAY])]
-    t, w, scratch = shifted(values, 2 * n), shifted(values, 4 * n), shifted(state, RING + RING_ROWS * n)
+    at = state[OUTPUT_TICK] = slot[n - int(plan[DELAY])]
+    t, w, scratch = shifted(values, n), shifted(values, 2 * n), shifted(state, RING + RING_ROWS * n)
     _call_reader(
         shifted(plan, READER_ADDRESS), (plan, values, t, w, n, at, state[TICK_SECONDS], scratch, out)
     )

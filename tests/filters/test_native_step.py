@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 import tracemalloc
 import weakref
 from decimal import Decimal
@@ -101,6 +102,27 @@ def test_a_number_that_resets_the_filter_while_it_is_read(step_of):
 
     f.step(100.0)
     assert step_of(f)(Meddler()) == 5
+
+
+def test_a_filter_that_another_thread_is_using_refuses(step_of):
+    started, checked = threading.Event(), threading.Event()
+
+    class Waiting(ss.MovingAverage):
+        def _advance(self, *arguments):
+            started.set()
+            checked.wait()
+            super()._advance(*arguments)
+
+    f = Waiting(9)
+    worker = threading.Thread(target=f.process, args=([1, 2],), daemon=True)
+    worker.start()
+    started.wait()
+    for call in (lambda: step_of(f)(50.0), lambda: f.process([50]), f.flush):
+        with pytest.raises(RuntimeError, match="another thread"):
+            call()
+    checked.set()
+    worker.join()
+    assert step_of(f)(3.0) == 2
 
 
 def test_a_subclass_may_override_step():
