@@ -1,5 +1,6 @@
 """The gateway's memory on Mosquitto at QoS 1 with state on: with many sensors, and over a long run."""
 
+import statistics
 from collections import deque
 
 from benchmarks.harness import Row, table
@@ -15,17 +16,19 @@ def many_sensors(sensors=100_000):
     )
 
 
-def long_run(messages=2_000_000, steps=10):
+def long_run(messages=2_000_000, samples=100):
+    """Medians, since one sample swings by some MB with the checkpoint that happens to be under way."""
     sizes = []
     with gateway(1000) as (traffic, process):
-        for _ in range(steps):
-            deque(traffic.flood(messages // steps), maxlen=0)
+        for _ in range(samples):
+            deque(traffic.flood(messages // samples), maxlen=0)
             sizes.append(megabytes(process))
+    early, late = statistics.median(sizes[: samples // 4]), statistics.median(sizes[-samples // 4 :])
     return Row(
-        f"memory after {messages // steps:,} messages, and after {messages:,}",
-        f"{sizes[0]:.1f} MB, {sizes[-1]:.1f} MB",
+        f"memory over {messages:,} messages: median of the first quarter, and of the last",
+        f"{early:.1f} MB, {late:.1f} MB (at most {max(sizes):.1f})",
         target="no growth (under 2%)",
-        met=sizes[-1] < 1.02 * sizes[0],
+        met=late < 1.02 * early,
     )
 
 

@@ -15,6 +15,7 @@ from tests.support.gateways import GatewayProcess
 
 FILTER = "savgol(31, degree=2)"
 _PUBLISH_QOS_0, _SUBACK = 0x30, 0x90
+_BURST = 100
 
 
 def _packet(kind, body):
@@ -59,7 +60,7 @@ class Traffic:
         if not select.select([self._socket], [], [], timeout)[0]:
             assert timeout < 1, "nothing is coming back"
             return []
-        data, start, messages = self._unread + self._socket.recv(1 << 20), 0, []
+        data, start, messages = self._unread + self._socket.recv(1 << 16), 0, []
         while start + 2 <= len(data) and (end := start + 2 + data[start + 1]) <= len(data):
             assert data[start + 1] < 128
             self._subscribed |= data[start] == _SUBACK
@@ -74,7 +75,8 @@ class Traffic:
         """Send `count` readings as fast as their outputs come back, and yield the outputs."""
         goal, answered = self.sent + count, self.sent
         while answered < goal:
-            self.send(min(goal, answered + ahead) - self.sent)
+            if self.sent < goal and self.sent - answered <= ahead - _BURST:
+                self.send(min(goal, answered + ahead) - self.sent)
             outputs = self.receive(60)
             answered += len(outputs)
             yield from outputs

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 FILE_NAME = "state.sqlite"
 _APPLICATION_ID = int.from_bytes(b"SSMO")
 _HEADER = struct.Struct(">16s44xI4xI")  # SQLite's mark, user_version and application_id
-_ROWS_PER_STATEMENT = 200
+_ROWS_PER_STATEMENT = 128
 _SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
@@ -226,8 +226,11 @@ class PipelineState:
                 cells += (self._id, sensor, state, _checksum(sensor, state))
         with self._folder.errors(), self._database:
             # Many rows in a statement: each step gives up the GIL, and has to wait to get it back.
-            for start in range(0, len(cells), 4 * _ROWS_PER_STATEMENT):
-                some = cells[start : start + 4 * _ROWS_PER_STATEMENT]
+            # Only powers of two, since SQLite keeps every statement that it has seen, with its last values.
+            while cells:
+                size = min(4 * _ROWS_PER_STATEMENT, 1 << (len(cells).bit_length() - 1))
+                some = cells[-size:]
+                del cells[-size:]
                 self._database.execute(
                     f"INSERT INTO sensors VALUES {','.join(['(?,?,?,?)'] * (len(some) // 4))} "
                     "ON CONFLICT (pipeline, sensor) "

@@ -107,14 +107,16 @@ def test_kills_lose_nothing_from_a_file_sink(tmp_path, broker, probe):
 def test_broker_restarts_and_cut_connections_lose_nothing(tmp_path, broker, probe, protocol):
     sent = readings(1, 400)
     arguments = ["--filter", FILTER, "--protocol", protocol]
-    with Relay(broker.port) as relay:
-        with start(tmp_path, relay.url("in/#"), relay.url("out/{topic}"), *arguments) as gateway:
-            gateway.subscribed()
-            for turn, trouble in enumerate([relay.cut, broker.restart, relay.cut, broker.restart]):
-                probe.send(sent[500 * turn :][:500])
-                trouble()
-                wait_for_outputs(gateway, lambda: probe.payloads("#"), 500 * (turn + 1) - DELAY * SENSORS)
-            assert gateway.terminate() == 0
+    with (
+        Relay(broker.port) as relay,
+        start(tmp_path, relay.url("in/#"), relay.url("out/{topic}"), *arguments) as gateway,
+    ):
+        gateway.subscribed()
+        for turn, trouble in enumerate([relay.cut, broker.restart, relay.cut, broker.restart]):
+            probe.send(sent[500 * turn :][:500])
+            trouble()
+            wait_for_outputs(gateway, lambda: probe.payloads("#"), 500 * (turn + 1) - DELAY * SENSORS)
+        assert gateway.terminate() == 0
     assert "trying again" in gateway.log()
     assert_undisturbed(probe.payloads("#"), sent)
 
