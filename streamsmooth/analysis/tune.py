@@ -15,6 +15,7 @@ from streamsmooth.filters.durations import Duration
 from streamsmooth.kernels.protocol import Floats
 
 _MAX_DERIV = 4
+_USELESS = 0.8
 
 
 class Choice(NamedTuple):
@@ -36,6 +37,8 @@ class Tuning:
     delay_seconds: float
     error: float
     """The expected root-mean-square error, in the units of the derivative."""
+    size: float
+    """The root mean square of the derivative (of the value, about its mean), to set `error` against."""
     noise: float
     """The standard deviation of the noise, outliers apart."""
     noise_correlation: float
@@ -83,8 +86,12 @@ class Tuning:
         summary = [
             f"filter          {self.spec}",
             f"noise           {', '.join(remarks)}",
-            f"expected error  {self.error:.3g}",
+            f"expected error  {self.error:.3g}, in a signal of {self.size:.3g} (root mean squares)",
         ]
+        if self.error > _USELESS * self.size:
+            summary.append(
+                "warning         the error is about as large as the signal, so the output means little"
+            )
         return "\n".join([*summary, "", *table])
 
 
@@ -133,6 +140,7 @@ def tune(
 
     return Tuning(
         **described(search.best(limit))._asdict(),
+        size=reference.size * reference.scale / record.step**deriv,
         noise=reference.noise * reference.scale,
         noise_correlation=reference.correlation,
         resolution=reference.resolution * reference.scale,

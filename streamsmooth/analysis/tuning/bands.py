@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from streamsmooth.kernels.protocol import Floats
 
 _RATIO = 2**0.25
-_LEAST_COUNT = 2  # independent Fourier coefficients in a band
+_LEAST_COUNT = 1.5  # independent Fourier coefficients in a band
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,7 @@ class Bands:
     sizes: NDArray[np.intp]
     frequency: Floats
     power: Floats
+    peak: Floats
     count: Floats  # how many independent values each average has
 
     @property
@@ -38,4 +39,5 @@ def in_bands(frequency: Floats, power: Floats, samples: int) -> Bands:
     starts = np.array([0, *edges[-2:0:-1]])
     sizes = np.diff(starts, append=len(power))
     centres, means = (np.add.reduceat(each, starts) / sizes for each in (frequency, power))
-    return Bands(starts, sizes, centres, np.maximum(means, 1e-22 * means.max() + 1e-30), sizes / density)
+    means = np.maximum(means, 1e-22 * means.max() + 1e-30)
+    return Bands(starts, sizes, centres, means, np.maximum.reduceat(power, starts), sizes / density)

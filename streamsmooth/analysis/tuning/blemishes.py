@@ -12,7 +12,9 @@ _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value
 
 def resolution(values: Floats) -> float:
     """The step of the scale that the readings lie on, or 0 if they lie on none."""
-    levels = np.unique(values)
+    levels, counts = np.unique(values, return_counts=True)
+    if counts[counts > 2].sum() > 0.8 * len(values):  # outliers need not be on the scale
+        levels = levels[counts > 2]
     if not 3 <= len(levels) <= 0.7 * len(values):
         return 0.0
     gaps = np.diff(levels)
@@ -41,4 +43,8 @@ def outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.bo
         slope = (values[a] - values[b]) / np.where(times[a] == times[b], np.inf, times[a] - times[b])
         miss = values[i] - values[a] - slope * (times[i] - times[a])
         flagged[i[miss / residuals[i] < 0.5]] = False
+    # At the ends only one side can be asked, and a mere bend in the curve would pass for an outlier.
+    for at_end, inside in ((after < 3, trusted[:11]), (after > len(trusted) - 3, trusted[-11:])):
+        bend = abs(np.median(np.diff(values[inside], 2)))
+        flagged[suspects[at_end & (sizes[suspects] < 40 * bend)]] = False
     return flagged

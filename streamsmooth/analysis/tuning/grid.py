@@ -70,6 +70,7 @@ def _forecast(values: Floats, count: int) -> Floats:
     recent = values[-2 * _COARSE_POINTS :]
     forward, backward, predictor = recent[1:], recent[:-1], np.ones(1)
     negligible = 1e-18 * float(recent @ recent)
+    best, score, least = predictor, 0.0, 0.0
     for _ in range(min(len(recent) // 5, _MAX_ORDER)):
         energy = forward @ forward + backward @ backward
         if energy <= negligible:
@@ -77,9 +78,13 @@ def _forecast(values: Floats, count: int) -> Floats:
         reflection = -2 * (forward @ backward) / energy
         predictor = np.append(predictor, 0) + reflection * np.append(0, predictor[::-1])
         forward, backward = (forward + reflection * backward)[1:], (backward + reflection * forward)[:-1]
-    if len(predictor) == 1:
+        # On few samples a term has to earn its place, or chance peaks would be carried on as lines.
+        score += len(recent) * np.log(max(1 - reflection**2, 1e-16)) + min(2.5, 400 / len(recent))
+        if score < least:
+            best, least = predictor, score
+    if len(best) == 1:
         return np.zeros(count)
-    state = signal.lfiltic([1], predictor, recent[: -len(predictor) : -1])
-    forecast: Floats = signal.lfilter([1], predictor, np.zeros(count), zi=state)[0]
+    state = signal.lfiltic([1], best, recent[: -len(best) : -1])
+    forecast: Floats = signal.lfilter([1], best, np.zeros(count), zi=state)[0]
     limit = 10 * np.abs(values).max()  # rounding can still tip a noise-free predictor over
     return np.nan_to_num(forecast).clip(-limit, limit)

@@ -37,8 +37,11 @@ def hypotheses(bands: Bands, deriv: int, rounding: float, background: "Backgroun
         power = np.outer(_LEVELS * _highest_level(bands, shape.power), shape.power)
         powers.append(power)
         costs.append(shape.cost + _cost_of_hidden_plateau(bands, power, shape.corner))
+    # Sharp steps raise the whole spectrum above the noise.
+    powers.append(np.outer(_LEVELS, np.full(len(bands.power), max(background.top, 1e-4 * bands.power.min()))))
+    costs.append(np.full(len(_LEVELS), 3.0))
     power = np.concatenate(powers)
-    return Hypotheses(power, -np.concatenate(costs) - background.cost(bands, power, rounding))
+    return Hypotheses(power, -np.concatenate(costs) - background.cost(bands, power, deriv, rounding))
 
 
 def _shapes(frequency: Floats, deriv: int) -> Iterator[_Shape]:
@@ -64,15 +67,15 @@ def _shapes(frequency: Floats, deriv: int) -> Iterator[_Shape]:
 
 def _highest_level(bands: Bands, shape: Floats) -> float:
     """How far the shape can be raised before it meets the spectrum."""
-    counts = np.concatenate(([0], np.cumsum(np.minimum(bands.count, 15))))
-    sums = np.concatenate(([0], np.cumsum((np.minimum(bands.count, 15) * bands.power / shape)[::-1])))[::-1]
-    ends = np.searchsorted(counts, counts + min(45, counts[-1] / 3))
-    starts = np.flatnonzero(ends < len(counts))
-    return float(((sums[starts] - sums[ends[starts]]) / (counts[ends[starts]] - counts[starts])).min())
+    weights = np.minimum(bands.count, 15)
+    before = np.cumsum(weights) - weights
+    ahead, enough = before - before[:, None], min(45, weights.sum() / 3)
+    runs = (weights * ((ahead >= 0) & (ahead < enough)))[weights.sum() - before >= enough]
+    return float((runs @ (bands.power / shape) / runs.sum(axis=1)).min())
 
 
 def _cost_of_hidden_plateau(bands: Bands, power: Floats, corner: float) -> Floats:
-    """The falling tail of a signal looks like filtered noise, but does not level off below a larger signal."""
+    """A signal's falling tail looks like filtered noise, but does not level off under a larger signal."""
     if not corner:
         return np.zeros(len(power))
     plateau = (bands.frequency > corner / 3) & (bands.frequency < corner)
@@ -90,7 +93,7 @@ class Background:
     def __init__(
         self, spectrum: NDArray[np.complex128], frequency: Floats, sampled: NDArray[np.intp]
     ) -> None:
-        self._centres = 2.0 ** np.arange(1, max(np.log2(60 / len(sampled)), -7) - 1e-9, -1)
+        self._centres = 2.0 ** np.arange(1, np.clip(np.log2(60 / len(sampled)), -7, 1) - 1e-9, -1)
         size = round(2 * np.pi / frequency[1])
         self._power = np.array(
             [
@@ -99,20 +102,30 @@ class Background:
             ]
         )
         self._power = self._power / _MEDIAN_OF_SQUARED_NORMAL + 1e-30
+        self.top = float(self._power[0])
         self._variance = 25 / (len(sampled) * self._centres) + 0.05  # of the logarithm
 
-    def cost(self, bands: Bands, power: Floats, rounding: float) -> Floats:
+    def cost(self, bands: Bands, power: Floats, deriv: int, rounding: float) -> Floats:
         """How strongly the quiet moments speak against each spectrum of noise."""
-        if not len(self._centres):
-            return np.zeros(len(power))
-        gains = _wavelet(bands.frequency[:, None], self._centres) ** 2 * bands.width[:, None]
         allowed = self._power + rounding * np.pi / self._centres  # rounding errors may all be in one octave
-        excess = np.log(power @ (gains / gains.sum(axis=0)) / allowed)
+        excess = np.log(self._in_octaves(bands, power) / allowed)
         # Noise that comes in bursts exceeds the background too, but alike at all frequencies.
         bursts = np.maximum(excess[:, :1], 0)
         costs = np.maximum(excess - bursts - 0.3, 0) ** 2 / (2 * self._variance)
         total: Floats = costs.sum(axis=1) + np.minimum(3 * bursts[:, 0] ** 2, 4)
+        if deriv == 0:  # so do sharp steps, and only a signal that has no derivative can have those
+            total += 10 * np.clip(bursts[:, 0] - 1, 0, 3) ** 2
         return total
+
+    def steadiness(self, bands: Bands) -> Floats:
+        """For each band, the share of its power that is there at a typical moment, relative to the top."""
+        steady = self._power / self._in_octaves(bands, bands.power)
+        return np.interp(bands.frequency, self._centres[::-1], steady[::-1] / np.clip(steady[0], 0.25, 1))
+
+    def _in_octaves(self, bands: Bands, power: Floats) -> Floats:
+        gains = _wavelet(bands.frequency[:, None], self._centres) ** 2 * bands.width[:, None]
+        averaged: Floats = power @ (gains / gains.sum(axis=0))
+        return averaged
 
 
 def _wavelet(frequency: Floats, centre: float | Floats) -> Floats:

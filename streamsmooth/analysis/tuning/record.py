@@ -51,8 +51,21 @@ def checked_record(values: Floats, times: Floats | None) -> Record:
             f"time{'' if instants == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
         )
     spacing = even_spacing(times, 1e-4)
-    step = float(f"{spacing:.12g}") if spacing else float(f"{usual_step(times):.6g}")
-    return Record(np.where(present, values, np.nan), times, step, spacing is not None)
+    return Record(np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None)
+
+
+def _round_step(times: Floats, spacing: float | None) -> float:
+    """The step with no more digits than the times can tell apart."""
+    rounding = 2 * float(np.spacing(np.abs(times).max()))
+    if spacing is not None:
+        rounding /= len(times) - 1
+    else:
+        steps = np.diff(times)
+        spacing = float(np.median(steps))
+        if spacing == 0 or np.mean(np.abs(steps - spacing) <= rounding) < 0.8:  # not a grid with gaps
+            return float(f"{usual_step(times):.3g}")
+    shortened = (float(f"{spacing:.{digits}g}") for digits in range(1, 18))
+    return next(step for step in shortened if abs(step - spacing) <= rounding)
 
 
 def even_spacing(times: Floats, tolerance: float) -> float | None:

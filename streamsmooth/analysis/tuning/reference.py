@@ -47,6 +47,11 @@ class Reference:
     resolution: float
     outliers: int
 
+    @property
+    def size(self) -> float:
+        centre = 0.0 if self.deriv else np.nanmean(self.estimates)
+        return float(np.sqrt(np.nanmean((self.estimates - centre) ** 2) + self.variance))
+
 
 def reference_for(record: Record, deriv: int) -> Reference:
     present = np.isfinite(record.values)
@@ -65,12 +70,13 @@ def reference_for(record: Record, deriv: int) -> Reference:
     trend = Polynomial.fit(np.arange(size), gridded, 2)
     padded = grid.extended(gridded - trend(np.arange(size)))
     spectrum, frequency = fft.rfft(padded), 2 * np.pi * fft.rfftfreq(len(padded))
-    power = np.abs(spectrum) ** 2 / size
+    power = np.abs(spectrum) ** 2 / size + 1e-60
     bands = in_bands(frequency, power, size)
     filled = min(len(values) / size, 1.0)
     rounding = resolution**2 / 12 * filled
     background = noise.Background(spectrum, frequency, np.round(places).astype(np.intp))
-    band_share, band_noise = separate(bands, noise.hypotheses(bands, deriv, rounding, background), rounding)
+    noises = noise.hypotheses(bands, deriv, rounding, background)
+    band_share, band_noise = separate(bands, noises, background.steadiness(bands), deriv, rounding)
     share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
 
     def estimate(order: int) -> Floats:
@@ -93,7 +99,7 @@ def reference_for(record: Record, deriv: int) -> Reference:
         estimates,
         float(unknown.mean()),
         lines._replace(frequency=lines.frequency * per_step),
-        np.sqrt(noise_variance / filled),
+        float(np.sqrt(noise_variance / filled)),
         float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
         resolution,
         int(np.count_nonzero(wild)),
@@ -109,7 +115,6 @@ def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, 
 
 def _gathered(frequency: Floats, power: Floats, share: Floats, outlier_power: float) -> Lines:
     starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _LINES).astype(np.intp))
-    power = power + 1e-60
     total, moment, signal = (np.add.reduceat(power * each, starts) for each in (1, frequency, share))
     sizes = np.diff(starts, append=len(power))
     return Lines(moment / total, total / len(power), signal / total, outlier_power * sizes / len(power))

@@ -66,7 +66,7 @@ def _windows(reference: Reference, width: int, limit: int | None) -> Iterator[tu
 
 
 def _splines(reference: Reference, width: int, limit: int | None) -> Iterator[tuple[Candidate, float]]:
-    if not Candidate(SPLINE, width, 0).is_valid:
+    if reference.deriv > 2 or not Candidate(SPLINE, width, 0).is_valid:
         return
     bandwidth = spline_bandwidth(width)
     stretch = max(bandwidth / _MAX_BANDWIDTH, 1.0)

@@ -33,8 +33,8 @@ class Search:
         finalists = self._leaders(limit)
         for other in self.limits:
             leaders = self._leaders(other)
-            # The spline copes best with gaps, which the screening does not see.
-            finalists += leaders[:2] + [each for each in leaders if each.family == SPLINE]
+            # The screening sees neither how well the spline bridges gaps nor what robust weights do.
+            finalists += leaders[:3] + [c for c in leaders if c.family == SPLINE or c.family.robust]
         finalists = list(dict.fromkeys(finalists))
         trials = Trials(record, reference, finalists)
         if trials.worthwhile:
@@ -42,9 +42,13 @@ class Search:
                 trials.error(candidate)
                 progress(0.6 + 0.25 * done / len(finalists))
             self.errors = trials.errors
-            for done, candidate in enumerate(self._leaders(limit)[:3]):
-                trials.refine(candidate, by_time if by_time is not None and not candidate.by_time else limit)
-                progress(0.9 + 0.04 * done)
+            starts = [(leader, limit) for leader in self._leaders(limit)[:3]]
+            starts += [(self.best(other), other) for other in self.limits]
+            for done, (candidate, longest) in enumerate(starts):
+                if by_time is not None and limit is not None and candidate.delay <= limit:
+                    longest = candidate.delay  # a longer one might no longer be in time
+                trials.refine(candidate, longest)
+                progress(0.85 + 0.15 * done / len(starts))
 
     def best(self, limit: int | None) -> Candidate:
         return self._leaders(limit)[0]

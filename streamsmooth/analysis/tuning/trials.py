@@ -29,11 +29,11 @@ class Trials:
 
         self._values = (record.values[rows] - reference.offset) / reference.scale
         self._times = None if record.even else (record.times[rows] - record.times[rows][0]) / record.step
-        self._wanted = reference.estimates[rows].copy()
+        self._wanted = reference.estimates[rows]
         # A stream warms up only once, and the reference is least sure at the ends.
-        self._wanted[: max(min(widest, len(self._values) // 10), 3)] = np.nan
-        self._wanted[-max(min(widest, len(self._values) // 40), 2) :] = np.nan
         self._scored = np.isfinite(self._wanted)
+        self._scored[: max(min(widest, len(self._values) // 10), 3)] = False
+        self._scored[-max(min(widest, len(self._values) // 40), 2) :] = False
         self.worthwhile &= bool(self._scored.any())
         self._work_left = _WORK
 
@@ -43,7 +43,7 @@ class Trials:
             found = run_aligned(candidate.build(self._deriv, 1.0, 1.0), self._values, self._times)
             # No estimate is as bad as an estimate of 0.
             misses = (np.nan_to_num(found) - self._wanted)[self._scored]
-            self.errors[candidate] = float(misses @ misses) / len(misses)
+            self.errors[candidate] = float(np.mean(misses**2))
         return self.errors[candidate]
 
     def refine(self, best: Candidate, limit: int | None) -> None:
