@@ -85,13 +85,14 @@ class WindowedFilter(CompiledFilter):
         if reader is not None:  # else `step` and `_pending` read the window themselves
             plan.view(np.uintp)[ring.READER_ADDRESS] = address_of(reader, ring.READER)
         plan[ring.WINDOW if counted else ring.DURATION] = self.window
+        plan.view(np.intp)[ring.LENGTH] = plan[ring.WINDOW]
         plan[ring.DELAY], plan[ring.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
         return plan
 
     def _start_window(self, plan: Floats, taps: Floats | None = None, divisor: float = 1.0) -> None:
         """`taps` (outputs, window) replace the reader while the window is full, untimed and unweighted."""
         if taps is not None:
-            plan[ring.TAPS], plan[ring.DIVISOR] = len(plan), divisor
+            plan.view(np.intp)[ring.TAPS], plan[ring.DIVISOR] = len(plan), divisor
             plan = np.concatenate((plan, taps), axis=None)
             self._taps = plan[-taps.size :].reshape(taps.shape)
         capacity = self.window if isinstance(self.window, int) else min(_FIRST_CAPACITY, self._max_samples)
@@ -105,7 +106,11 @@ class WindowedFilter(CompiledFilter):
     def _held(self) -> Floats:
         """The window's values, ticks and weights, oldest first, as (channels, 3, samples)."""
         state = self._state
-        capacity, oldest, held = int(state.item(CAPACITY)), int(state.item(OLDEST)), int(state.item(HELD))
+        capacity, oldest, held = (
+            int(state.item(CAPACITY)),
+            state.view(np.intp).item(OLDEST),
+            int(state.item(HELD)),
+        )
         starts = range(RING + oldest, RING + oldest + 3 * capacity, capacity)
         rows = np.concatenate([state[:, start : start + held] for start in starts], axis=1)
         return rows.reshape(len(state), 3, held)

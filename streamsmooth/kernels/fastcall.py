@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from streamsmooth.kernels.compiler import c_address_of, inline, primitive
+from streamsmooth.kernels.compiler import c_address_of, helper, inline, keep_apart, keep_small, primitive
 from streamsmooth.kernels.pointers import WORDS, Pointer, floats_at, on_stack, words_at
 from streamsmooth.kernels.protocol import (
     CHANNELS,
@@ -46,6 +46,7 @@ _TYPE, _FLOAT_VALUE, _ARRAY_DATA, _PLAN, _STATE, _TAKEN = 1, 2, 2, 2, 3, 4
 _TEXT_TYPE_FLAGS = 1 << 27 | 1 << 28  # bytes and str: NumPy's kinds of them would convert to float
 _FASTCALL_WITH_KEYWORDS = 0x80 | 0x02
 _LETTER_T = ord("t")
+_DECLINED = 1  # never the address of an object
 _WORD = types.intp
 _SYMBOLS: list[str] = []
 
@@ -110,11 +111,9 @@ def _unbox(item: int) -> tuple[float, bool]:
     return value, True
 
 
-@inline
-def _box(plan: Pointer, out: Pointer) -> Any:
-    if not plan[RETURNS_TUPLE]:
-        return _new_float(out[0])
-    outputs = int(plan[OUTPUTS])
+@helper
+def _new_floats(out: Pointer, outputs: int) -> Any:
+    keep_apart()
     result = _new_tuple(outputs)
     for k in range(outputs if result else 0):
         item = _new_float(out[k])
@@ -125,7 +124,28 @@ def _box(plan: Pointer, out: Pointer) -> Any:
     return result
 
 
-def _step(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
+@inline
+def _try_step(self: int, x: float, t: float, timed: bool, weight: float) -> Any:
+    """The result as a Python object (0 if out of memory), or _DECLINED."""
+    keep_small()
+    fields = words_at(self)
+    if fields[_TAKEN] != _none() or not fields[_PLAN] or not fields[_STATE]:
+        return _DECLINED
+    plan = floats_at(words_at(fields[_PLAN])[_ARRAY_DATA])
+    state = floats_at(words_at(fields[_STATE])[_ARRAY_DATA])
+    if timed:
+        in_order = math.isfinite(t) and ((state[TIMED] > 0 and t >= state[LAST_TICK]) or state[COUNT] <= 0)
+    else:
+        in_order = state[TIMED] <= 0 or state[COUNT] <= 0
+    out = on_stack(MAX_OUTPUTS)
+    if in_order and plan[CHANNELS] <= 0 and advance(plan, state, x, t, timed, weight, out):
+        return _new_float(out[0]) if plan[RETURNS_TUPLE] <= 0 else _new_floats(out, int(plan[OUTPUTS]))
+    return _DECLINED
+
+
+@helper
+def _any_call(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
+    keep_apart()
     given = positional
     if keywords:
         given = 0
@@ -134,32 +154,32 @@ def _step(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
             if _text_length(name) == 1 and _letter(name, 0) == _LETTER_T:
                 given = 2
     if 1 <= given <= 3:
-        x, plain = _unbox(arguments[0])
-        plain |= arguments[0] == _none()
-        t, weight = 0.0, 1.0
+        x, is_number = _unbox(arguments[0])
         timed = given > 1 and arguments[1] != _none()
-        if timed:
-            t = _unbox(arguments[1])[0]
-        if given > 2:
-            weight = _unbox(arguments[2])[0]
-        # Only now: unboxing can run Python code, which could replace the arrays.
-        plan_array, state_array = words_at(self)[_PLAN], words_at(self)[_STATE]
-        plain &= words_at(self)[_TAKEN] == _none()
-        if plain and plan_array and state_array and math.isfinite(t) and 0 <= weight < math.inf:
-            plan = floats_at(words_at(plan_array)[_ARRAY_DATA])
-            state = floats_at(words_at(state_array)[_ARRAY_DATA])
-            in_order = state[COUNT] == 0 or (
-                state[TIMED] != 0 and t >= state[LAST_TICK] if timed else not state[TIMED]
-            )
-            out = on_stack(MAX_OUTPUTS)
-            if in_order and not plan[CHANNELS] and advance(plan, state, x, t, timed, weight, out):
-                return _box(plan, out)
+        t = _unbox(arguments[1])[0] if timed else 0.0
+        weight = _unbox(arguments[2])[0] if given > 2 else 1.0
+        if (is_number or arguments[0] == _none()) and 0 <= weight < math.inf:
+            result = _try_step(self, x, t, timed, weight)
+            if result != _DECLINED:
+                return result
     method = _get_attribute(self, _fallback_name())
     if not method:
         return 0
     result = _vectorcall(method, arguments, positional, keywords)
     _release(method)
     return result
+
+
+def _step(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
+    """`_any_call`, with a short cut for one or two Python floats."""
+    result = _DECLINED
+    if not keywords and positional > 0 and words_at(arguments[0])[_TYPE] == _float_type():
+        x = floats_at(arguments[0])[_FLOAT_VALUE]
+        if positional == 1:
+            result = _try_step(self, x, 0.0, False, 1.0)
+        elif positional == 2 and words_at(arguments[1])[_TYPE] == _float_type():
+            result = _try_step(self, x, floats_at(arguments[1])[_FLOAT_VALUE], True, 1.0)
+    return _any_call(self, arguments, positional, keywords) if result == _DECLINED else result
 
 
 class _MethodDefinition(ctypes.Structure):

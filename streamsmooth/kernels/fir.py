@@ -2,7 +2,7 @@
 
 import math
 
-from streamsmooth.kernels.pointers import Pointer, shifted
+from streamsmooth.kernels.pointers import Pointer, as_words, shifted
 from streamsmooth.kernels.polyfit import dot
 from streamsmooth.kernels.simd import LANES, load_before, total, zeros
 from streamsmooth.kernels.window import TAPS, WINDOW, WINDOW_PLAN
@@ -22,7 +22,7 @@ def read_fir(
     out: Pointer,
 ) -> int:
     """Filter the deviations from a weighted mean, in which a missing sample has no part, and add it back."""
-    taps = shifted(plan, int(plan[TAPS] + plan[WINDOW]) - n)
+    taps = shifted(plan, as_words(plan)[TAPS] + int(plan[WINDOW]) - n)
     unlike = 0
     for i in range(n):
         unlike += w[i] != 1

@@ -36,6 +36,14 @@ def shifted(typing: Any, pointer: Any, elements: Any) -> Any:
 
 
 @primitive
+def as_words(typing: Any, pointer: Any) -> Any:
+    """The same memory, read as integers."""
+    return WORDS(pointer), lambda context, builder, _, given: builder.bitcast(
+        given[0], context.get_value_type(WORDS)
+    )
+
+
+@primitive
 def move(typing: Any, values: Any, target: Any, source: Any, count: Any) -> Any:
     """values[target : target + count] = values[source : source + count]"""
 

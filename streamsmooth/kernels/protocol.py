@@ -42,7 +42,7 @@ def advance(
 ) -> bool:
     count = state[COUNT]
     tick = t if timed else count
-    if count == 0:
+    if count <= 0:
         state[TIMED] = 1.0 if timed else 0.0
         state[TICK_SECONDS] = 1.0 if timed else plan[DT]
     if weight == 0 or not math.isfinite(x):

@@ -16,7 +16,7 @@ import math
 from numba import types
 
 from streamsmooth.kernels.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.pointers import FLOATS, Pointer, caller, move, shifted, start_of
+from streamsmooth.kernels.pointers import FLOATS, Pointer, as_words, caller, move, shifted, start_of
 from streamsmooth.kernels.polyfit import dot
 from streamsmooth.kernels.protocol import (
     COUNT,
@@ -24,6 +24,7 @@ from streamsmooth.kernels.protocol import (
     OUTPUTS,
     PLAN_HEADER,
     READY,
+    RETURNS_TUPLE,
     STATE_HEADER,
     TICK_SECONDS,
     TIMED,
@@ -31,10 +32,11 @@ from streamsmooth.kernels.protocol import (
 )
 
 # WINDOW is 0 for a duration window, and DURATION is 0 otherwise; DELAY is in the same unit.
-# TAPS is where the plan keeps WINDOW coefficients for each output, or 0; their sum is divided by DIVISOR.
-READER_ADDRESS, WINDOW, DURATION, DELAY, NAN_UNTIL_READY, TAPS, DIVISOR, WINDOW_PLAN = range(
-    PLAN_HEADER, PLAN_HEADER + 8
-)
+# The mean's taps are all 1, and their sum is divided by DIVISOR.
+WINDOW, DURATION, DELAY, NAN_UNTIL_READY, DIVISOR = range(PLAN_HEADER, PLAN_HEADER + 5)
+# These hold integers, as does OLDEST: converting the floats that an address depends on costs a step 4 ns.
+# LENGTH is WINDOW again. TAPS is where the plan keeps that many coefficients for each output, or 0.
+READER_ADDRESS, LENGTH, TAPS, WINDOW_PLAN = range(DIVISOR + 1, DIVISOR + 5)
 # CLEAN counts the newest samples in a row that are present with weight 1.
 CAPACITY, OLDEST, HELD, CLEAN, FIRST_TICK, PLACEHOLDERS, RING = range(STATE_HEADER, STATE_HEADER + 7)
 RING_ROWS = 4
@@ -50,15 +52,15 @@ TIME_ROUNDING = 2.0**-51
 def rewind(state: Pointer) -> None:
     """Move the rows back to the start of the ring."""
     keep_apart()
-    capacity, oldest = int(state[CAPACITY]), int(state[OLDEST])
+    capacity, oldest = int(state[CAPACITY]), as_words(state)[OLDEST]
     move(shifted(state, RING), 0, oldest, 2 * capacity + int(state[HELD]))
-    state[OLDEST] = 0.0
+    as_words(state)[OLDEST] = 0
 
 
 @inline
 def make_room(state: Pointer) -> None:
     """After this, the next `push` moves no sample."""
-    if state[OLDEST] + state[HELD] >= 2 * state[CAPACITY]:
+    if as_words(state)[OLDEST] + state[HELD] >= 2 * state[CAPACITY]:
         rewind(state)
 
 
@@ -73,9 +75,14 @@ def push(state: Pointer, expired: int, x: float, tick: float, weight: float) -> 
     """Drop the `expired` oldest samples and add one. No more than CAPACITY may then be held."""
     make_room(state)
     _write(
-        state, shifted(state, RING + int(state[OLDEST] + state[HELD])), int(state[CAPACITY]), x, tick, weight
+        state,
+        shifted(state, RING + as_words(state)[OLDEST] + int(state[HELD])),
+        int(state[CAPACITY]),
+        x,
+        tick,
+        weight,
     )
-    state[OLDEST] += expired
+    as_words(state)[OLDEST] += expired
     state[HELD] += 1 - expired
 
 
@@ -83,7 +90,7 @@ def push(state: Pointer, expired: int, x: float, tick: float, weight: float) -> 
 def samples(state: Pointer) -> tuple[Pointer, Pointer, Pointer, int]:
     """The window's values, ticks and weights, oldest first, and their number."""
     capacity = int(state[CAPACITY])
-    x = shifted(state, RING + int(state[OLDEST]))
+    x = shifted(state, RING + as_words(state)[OLDEST])
     return x, shifted(x, capacity), shifted(x, 2 * capacity), int(state[HELD])
 
 
@@ -146,19 +153,22 @@ def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: floa
 def window_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
     """`_any_step`, with a short cut for a full window in samples, which is nearly every step."""
     keep_small()
-    n = int(plan[WINDOW])
+    n, oldest = as_words(plan)[LENGTH], as_words(state)[OLDEST]
     if n == 0 or state[HELD] < plan[WINDOW]:
         return _any_step(plan, state, x, tick, weight, out)
-    if state[OLDEST] >= plan[WINDOW]:
+    if oldest >= n:
         rewind(state)
-    values = shifted(state, RING + 1 + int(state[OLDEST]))
+        oldest = 0
+    as_words(state)[OLDEST] = oldest + 1
+    values = shifted(state, RING + oldest + 1)
     slot = shifted(values, n - 1)
-    state[OLDEST] += 1
-    if state[TIMED] <= 0 and weight == 1 and state[CLEAN] >= plan[WINDOW] and plan[TAPS] > 0:
-        taps = shifted(plan, int(plan[TAPS]))
-        for k in range(int(plan[OUTPUTS])):  # before the stores below, which a vector load would wait for
+    if state[TIMED] <= 0 and weight == 1 and state[CLEAN] >= plan[WINDOW] and as_words(plan)[TAPS]:
+        taps, k = shifted(plan, as_words(plan)[TAPS]), 0
+        while True:  # before the stores below, which a vector load would wait for
             out[k] = dot(taps, values, n - 1) + taps[n - 1] * x
-            taps = shifted(taps, n)
+            taps, k = shifted(taps, n), k + 1
+            if plan[RETURNS_TUPLE] <= 0 or k >= plan[OUTPUTS]:
+                break
         slot[0], slot[n], slot[2 * n] = x, tick, 1.0
         state[OUTPUT_TICK] = tick - plan[DELAY]
         if plan[DIVISOR] > 1:
