@@ -1,6 +1,8 @@
 """Errors whose message is meant for the person who runs the program."""
 
 import importlib
+import os
+import shutil
 from types import ModuleType
 
 
@@ -25,3 +27,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"{error.name} is not installed. It comes with the '{extra}' extra: "
             f'in the streamsmooth checkout, run  pip install ".[{extra}]"'
         ) from error
+
+
+def require_java() -> None:
+    """Look for Java where Spark's launcher does."""
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which("java", path=os.path.join(home, "bin") if home else None):
+        place = f"in JAVA_HOME ({home})" if home else "on the PATH"
+        raise UserError(
+            f"Spark needs Java 17 or newer, and there is none {place}. Install it (on Debian or Ubuntu: "
+            "apt install openjdk-17-jre-headless), or point JAVA_HOME at it"
+        )

@@ -56,7 +56,7 @@ def command(
 
 
 @contextlib.asynccontextmanager
-async def _broker() -> AsyncIterator[int]:
+async def embedded_broker() -> AsyncIterator[int]:
     with socket.socket() as probe:
         probe.bind((_HOST, 0))
         port = probe.getsockname()[1]
@@ -82,7 +82,7 @@ async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], secon
     with contextlib.suppress(NotImplementedError):
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
-    async with _broker() as port, aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY) as client:
+    async with embedded_broker() as port, aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY) as client:
         url, options = f"mqtt://{_HOST}:{port}", MqttOptions(protocol="3.1.1")
         source = MqttSource(f"{url}/sensors/#", options, PayloadOptions(time="time"))
         sink = MqttSink(f"{url}/smooth/{{topic}}", options)

@@ -1,21 +1,25 @@
 """From the text of a source or a sink to its connector. Each is imported only if it is used."""
 
+import os
 import re
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
+
+from msgspec import Struct
 
 from streamsmooth.connectors.base import Sink, Source
 from streamsmooth.connectors.file_sink import FileSink
 from streamsmooth.connectors.files import FileSource, Progress
 from streamsmooth.connectors.mqtt_options import DEFAULT_PORTS, MqttOptions
 from streamsmooth.errors import UserError
+from streamsmooth.filters.durations import seconds
 from streamsmooth.formats.lines import LineOptions
 from streamsmooth.formats.payload_options import PayloadOptions
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.gateway.options import Group, RouteOptions, TopicOptions, build, options_of, suggestion
 
-_SCHEMES = (*DEFAULT_PORTS, "serial", "tcp", "udp")
+_SCHEMES = (*DEFAULT_PORTS, "serial", "tcp", "udp", "rolling")
 
 
 def kind_of(place: str) -> str:
@@ -78,6 +82,8 @@ def make_source(place: str, values: Mapping[str, Any], progress: Progress | None
     if kind == "file":
         pace = build(RouteOptions, values).pace
         return FileSource(place, build(TableOptions, values), payload=payload, pace=pace, progress=progress)
+    if kind == "rolling":
+        raise UserError("rolling:// is only a sink: to read one of its files, give that file's path")
     if kind == "mqtt":
         from streamsmooth.connectors.mqtt_source import MqttSource
 
@@ -97,6 +103,23 @@ def make_source(place: str, values: Mapping[str, Any], progress: Progress | None
 
     url, udp = _with_query(place, UdpOptions)
     return UdpSource(*_socket_address(url), udp, lines, payload)
+
+
+class _RollingOptions(Struct, frozen=True, kw_only=True):
+    every: float | str = 10.0
+    max_bytes: int = 64_000_000
+
+
+def _rolling_sink(place: str, format: str | None) -> Sink:
+    from streamsmooth.connectors.rolling_files import RollingFileSink
+
+    url, options = _with_query(place, _RollingOptions)
+    if url.endswith("://") or "?" in url:
+        raise UserError(f"{url} should be rolling://FOLDER, with options as ?every=10s&max_bytes=64000000")
+    if format not in (None, "jsonl"):
+        raise UserError(f"rolling files are JSON Lines, so the format cannot be {format}: leave it out")
+    every = seconds(options.every, "every") if isinstance(options.every, str) else options.every
+    return RollingFileSink(os.path.expanduser(_device(url)), every=every, max_bytes=options.max_bytes)
 
 
 def make_sink(place: str, values: Mapping[str, Any], source: Source, *, keeps_state: bool) -> Sink:
@@ -121,6 +144,8 @@ def make_sink(place: str, values: Mapping[str, Any], source: Source, *, keeps_st
         if lines is None and place == "-" and kind_of(values["source"]) == "mqtt":
             lines = "jsonl"  # a broker's sensors bring new fields at any time, and a CSV header cannot grow
         return FileSink(place, lines, sources=[source], append=True if keeps_state else None)
+    if kind == "rolling":
+        return _rolling_sink(place, lines)
     if kind == "serial":
         from streamsmooth.connectors.serial_port import SerialOptions, SerialSink
 

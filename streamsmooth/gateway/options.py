@@ -29,7 +29,10 @@ class RouteOptions(Struct, frozen=True, kw_only=True):
         ),
     ] = None
     to: Annotated[
-        str, Meta(description="Where outputs go, written like a source: mqtt://host/smooth/{topic}.")
+        str,
+        Meta(
+            description="Where outputs go: like a source (mqtt://host/smooth/{topic}), or rolling://FOLDER."
+        ),
     ] = "-"
     filters: Annotated[
         tuple[str, ...], Meta(description="A filter, such as 'savgol(31, deriv=(0, 1))'. Repeat to chain.")

@@ -66,6 +66,8 @@ class Gateway:
                 uses["write CSV to standard output"] += 1
             elif to != "-" and kind_of(to) == "file":
                 uses[f"write to {os.path.realpath(to)}"] += 1
+            elif kind_of(to) == "rolling":
+                uses[f"write to {route.sink_name}"] += 1
             for link, suffix in ((route.subscriber, ""), (route.publisher, "-out")):
                 if link and link.broker.options.client_id:
                     uses[f"connect to {link.broker} as {link.broker.options.client_id}{suffix}"] += 1

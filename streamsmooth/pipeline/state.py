@@ -1,5 +1,6 @@
 """One sensor's state as bytes: a header with the format version and a checksum, then MessagePack."""
 
+import math
 import struct
 import zlib
 
@@ -103,6 +104,12 @@ def load(data: bytes, plan: Plan) -> Sensor:
         channel.time, channel.latest = each.time, each.latest
         channel.valid, channel.signed = each.valid, each.signed
     return sensor
+
+
+def newest_time(data: bytes) -> float:
+    """A reading from before this time is late, or repeated, or from a clock that was set back."""
+    order = _read(data).order
+    return -math.inf if order is None else order.last
 
 
 def _read(data: bytes) -> _SavedSensor:

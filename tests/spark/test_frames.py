@@ -1,0 +1,167 @@
+"""Column types, names and mistakes, in one local session."""
+
+import json
+import re
+import sys
+from datetime import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import savgol_filter
+
+from demos.local_spark import QUICK_START, local_spark
+from streamsmooth import SavitzkyGolay
+from streamsmooth.errors import UserError
+from streamsmooth.spark import smooth
+from tests.support.brokers import wait_until
+
+# Two in the morning of 29 March 2026 does not exist there.
+SETTINGS = {"spark.sql.session.timeZone": "Europe/Berlin"}
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    with local_spark(tmp_path_factory.mktemp("spark"), **QUICK_START, **SETTINGS) as session:
+        yield session
+
+
+def rows_of(frame):
+    return sorted(map(tuple, frame.collect()), key=repr)
+
+
+def test_a_long_shuffled_batch_equals_scipy(spark):
+    frame = spark.sql(
+        "SELECT id % 2 AS sensor, id DIV 2 AS t, sin(id * id) AS x FROM range(50000) ORDER BY x"
+    )
+    centred = SavitzkyGolay(11, 3, delay="center", deriv=(0, 1))
+    result = smooth(frame, centred, keys="sensor", time="t")
+    assert result.dtypes == [("sensor", "bigint"), ("t", "double"), ("x", "double"), ("x_d1", "double")]
+    table = np.array(result.where("sensor = 1").orderBy("t").collect())
+    x = np.sin(np.arange(1.0, 50000, 2) ** 2)
+    assert table[:, 1].tolist() == list(range(25000))
+    for deriv in (0, 1):
+        np.testing.assert_allclose(table[5:, 2 + deriv], savgol_filter(x, 11, 3, deriv)[5:], atol=1e-9)
+
+
+def test_awkward_names_several_keys_and_nulls(spark):
+    frame = spark.sql("""
+        SELECT * FROM VALUES
+            (9007199254740993, 'a"', 0, 1.0, named_struct('rh', 10)),
+            (9007199254740993, 'a"', 1, NULL, named_struct('rh', 20)),
+            (9007199254740993, 'a"', NULL, 99.0, named_struct('rh', 99)),
+            (9007199254740992, 'a"', 0, 5.0, NULL),
+            (NULL, '', 0, 7.0, named_struct('rh', 1)),
+            (NULL, NULL, 0, 8.0, named_struct('rh', 2)),
+            (NULL, NULL, 1, 9.0, named_struct('rh', 4))
+        AS readings(`id.high`, `sensor`, `t``s`, `Temp, °F (x); --`, air)""")
+    fields = ["temp, °F (x); --", "air.rh"]
+    result = smooth(frame, "moving(2)", keys=["id.high", "sensor"], time="t`s", fields=fields)
+    assert result.columns == ["id.high", "sensor", "t`s", "Temp, °F (x); --", "air.rh"]
+    assert rows_of(result) == [
+        (9007199254740992, 'a"', 0, 5, None),
+        (9007199254740993, 'a"', 0, 1, 10),
+        (9007199254740993, 'a"', 1, 1, 15),
+        (None, "", 0, 7, 1),
+        (None, None, 0, 8, 2),
+        (None, None, 1, 8.5, 3),
+    ]
+
+
+def test_keys_of_every_type_come_back_as_they_were(spark):
+    frame = spark.sql("""SELECT double('NaN') a, float(0.1) b, 12345678901234567890.12 c, true d,
+        DATE '2026-03-04' e, X'00FF' f, tinyint(3) g, 0 AS t, 1 AS x""")
+    result = smooth(frame, "moving(2)", keys=list("abcdefg"), time="t").drop("t", "x")
+    assert result.dtypes == frame.dtypes[:7]
+    assert repr(result.collect()) == repr(frame.drop("t", "x").collect())
+
+
+@pytest.mark.parametrize(
+    ("time", "unit", "step"),
+    [
+        ("timestamp_micros(1774745998123457 + id * 500000)", None, 0.5),
+        ("TIMESTAMP_NTZ '2026-03-29 01:59:58.123457' + id * INTERVAL 20 MINUTES", None, 1200),
+        ("1774745998123 + id * 250", None, 0.25),
+        ("id * 7", "min", 420),
+    ],
+)
+def test_times_come_back_as_they_were_and_rates_are_per_second(spark, time, unit, step):
+    frame = spark.sql(f"SELECT {time} AS t, 3 * id AS x FROM range(6)")
+    result = smooth(frame, "savgol(3, 1, delay=1, deriv=1)", keys=[], time="t", time_unit=unit)
+    rates = [row.x_d1 for row in result.join(frame, "t").select("x_d1").collect()]
+    assert rates == pytest.approx([3 / step] * 6, rel=1e-5)
+
+
+def test_dates_marks_and_events(spark):
+    frame = spark.sql("SELECT DATE '2026-03-01' + int(id) AS day, -pow(id - 20, 2) AS x FROM range(41)")
+    result = smooth(frame, "moving(3)", keys=[], time="day", warmup="mark", peaks=7).cache()
+    assert result.where("NOT ready").count() == 2
+    (peak,) = result.where("event IS NOT NULL").collect()
+    assert (peak.event, peak.field, peak.x) == ("maximum", "x", None)
+    assert abs(peak.day - datetime(2026, 3, 21)).total_seconds() < 1
+
+
+def test_an_empty_frame_gives_an_empty_one(spark):
+    frame = spark.sql("SELECT id AS t, id AS x FROM range(0)")
+    assert smooth(frame, "moving(2)", keys=[], time="t").collect() == []
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"keys": "sensr"}, r"no key column 'sensr'; the columns are \['sensor', 't', "),
+        ({"time": "when"}, "no time column 'when'"),
+        ({"fields": ["x", "x.y"]}, "no field column 'x.y'"),
+        ({"time": "note"}, "'note' has the type string: cast it to timestamp"),
+        ({"fields": "note"}, "'note' has the type string: cast it to double"),
+        ({"keys": "tags"}, "array<int>: cast it to string"),
+        ({"fields": []}, "nothing to filter"),
+        ({"fields": "t"}, "two columns called 't'"),
+        ({"keys": "x_d1", "fields": "x"}, "two columns called 'x_d1'"),
+        ({"fields": "twin"}, "2 columns are called 'twin'"),
+        ({"time": "stamp", "time_unit": "ms"}, "time_unit is for a numeric time"),
+    ],
+)
+def test_mistakes_are_named_before_anything_runs(spark, arguments, message):
+    frame = spark.sql("""SELECT 'a' sensor, 0 t, 1 x, 2 x_d1, 'text' note, array(1) tags, 1 twin, 2 twin,
+        current_timestamp() stamp""")
+    with pytest.raises(UserError, match=message):
+        smooth(frame, "savgol(5, deriv=1)", **{"keys": "sensor", "time": "t", "fields": "x"} | arguments)
+
+
+def test_a_frame_of_another_library_is_refused():
+    with pytest.raises(TypeError, match=r"takes a Spark DataFrame, not builtins\.dict"):
+        smooth({"x": [1]}, "moving(2)", keys=[], time="t")
+
+
+def test_local_workers_get_this_python(spark, monkeypatch):
+    monkeypatch.delenv("PYSPARK_PYTHON")
+    monkeypatch.setattr(spark.sparkContext, "pythonExec", "python3")
+    assert rows_of(smooth(spark.sql("SELECT 0 t, 1 x"), "moving(2)", keys=[], time="t")) == [(0, 1)]
+    assert spark.sparkContext.pythonExec == sys.executable
+
+
+def test_without_expiry_a_query_ends_and_the_next_carries_on(spark, tmp_path):
+    (tmp_path / "in").mkdir()
+    readings = spark.readStream.schema("t long, x double").json(str(tmp_path / "in"))
+    for t, x in enumerate([2, 4]):
+        (tmp_path / "in" / f"{t}.json").write_text(json.dumps({"t": t, "x": x}))
+        writer = smooth(readings, "moving(2)", keys=[], time="t", max_idle="inf").writeStream
+        writer = writer.option("checkpointLocation", str(tmp_path / "checkpoint")).trigger(availableNow=True)
+        assert writer.start(str(tmp_path / "out")).awaitTermination(200)
+    assert rows_of(spark.read.parquet(str(tmp_path / "out"))) == [(0, 2), (1, 3)]
+
+
+def test_the_manual_s_example_runs(spark, tmp_path):
+    page = (Path(__file__).parents[2] / "docs" / "scaling.md").read_text(encoding="utf-8")
+    code = re.search(r"<!-- needs: Spark -->\n```python\n(.*?)```", page, re.DOTALL)[1]
+    (tmp_path / "spool").mkdir()
+    lines = [json.dumps({"time": f"2026-03-04T08:15:{s:02}Z", "key": "a", "temp": 2 * s}) for s in range(20)]
+    (tmp_path / "spool" / "1.jsonl").write_text("\n".join(lines))
+    namespace = {}
+    exec(code.replace("/data/", f"{tmp_path}/"), namespace)
+    query = namespace["query"]
+    wait_until(lambda: query.lastProgress or not query.isActive, "the first batch", 200)
+    query.stop()
+    rates = [row.temp_d1 for row in spark.read.parquet(str(tmp_path / "smooth")).collect()]
+    assert rates == pytest.approx([2] * 5)

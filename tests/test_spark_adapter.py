@@ -1,0 +1,184 @@
+"""The part of the Spark adapter that needs neither Java nor PySpark."""
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from streamsmooth import RollingFit
+from streamsmooth.errors import MissingExtraError
+from streamsmooth.spark import _Job, _Processor, smooth
+
+
+def job(filters, fields=("x",), time_unit=None, **options):
+    return pickle.loads(pickle.dumps(_Job.checked(filters, list(fields), time_unit, options)))
+
+
+class Sensor:
+    """One key of a processor, with a stand-in for Spark's state and timers. Outputs are (time, x)."""
+
+    def __init__(self, job):
+        self.value, self.timers = None, set()
+        self.restart(job)
+
+    def restart(self, job):
+        self._processor = processor = _Processor(job)
+        processor._handle = SimpleNamespace(registerTimer=self.timers.add, deleteTimer=self.timers.remove)
+        processor._state = SimpleNamespace(
+            get=lambda: self.value,
+            update=lambda value: setattr(self, "value", value),
+            clear=lambda: setattr(self, "value", None),
+        )
+        processor._rows = lambda sensor, results: [
+            pair
+            for packet in job.packets(sensor, results)
+            for pair in zip(packet["time"], packet["c0"], strict=True)
+        ]
+
+    def batch(self, now, *readings):
+        clock = SimpleNamespace(getCurrentProcessingTimeInMs=lambda: now * 1000)
+        outputs = []
+        if readings:
+            outputs += self._processor.handleInputRows(("a",), (("a", row) for row in readings), clock)
+        for timer in [timer for timer in self.timers if timer <= now * 1000]:
+            outputs += self._processor.handleExpiredTimer(("a",), clock, None)
+            self.timers.remove(timer)
+        return outputs
+
+
+def test_rows_are_sorted_in_a_batch_and_follow_the_rules_between_batches():
+    sensor = Sensor(job("moving(2)"))
+    assert sensor.batch(0, (2, 20), (0, 0), (1, 10), (1, 10), (None, 5)) == [(0, 0), (1, 5), (2, 15)]
+    assert sensor.batch(1, (2, 20), (1.5, 99), (3, None), (4, 40)) == [(3, 20), (4, 40)]
+
+
+def test_late_rows_among_new_ones_are_not_taken_for_a_clock_set_back():
+    sensor = Sensor(job("moving(2)"))
+    sensor.batch(0, *((t, t) for t in range(10)))
+    assert sensor.batch(1, (10, 10), (4.5, 99), (11, 11), (6.5, 99), (8.5, 99)) == [(10, 9.5), (11, 10.5)]
+
+
+def test_a_clock_that_is_set_back_is_followed():
+    sensor = Sensor(job("moving(2)"))
+    sensor.batch(0, *((t, 99) for t in range(100, 110)))
+    assert sensor.batch(1, (0, 0), (1, 2), (2, 4), (None, 5)) == [(0, 0), (1, 1), (2, 3)]
+
+
+def test_equal_times_give_the_same_in_any_order():
+    rows = [(0, 1), (0, 5), (0, 1), (0, 3)]
+    assert Sensor(job("moving(2)")).batch(0, *rows) == [(0, 1), (0, 2), (0, 4)]
+    assert Sensor(job("moving(2)")).batch(0, *reversed(rows)) == [(0, 1), (0, 2), (0, 4)]
+
+
+def test_lateness_orders_rows_across_batches():
+    sensor = Sensor(job("moving(1)", lateness=2, max_idle=10))
+    outputs = sensor.batch(0, (0, 0), (2, 2)) + sensor.batch(1, (1, 1), (3, 3)) + sensor.batch(11)
+    assert outputs == [(0, 0), (1, 1), (2, 2), (3, 3)]
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("killed_while_repeating", [False, True])
+def test_runs_that_a_killed_gateway_wrote_again_have_no_effect(seed, killed_while_repeating):
+    """Batches may end anywhere, except inside a repeated run that was itself cut short."""
+    random = np.random.default_rng(seed)
+    rows = list(enumerate(random.normal(size=400).tolist()))
+    written, kills, saved, reached = [], [], 0, 0
+    while saved < 300:
+        reached = (saved if killed_while_repeating else reached) + random.integers(1, 40)
+        written += rows[saved:reached]
+        kills.append(len(written))
+        saved = random.integers(saved, reached + 1)
+    written += rows[saved:]
+    cuts = random.choice(kills if killed_while_repeating else range(1, len(written)), 30)
+    sensor, outputs = Sensor(job("moving(2)")), []
+    for batch in np.split(np.array(written), np.unique(cuts)):
+        outputs += sensor.batch(0, *batch)
+    assert [time for time, _ in outputs] == list(range(400))
+    xs = np.array(rows)[:, 1]
+    np.testing.assert_allclose([x for _, x in outputs[1:]], (xs[1:] + xs[:-1]) / 2, atol=1e-12)
+
+
+def test_a_sensor_expires_only_when_idle_and_gives_out_what_it_held():
+    sensor = Sensor(job("savgol(3, 1, delay=1)", max_idle="1min"))
+    assert sensor.batch(0, (0, 0)) == []
+    assert sensor.batch(50, (1, 2)) == [(0, pytest.approx(0))]
+    assert sensor.batch(109) == []
+    assert sensor.timers == {110_000}
+    assert sensor.batch(110) == [(1, pytest.approx(2))]
+    assert (sensor.value, sensor.timers) == (None, set())
+
+
+def test_a_shorter_max_idle_replaces_the_timer_and_other_filters_start_afresh(caplog):
+    sensor = Sensor(job("moving(2)"))
+    sensor.batch(0, (0, 0))
+    sensor.restart(job("moving(2)", max_idle=5))
+    assert sensor.batch(1, (1, 2)) == [(1, 1)]
+    assert sensor.timers == {6000}
+    sensor.restart(job("moving(3)", max_idle=5))
+    assert sensor.batch(2, (2, 8)) == [(2, 8)]
+    assert "start afresh" in caplog.text
+
+
+@pytest.mark.parametrize("per_second", [1, 10**3, 10**6, 10**9])
+def test_an_epoch_s_unit_is_told_from_its_size(per_second):
+    rows = [((1772608502 + n) * per_second, 3 * n) for n in range(40)]
+    outputs = Sensor(job("savgol(3, 1, deriv=1)")).batch(0, *rows)
+    assert outputs[1:] == [(time, pytest.approx(3)) for time, _ in rows[1:]]
+
+
+@pytest.mark.parametrize(
+    ("filters", "arguments", "message"),
+    [
+        ("savgoll(5)", {}, "savgol"),
+        ([], {}, "needs a filter"),
+        ("moving(2)", {"time_unit": "weeks"}, "time_unit must be one of"),
+        ("moving(2)", {"max_idle": "soon"}, "max_idle must be a positive duration"),
+        ("moving(2)", {"invalid": "y=85"}, r"invalid names 'y', but the fields are \['x'\]"),
+        ("moving(2)", {"fields": "xy", "max_fields": 1}, "raise it"),
+        ("savgol(5, deriv=(0, 1))", {"fields": ["x", "x_d1"]}, "two columns called 'x_d1'"),
+        ("moving(2)", {"fields": ["ready"], "warmup": "mark"}, "two columns called 'ready'"),
+    ],
+)
+def test_mistakes_show_on_the_driver(filters, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        job(filters, **arguments)
+
+
+def test_a_filter_that_holds_code_is_refused():
+    with pytest.raises(ValueError, match="use a named model"):
+        job(RollingFit(lambda t, a: a * t, 5, start=[1]))
+
+
+def test_a_worker_logs_one_warning_for_many_sensors():
+    program = (
+        "import numpy; from streamsmooth.spark import _Job, _limit_warnings; _limit_warnings()\n"
+        "job = _Job.checked('moving(2)', ['x'], None, {})\n"
+        "for n in range(50): job.advance(str(n), None, numpy.ones((2, 2)))"
+    )
+    said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stderr
+    assert said.count("dropped a reading") == 1
+
+
+def test_missing_pyspark_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyspark", None)
+    with pytest.raises(MissingExtraError, match=r"pyspark is not installed.*\[spark\]"):
+        smooth(None, "moving(2)", keys=[], time="t")
+
+
+@pytest.mark.parametrize(("arguments", "status"), [("-m demos.fleet", 2), ("-m streamsmooth.spark", 0)])
+def test_the_demo_and_the_import_say_that_java_is_missing(tmp_path, arguments, status):
+    run = subprocess.run(
+        [sys.executable, *arguments.split()],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAVA_HOME": str(tmp_path)},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == status
+    (line,) = run.stderr.splitlines()
+    assert "Spark needs Java 17 or newer, and there is none in JAVA_HOME" in line
