@@ -4,14 +4,15 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.compiler import kernel
-from streamsmooth.kernels.pointers import shifted, start_of
+from streamsmooth.kernels.compiler import inline, kernel
+from streamsmooth.kernels.pointers import Pointer, as_words, shifted, start_of
 from streamsmooth.kernels.protocol import COUNT, DT, READY, TICK_SECONDS, Floats, advance
 from streamsmooth.kernels.window import (
     CLEAN,
     DELAY,
     HELD,
     NAN_UNTIL_READY,
+    OLDEST,
     PLACEHOLDERS,
     WINDOW,
     push,
@@ -42,6 +43,20 @@ def first_means(plan: Floats, state: Floats, xs: Floats, out: Floats) -> None:
             out[i, channel, 0] = math.nan if i < hidden else mean
 
 
+@inline
+def _fill(state: Pointer, xs: Floats, channel: int, start: int, stop: int, first_tick: float) -> None:
+    """Make rows `start` to `stop` the ring's only samples."""
+    as_words(state)[OLDEST], state[HELD] = 0, stop - start
+    x, t, w, held = samples(state)
+    clean = 0
+    for j in range(held):
+        value = start_of(xs)[(start + j) * xs.shape[1] + channel]
+        present = math.isfinite(value)
+        x[j], t[j], w[j] = value if present else 0.0, first_tick + (start + j), 1.0 if present else 0.0
+        clean = clean + 1 if present else 0
+    state[CLEAN] = clean
+
+
 @kernel
 def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int, has_gaps: bool) -> None:
     """Step the outputs that a missing sample spoiled, and leave the state as if every row had been stepped.
@@ -58,9 +73,10 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int,
             spoiled = not math.isfinite(out[i, channel, 0])
             if not spoiled and i < rows - 1:
                 continue
-            if i - window + 1 > fed:  # nothing in the ring belongs to this window
-                row[HELD] = row[CLEAN] = 0.0
-            for j in range(max(fed, i - window + 1), i):
+            if i - window + 1 >= fed:  # nothing in the ring belongs to this window
+                _fill(row, xs, channel, i - window + 1, i, first_tick)
+                fed = i
+            for j in range(fed, i):
                 present = math.isfinite(xs[j, channel])
                 expired = 1 if row[HELD] == window else 0
                 push(

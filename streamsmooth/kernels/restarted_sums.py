@@ -15,6 +15,7 @@ from streamsmooth.kernels.protocol import Floats
 from streamsmooth.kernels.simd import (
     LANES,
     load,
+    load_across,
     load_before,
     store,
     store_before,
@@ -76,11 +77,15 @@ def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
         _comb_sums(source, tile, span, short, long)
         j = 0
         while j < count:
-            sums = load(long if extra > 0 else short, j) + load(long if extra > 1 else short, j + 1)
-            sums += load(long if extra > 2 else short, j + 2) + load(long if extra > 3 else short, j + 3)
+            sums = load(long if extra > 0 else short, j) + load_across(long if extra > 1 else short, j, 1)
+            sums += load_across(long if extra > 2 else short, j, 2) + load_across(
+                long if extra > 3 else short, j, 3
+            )
             if LANES > 4:
-                more = load(long if extra > 4 else short, j + 4) + load(long if extra > 5 else short, j + 5)
-                sums += more + (load(long if extra > 6 else short, j + 6) + load(short, j + 7))
+                more = load_across(long if extra > 4 else short, j, 4) + load_across(
+                    long if extra > 5 else short, j, 5
+                )
+                sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
             if j + LANES <= count:
                 store(target, j, sums / window)
             else:

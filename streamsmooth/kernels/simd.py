@@ -159,6 +159,19 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
 
 
 @primitive
+def load_across(typing: Any, pointer: Any, index: Any, offset: Any) -> Any:
+    """`load` at index + offset, from the two vectors around it: one load would straddle cache lines."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(builder, *values[:2])
+        low, high = (builder.load(place, align=8) for place in (first, builder.gep(first, [_INDEX(1)])))
+        start = offset.literal_value % LANES
+        return builder.shuffle_vector(low, high, _indices(range(start, start + LANES)))
+
+    return (_VECTOR(pointer, types.intp, offset), emit) if isinstance(offset, types.IntegerLiteral) else None
+
+
+@primitive
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         builder.store(values[2], _address(builder, *values[:2]), align=8)
