@@ -30,7 +30,9 @@ def sines(rng: Generator) -> Array:
 
 
 def chirp(rng: Generator) -> Array:
-    return np.sin(2 * np.pi * (0.1 * _FINE + rng.uniform(1.5, 3) * _FINE**2 / (2 * LENGTH)) + rng.uniform(0, 7))
+    return np.sin(
+        2 * np.pi * (0.1 * _FINE + rng.uniform(1.5, 3) * _FINE**2 / (2 * LENGTH)) + rng.uniform(0, 7)
+    )
 
 
 def peaks(rng: Generator) -> Array:
@@ -51,7 +53,9 @@ def lorenz(rng: Generator) -> Array:
         return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
 
     times = np.concatenate(([-3], _FINE))
-    return integrate.odeint(flow, rng.normal([0, 0, 25], 5), times, rtol=1e-11, atol=1e-11, mxstep=9999)[1:, 0]
+    return integrate.odeint(flow, rng.normal([0, 0, 25], 5), times, rtol=1e-11, atol=1e-11, mxstep=9999)[
+        1:, 0
+    ]
 
 
 def temperature(rng: Generator) -> Array:

@@ -28,7 +28,7 @@ class Bands:
         return self.sizes / float(self.sizes.sum())
 
 
-def in_bands(frequency: Floats, power: Floats, samples: int) -> Bands:
+def in_bands(frequency: Floats, power: Floats, samples: int, evenness: float) -> Bands:
     density = 2 * len(power) / samples
     least = round(_LEAST_COUNT * density)
     edges = [len(power)]
@@ -40,4 +40,5 @@ def in_bands(frequency: Floats, power: Floats, samples: int) -> Bands:
     sizes = np.diff(starts, append=len(power))
     centres, means = (np.add.reduceat(each, starts) / sizes for each in (frequency, power))
     means = np.maximum(means, 1e-22 * means.max() + 1e-30)
-    return Bands(starts, sizes, centres, means, np.maximum.reduceat(power, starts), sizes / density)
+    counts = np.maximum(sizes / density * evenness, _LEAST_COUNT)
+    return Bands(starts, sizes, centres, means, np.maximum.reduceat(power, starts), counts)

@@ -16,6 +16,7 @@ from streamsmooth.kernels.protocol import Floats
 
 _LEVELS = np.array([0.1, 0.4, 0.7, 0.87, 1.0, 1.15, 1.35])
 _MEDIAN_OF_SQUARED_NORMAL = 0.455
+_UPPER_QUANTILE_OF_SQUARED_NORMAL = 2.29
 _IMPLAUSIBLE = 200.0
 
 
@@ -95,14 +96,16 @@ class Background:
     ) -> None:
         self._centres = 2.0 ** np.arange(1, np.clip(np.log2(60 / len(sampled)), -7, 1) - 1e-9, -1)
         size = round(2 * np.pi / frequency[1])
-        self._power = np.array(
-            [
-                np.median(fft.irfft(spectrum * wavelet, size)[sampled] ** 2) / np.mean(wavelet**2)
-                for wavelet in (_wavelet(frequency, centre) for centre in self._centres)
-            ]
-        )
-        self._power = self._power / _MEDIAN_OF_SQUARED_NORMAL + 1e-30
-        self.top = float(self._power[0])
+        squares = [
+            fft.irfft(spectrum * wavelet, size)[sampled] ** 2 / np.mean(wavelet**2) + 1e-30
+            for wavelet in (_wavelet(frequency, centre) for centre in self._centres)
+        ]
+        self._power = np.median(squares, axis=1) / _MEDIAN_OF_SQUARED_NORMAL
+        # The top octave at all but the busiest moments.
+        self.top = float(np.quantile(squares[0], 0.87)) / _UPPER_QUANTILE_OF_SQUARED_NORMAL
+        # Noise that comes in bursts makes a rougher spectrum, as if there were this share of the samples.
+        usual = np.minimum(squares[0], 12 * self.top)
+        self.evenness = float(np.clip(3 * usual.mean() ** 2 / np.mean(usual**2), 0.2, 1))
         self._variance = 25 / (len(sampled) * self._centres) + 0.05  # of the logarithm
 
     def cost(self, bands: Bands, power: Floats, deriv: int, rounding: float) -> Floats:
@@ -114,7 +117,8 @@ class Background:
         costs = np.maximum(excess - bursts - 0.3, 0) ** 2 / (2 * self._variance)
         total: Floats = costs.sum(axis=1) + np.minimum(3 * bursts[:, 0] ** 2, 4)
         if deriv == 0:  # so do sharp steps, and only a signal that has no derivative can have those
-            total += 10 * np.clip(bursts[:, 0] - 1, 0, 3) ** 2
+            above_top = excess[:, 0] + np.log(allowed[0] / (self.top + rounding * np.pi / 2))
+            total += 20 * np.clip(above_top - 0.5, 0, 2) ** 2
         return total
 
     def steadiness(self, bands: Bands) -> Floats:

@@ -71,10 +71,10 @@ def reference_for(record: Record, deriv: int) -> Reference:
     padded = grid.extended(gridded - trend(np.arange(size)))
     spectrum, frequency = fft.rfft(padded), 2 * np.pi * fft.rfftfreq(len(padded))
     power = np.abs(spectrum) ** 2 / size + 1e-60
-    bands = in_bands(frequency, power, size)
     filled = min(len(values) / size, 1.0)
     rounding = resolution**2 / 12 * filled
     background = noise.Background(spectrum, frequency, np.round(places).astype(np.intp))
+    bands = in_bands(frequency, power, size, background.evenness)
     noises = noise.hypotheses(bands, deriv, rounding, background)
     band_share, band_noise = separate(bands, noises, background.steadiness(bands), deriv, rounding)
     share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)

@@ -147,9 +147,11 @@ def _above_rounding_errors(bands: Bands, share: Floats, noise: Floats, rounding:
     end = int(np.flatnonzero(share).max(initial=0)) + 1
     if end == len(share):
         return Separation(share, noise)
-    pile = float(bands.power[end : end + 4].mean())
-    buried = (bands.power < 4 * pile) & (_variance_from_here_up(bands, share) < rounding)
-    return _cut(bands, share, noise, max(int(buried.argmax()), 1) if buried.any() else end, pile)
+    small = _variance_from_here_up(bands, share) < rounding
+    for _ in range(2):  # the first cut may lie above the top of the pile
+        pile = float(bands.power[end : end + 4].mean())
+        end = int(np.flatnonzero(small[1:] & (bands.power[1:] < 4 * pile)).min(initial=end - 1)) + 1
+    return _cut(bands, share, noise, end, pile)
 
 
 def _cut(bands: Bands, share: Floats, noise: Floats, end: int, level: float) -> Separation:
