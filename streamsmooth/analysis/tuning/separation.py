@@ -1,106 +1,25 @@
-"""How much of each band is signal.
-
-The logarithm of the signal's power is a hidden Markov chain over the bands: it tends to fall with
-frequency, and now and then jumps, as at a line. Each hypothesis about the noise is weighed by how well it
-explains the spectrum together with such a signal.
-"""
-
-from typing import NamedTuple
+"""Signal and noise in each band: what was inferred, corrected where real sensors depart from the model."""
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from streamsmooth.analysis.tuning.bands import Bands
+from streamsmooth.analysis.tuning.inference import FAINT, NOISE_MISFIT, Separation, infer
 from streamsmooth.analysis.tuning.noise import Hypotheses
 from streamsmooth.kernels.protocol import Floats
-
-_STATES = 100
-_AVERAGED = 12
-# No real spectrum follows a formula exactly: the standard deviations of the logarithm's misfit.
-_NOISE_MISFIT, _SIGNAL_MISFIT = 0.12, 0.3
-_FAINT = 0.2
-
-
-class Separation(NamedTuple):
-    signal_share: Floats
-    noise: Floats
 
 
 def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float) -> Separation:
     """`rounding` is the variance that the resolution of the readings adds."""
-    share, noise = _inferred(bands, noises)
+    share, noise = infer(bands, noises)
     share = np.maximum(_with_steep_tails(bands, share, noise, deriv), _share_of_lines(bands, noise))
     share, noise = _above_shelf(bands, share, noise, steadiness)
+    if deriv:
+        share, noise = _above_knee(bands, share, noise, steadiness, deriv)
     share[_first_band_of_artefacts(bands, share, rounding) :] = 0
     if rounding > 0.5 * (np.where(share > 0, noise, bands.power) @ bands.width):
         share, noise = _above_rounding_errors(bands, share, noise, rounding)
     return Separation(share, np.where(share > 0, noise, bands.power))
-
-
-def _inferred(bands: Bands, noises: Hypotheses) -> Separation:
-    plausible = noises.log_prior > noises.log_prior.max() - 60
-    noise, log_prior = noises.power[plausible], noises.log_prior[plausible]
-    levels = np.linspace(np.log(bands.power.min()) - 6, np.log(bands.power.max()) + 1, _STATES)
-    moves = [_transitions(levels, step) for step in np.diff(np.log(bands.frequency))]
-
-    evidence = log_prior + _forward(bands, noise, levels, moves)[1]
-    best = np.argsort(-evidence)[:_AVERAGED]
-    noise, weights = noise[best], special.softmax(evidence[best])
-    beliefs = _forward(bands, noise, levels, moves, keep=True)[0]
-    share, later = np.empty(len(bands.power)), np.ones((len(noise), _STATES))
-    for band in reversed(range(len(share))):
-        belief = beliefs[band] * later
-        belief *= (weights / belief.sum(axis=1))[:, None]
-        shares = 1 / (1 + noise[:, band, None] / np.exp(levels))
-        # A derivative magnifies high frequencies so much that a mere chance of signal there must not count.
-        share[band] = (belief * shares).sum() if belief[shares > _FAINT].sum() > 0.5 else 0.0
-        if band:
-            later = (later * _likelihood(bands, band, noise, levels)) @ moves[band - 1].T
-            later /= later.max(axis=1, keepdims=True)
-    return Separation(share, weights @ noise)
-
-
-def _transitions(levels: Floats, step: float) -> Floats:
-    """From each level to each in the next band, which is higher by the factor exp(step)."""
-    change, spacing = levels - levels[:, None], levels[1] - levels[0]
-
-    def bell(slope: float, spread: float) -> Floats:
-        spread = max(spread * np.sqrt(step / 0.17), 0.6 * spacing)
-        density: Floats = np.exp(-0.5 * ((change - slope * step) / spread) ** 2) / spread
-        return density
-
-    moves = 0.6 * bell(-4, 0.6) + 0.3 * bell(-10, 1.5) + 0.1 * bell(-10, 5) + 1e-4
-    moves[0] = 0.03 * moves[0] / moves[0].sum()  # a signal that has died away seldom returns
-    moves[0, 0] += 1
-    moves[1:] *= spacing / np.sqrt(2 * np.pi)
-    moves[1:, 0] += np.maximum(1 - moves[1:].sum(axis=1), 0) * (levels[1:] < levels.mean())
-    normalised: Floats = moves / moves.sum(axis=1, keepdims=True)
-    return normalised
-
-
-def _likelihood(bands: Bands, band: int, noise: Floats, levels: Floats) -> Floats:
-    """Of the band's power, for each hypothesis and level: Student's t in the logarithm."""
-    count, total = bands.count[band], noise[:, band, None] + np.exp(levels)
-    misfit = max(_SIGNAL_MISFIT, 0.5 * (levels[1] - levels[0])) * np.exp(levels) / total
-    variance = 1 / (count - 0.5) + _NOISE_MISFIT**2 + misfit**2
-    base = 1 + (np.log(bands.power[band] / total) + 0.5 / count) ** 2 / (7 * variance)
-    likelihood: Floats = 1 / (np.square(base * base) * np.sqrt(variance))
-    return likelihood
-
-
-def _forward(
-    bands: Bands, noise: Floats, levels: Floats, moves: list[Floats], *, keep: bool = False
-) -> tuple[list[Floats], Floats]:
-    """The beliefs about the level after each band, if they are to be kept, and each hypothesis's evidence."""
-    belief, evidence, beliefs = np.ones((len(noise), _STATES)), np.zeros(len(noise)), []
-    for band in range(len(bands.power)):
-        belief = (belief @ moves[band - 1] if band else belief) * _likelihood(bands, band, noise, levels)
-        total = belief.sum(axis=1)
-        belief /= total[:, None]
-        evidence += np.log(total)
-        if keep:
-            beliefs.append(belief)
-    return beliefs, evidence
 
 
 def _with_steep_tails(bands: Bands, share: Floats, noise: Floats, deriv: int) -> Floats:
@@ -108,7 +27,7 @@ def _with_steep_tails(bands: Bands, share: Floats, noise: Floats, deriv: int) ->
     clear = np.maximum.accumulate(np.where(share > 0.6, np.arange(len(share)), 0))
     signal = bands.power[clear] * (bands.frequency[clear] / bands.frequency) ** (2 * deriv + 2)
     most = signal / (signal + noise)
-    share = np.where(share > 0.6, share, np.minimum(share, most) * (most > _FAINT))
+    share = np.where(share > 0.6, share, np.minimum(share, most) * (most > FAINT))
     # A signal that has died away comes back only on strong evidence.
     by_chance = special.gammaincc(bands.count, bands.count * bands.power / noise) > 1e-5
     proven = np.flatnonzero(~by_chance & (share > 0)).max(initial=0)
@@ -119,27 +38,66 @@ def _with_steep_tails(bands: Bands, share: Floats, noise: Floats, deriv: int) ->
 def _share_of_lines(bands: Bands, noise: Floats) -> Floats:
     """The chain may pass over a narrow line that stands alone."""
     stands_out = bands.peak > noise * (np.log(bands.count.sum()) + 12)
-    return np.where(stands_out, np.maximum(1 - noise / bands.power, _FAINT), 0.0)
+    return np.where(stands_out, np.maximum(1 - noise / bands.power, FAINT), 0.0)
 
 
 def _above_shelf(bands: Bands, share: Floats, noise: Floats, steadiness: Floats) -> Separation:
     """A faint, steady octave of level spectrum is noise, though no hypothesis may have had its shape."""
-    from_here_up = _variance_from_here_up(bands, 1.0)
-    chord, spread = np.log(np.sin(bands.frequency / 2)), np.sqrt(1 / bands.count + _NOISE_MISFIT**2)
-    possible = (bands.frequency > 0.15) & (bands.frequency < 1.5) & (from_here_up < 0.01 * from_here_up[0])
-    for start in np.flatnonzero(possible):
-        shelf = slice(start, int(np.searchsorted(bands.frequency, 1.9 * bands.frequency[start])) + 1)
-        power = bands.power[shelf]
-        if len(power) < 4 or (bands.peak[shelf] > 15 * np.median(power)).any():
-            continue
-        (slope, _), covariance = np.polyfit(
-            chord[shelf], np.log(power), 1, w=1 / spread[shelf], cov="unscaled"
-        )
-        if slope - 1.3 * np.sqrt(covariance[0, 0]) > -1.7 and steadiness[shelf].mean() > 0.5:
+    for start in _faint_bands(bands, 0.15, 1.5):
+        shelf = _span(bands, start, 1.9)
+        if _least_slope(bands, shelf) > -1.7 and steadiness[shelf].mean() > 0.5:
             if share[shelf].mean() < 0.25:  # known to be noise already
                 break
-            return _cut(bands, share, noise, int(start) + 1, float(np.median(power)))
+            return _cut(bands, share, noise, start + 1, float(np.median(bands.power[shelf])))
     return Separation(share, noise)
+
+
+def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, deriv: int) -> Separation:
+    """Where a steep fall gives way to a gentle one, the gentle one is noise that has no floor.
+
+    Impacts have such a tail too. But they are not steady, and in a position their tail is steep.
+    """
+    for start in _faint_bands(bands, 0.08, 1.0):
+        before, tail = _span(bands, start, 1 / 2.5), _span(bands, start, 3.8)
+        slope = _least_slope(bands, tail)
+        if slope < -3.5 or _slope(bands, before)[0] > min(-3.7, slope - 0.7):
+            continue
+        curvature = bands.power[start:] * bands.frequency[start:] ** 4
+        keeps_rising = (curvature > 0.4 * np.maximum.accumulate(curvature)).all()
+        if steadiness[tail].mean() > 0.5 or (deriv > 1 and keeps_rising):
+            if share[tail].mean() < 0.5:
+                break
+            knee = start + int(np.convolve(np.log(curvature[:7]), np.ones(3), "valid").argmin()) + 1
+            return _cut(bands, share, noise, knee + 1, 0.7 * float(bands.power[knee]))
+    return Separation(share, noise)
+
+
+def _faint_bands(bands: Bands, lowest: float, highest: float) -> list[int]:
+    """Those between these frequencies above which less than a hundredth of the variance lies."""
+    from_here_up = _variance_from_here_up(bands, 1.0)
+    between = (bands.frequency > lowest) & (bands.frequency < highest)
+    return np.flatnonzero(between & (from_here_up < 0.01 * from_here_up[0])).tolist()
+
+
+def _span(bands: Bands, start: int, factor: float) -> slice:
+    other = int(np.searchsorted(bands.frequency, factor * bands.frequency[start]))
+    return slice(min(start, other), max(start, other) + 1)
+
+
+def _slope(bands: Bands, span: slice) -> tuple[float, float]:
+    """The exponent of the power law that fits these bands, and its standard error."""
+    if len(bands.power[span]) < 3:
+        return 0.0, np.inf
+    chord, spread = np.sin(bands.frequency[span] / 2), np.sqrt(1 / bands.count[span] + NOISE_MISFIT**2)
+    line, covariance = np.polyfit(np.log(chord), np.log(bands.power[span]), 1, w=1 / spread, cov="unscaled")
+    return float(line[0]), float(np.sqrt(covariance[0, 0]))
+
+
+def _least_slope(bands: Bands, span: slice) -> float:
+    """The steepest fall that these bands allow; minus infinity if they hold a line."""
+    around = ndimage.median_filter(bands.power[span], 5, mode="nearest")
+    slope, error = _slope(bands, span)
+    return -np.inf if len(around) < 4 or (bands.peak[span] > 15 * around).any() else slope - 1.3 * error
 
 
 def _above_rounding_errors(bands: Bands, share: Floats, noise: Floats, rounding: float) -> Separation:
