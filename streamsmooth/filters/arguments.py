@@ -2,11 +2,13 @@
 
 import math
 import numbers
+import sys
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
+from streamsmooth.filters.durations import in_seconds
 from streamsmooth.kernels.protocol import MAX_OUTPUTS, Floats
 
 Deriv = int | Sequence[int]
@@ -50,6 +52,8 @@ def warmup_mode(value: object) -> str:
 
 def derivative_orders(deriv: Any, highest: int) -> int | tuple[int, ...]:
     name = f"deriv (at most the degree, {highest})"
+    if isinstance(deriv, np.ndarray):
+        deriv = deriv.tolist()
     if not isinstance(deriv, tuple | list | range):
         return whole_number(name, deriv, 0, highest)
     orders = tuple(whole_number(name, order, 0, highest) for order in deriv[: MAX_OUTPUTS // 2 + 1])
@@ -59,12 +63,20 @@ def derivative_orders(deriv: Any, highest: int) -> int | tuple[int, ...]:
 
 
 def number(name: str, value: Any) -> float:
-    """One sample, time or weight; None is NaN."""
-    if value is None:
+    """One sample, time or weight; None and pandas' NA are NaN."""
+    if isinstance(value, float):
+        return float(value)
+    if value is None or value is getattr(sys.modules.get("pandas"), "NA", None):
         return math.nan
-    if isinstance(value, str | bytes) or not (hasattr(value, "__float__") or hasattr(value, "__index__")):
+    converts = hasattr(value, "__float__") or hasattr(value, "__index__")
+    if not converts or isinstance(value, str | bytes | np.datetime64 | np.timedelta64):
         raise TypeError(f"{name} must be a number or None, not {type(value).__name__}")
     return float(value)
+
+
+def instant(t: Any) -> float:
+    """One time, which may be a date or a timedelta, in seconds."""
+    return number("t", in_seconds(t))
 
 
 def numbers_array(name: str, values: Any) -> Floats:
@@ -85,9 +97,10 @@ def numbers_array(name: str, values: Any) -> Floats:
 
 
 def times_array(t: Any, samples: int) -> Floats:
-    if getattr(getattr(t, "dtype", None), "kind", "") == "M":
-        t = (np.asarray(t, "datetime64[ns]") - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-    times = numbers_array("t", t)
+    given = np.asanyarray(list(t) if hasattr(t, "__next__") else in_seconds(t))
+    if given.dtype == object:
+        given = np.array([instant(time) for time in given.flat]).reshape(given.shape)
+    times = numbers_array("t", in_seconds(given))
     if times.shape != (samples,):
         raise ValueError(f"t must have one time for each of the {samples} samples; got shape {times.shape}")
     if not np.isfinite(times).all():
@@ -105,6 +118,10 @@ def weights_array(weights: Any, samples: int, channels: int) -> Floats:
         raise ValueError(
             f"weights must have one entry for each of the {samples} samples; got shape {array.shape}"
         )
-    if not ((array >= 0) & (array < np.inf)).all():
-        raise ValueError("weights must be finite and not negative")
+    require_weights("weights", array)
     return array if array.ndim == 2 else np.repeat(array[:, None], channels, axis=1)
+
+
+def require_weights(name: str, array: Floats) -> None:
+    if not ((array >= 0) & (array < np.inf)).all():
+        raise ValueError(f"{name} must be finite and not negative")

@@ -238,7 +238,7 @@ class Filter(ABC):
             raise ValueError(
                 f"x must have one value for each channel, {self.channels or 1}; got shape {row.shape}"
             )
-        times = None if t is None else [arguments.number("t", t)]
+        times = None if t is None else [arguments.instant(t)]
         result = self.process(row[None], times, None if weight is None else [weight])[0]
         if self.channels:
             return tuple(result.T) if self._returns_tuple else result

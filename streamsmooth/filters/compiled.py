@@ -64,7 +64,7 @@ class CompiledFilter(Buffers, Filter):
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
         if self._plan.item(protocol.CHANNELS):
             return self._step_by_block(x, t, weight)
-        value, time = arguments.number("x", x), arguments.number("t", t)
+        value, time = arguments.number("x", x), arguments.instant(t)
         weighting = 1.0 if weight is None else arguments.number("weight", weight)
         if t is not None and not math.isfinite(time):
             raise ValueError(f"t must be a finite time in seconds; got {time}")

@@ -49,6 +49,8 @@ _LETTER_T = ord("t")
 _DECLINED = 1  # never the address of an object
 _WORD = types.intp
 _SYMBOLS: list[str] = []
+# These would convert to a float too, but in their own unit rather than in seconds.
+_TIME_TYPES = {"streamsmooth_datetime64": np.datetime64, "streamsmooth_timedelta64": np.timedelta64}
 
 
 def _api(name: str, result: Any, *parameters: Any) -> Any:
@@ -66,7 +68,10 @@ def _api_object(name: str) -> Callable[..., Any]:
 
         return _WORD(), emit
 
-    _SYMBOLS.append(name)
+    if name in _TIME_TYPES:
+        binding.add_symbol(name, id(_TIME_TYPES[name]))
+    else:
+        _SYMBOLS.append(name)
     return primitive(address)
 
 
@@ -80,6 +85,7 @@ def _fallback_name(typing: Any) -> Any:
 
 
 _float_type, _none = _api_object("PyFloat_Type"), _api_object("_Py_NoneStruct")
+_date_type, _duration_type = map(_api_object, _TIME_TYPES)
 _as_double = _api("PyFloat_AsDouble", types.float64, _WORD)
 _new_float = _api("PyFloat_FromDouble", _WORD, types.float64)
 _new_tuple = _api("PyTuple_New", _WORD, _WORD)
@@ -102,7 +108,8 @@ def _unbox(item: int) -> tuple[float, bool]:
     kind = words_at(item)[_TYPE]
     if kind == _float_type():
         return floats_at(item)[_FLOAT_VALUE], True
-    if item == _none() or _type_flags(kind) & _TEXT_TYPE_FLAGS:
+    is_time = kind == _date_type() or kind == _duration_type()
+    if item == _none() or is_time or _type_flags(kind) & _TEXT_TYPE_FLAGS:
         return math.nan, False
     value = _as_double(item)
     if value == -1 and _error_occurred():
