@@ -8,9 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import real_array
 from streamsmooth.batch.spline import Extrapolation, GridSpline, Spline, extended
 from streamsmooth.batch.spline_problem import SplineProblem
+from streamsmooth.kernels.protocol import Floats
 
 Smoothing = float | Literal["gcv"] | None
 
@@ -74,7 +75,7 @@ def spline_on_line(
     return Spline(breaks, pieces.reshape(4, -1, *along.shape[:-1]), p, axis % values.ndim)
 
 
-def _as_rows(values: Array) -> Array:
+def _as_rows(values: Floats) -> Floats:
     return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
 
 
@@ -87,7 +88,8 @@ def _resolve(p: object, problem: SplineProblem) -> tuple[float, float]:
     elif isinstance(p, str) and p == "gcv":
         stiffness = problem.gcv_stiffness()
     else:
-        raise ValueError(f'p must be a number from 0 to 1, "gcv" or None, not {p!r}')
+        hint = ". Weights for the intervals go in roughness" if isinstance(p, list | np.ndarray) else ""
+        raise ValueError(f'p must be a number from 0 to 1, "gcv" or None, not {p!r:.60}{hint}')
     return 1 / (1 + stiffness), stiffness
 
 
@@ -100,7 +102,7 @@ def _for_each_axis(setting: Any, axes: int, name: str) -> list[Any]:
 
 
 def _grid(
-    x: Sequence[Any], values: Array, p: Any, weights: Any, roughness: Any, extrapolate: Extrapolation
+    x: Sequence[Any], values: Floats, p: Any, weights: Any, roughness: Any, extrapolate: Extrapolation
 ) -> GridSpline:
     sites = [real_array(vector, "x") for vector in x]
     axes = len(sites)
@@ -117,12 +119,12 @@ def _grid(
     weights = _for_each_axis(weights, axes, "weights")
     roughness = _for_each_axis(roughness, axes, "roughness")
 
-    def along(data: Array, position: int, axis: int) -> SplineProblem:
+    def along(data: Floats, position: int, axis: int) -> SplineProblem:
         rows = _as_rows(np.moveaxis(data, position, -1))
         return SplineProblem(sites[axis], rows, weights[axis], roughness[axis])
 
     chosen = [_resolve(p[axis], along(values, axis - axes, axis)) for axis in range(axes)]
-    all_breaks: list[Array] = []
+    all_breaks: list[Floats] = []
     # Each pass turns the last axis of sites into a leading pair of axes: power and piece.
     for axis in reversed(range(axes)):
         problem = along(values, -1, axis)

@@ -15,7 +15,8 @@ from streamsmooth.batch.fitting.result import Curve, Fit, FitWarning, formula_in
 from streamsmooth.batch.fitting.robust import robust_method, solve, starting_values
 from streamsmooth.batch.fitting.solvers import Problem, Solution
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.batch.real_arrays import Array, checked_weights, real_array
+from streamsmooth.batch.real_arrays import checked_weights, real_array
+from streamsmooth.kernels.protocol import Floats
 
 __all__ = ["Fit", "FitWarning", "fit"]
 
@@ -108,7 +109,7 @@ def fit(
     return result
 
 
-def _predictors(x: Any, y: Array) -> tuple[Array, bool]:
+def _predictors(x: Any, y: Floats) -> tuple[Floats, bool]:
     """x with a row for each sample, and whether it came with a row for each predictor."""
     points = real_array(x, "x")
     if y.ndim == 1 and points.ndim in (1, 2) and len(y) in points.shape:
@@ -118,7 +119,7 @@ def _predictors(x: Any, y: Array) -> tuple[Array, bool]:
     )
 
 
-def _frame(x: Array, origin: float, normalize: bool) -> tuple[float, float]:
+def _frame(x: Floats, origin: float, normalize: bool) -> tuple[float, float]:
     if not (isinstance(origin, Real) and math.isfinite(origin)):
         raise ValueError(f"origin must be a finite number, not {origin!r}")
     if x.ndim > 1 and (normalize or origin):
@@ -130,7 +131,7 @@ def _frame(x: Array, origin: float, normalize: bool) -> tuple[float, float]:
     return float(origin), 1.0
 
 
-def _can_move(model: Model, coefficients: Array, shift: float) -> bool:
+def _can_move(model: Model, coefficients: Floats, shift: float) -> bool:
     """An exponential's amplitude at x = 0 overflows, or vanishes, when the data are epoch times."""
     sizes = np.abs(model.moved(coefficients, shift))
     lost = (sizes < 1e-150 * np.abs(coefficients)) | ~(sizes < 1e150 * np.maximum(np.abs(coefficients), 1))
@@ -160,8 +161,8 @@ def _report(
     problem: Problem,
     curve: Curve,
     solution: Solution,
-    robust_weights: Array,
-    residuals: Array,
+    robust_weights: Floats,
+    residuals: Floats,
     used: NDArray[np.bool_],
     origin: float,
     scale: float,

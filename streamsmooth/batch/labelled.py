@@ -1,4 +1,4 @@
-"""pandas objects and dates as plain arrays, and back, without importing pandas."""
+"""The labels of pandas objects, and dates as places, without importing pandas."""
 
 import sys
 from datetime import UTC, datetime, timedelta
@@ -6,37 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import is_pandas, real_array
+from streamsmooth.kernels.protocol import Floats
 
 
-def _is_pandas(values: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(values, pandas.Series | pandas.DataFrame)
-
-
-def unlabelled(values: Any, name: str) -> Array:
-    """`values` as floats, with every kind of missing entry as NaN."""
-    if np.iscomplexobj(values):
-        raise ValueError(f"{name} must hold real numbers: take its real and imaginary parts in turn")
-    try:
-        if _is_pandas(values):
-            values = _with_nan(values)
-        return real_array(values, "it")
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}") from None
-
-
-def _with_nan(table: Any) -> Any:
-    """pandas' own missing value does not convert to a float."""
-    kinds = {dtype.kind for dtype in (table.dtypes if table.ndim == 2 else [table.dtype])}
-    if kinds & set("mM"):
-        raise TypeError("it has dates or durations, which belong in the index")
-    return table.to_numpy(dtype=np.float64 if kinds <= set("fiub") else object, na_value=np.nan)
-
-
-def labelled_like(original: Any, values: Array) -> Any:
+def labelled_like(original: Any, values: Floats) -> Any:
     """`values` with the index and names of `original`, if it has any."""
-    if not _is_pandas(original):
+    if not is_pandas(original):
         return values
     names = {"columns": original.columns} if original.ndim == 2 else {"name": original.name}
     return type(original)(values, index=original.index, **names)
@@ -44,7 +20,7 @@ def labelled_like(original: Any, values: Array) -> Any:
 
 def time_index(values: Any, axis: int) -> Any:
     """The labels along `axis` if they are dates or durations, or else None."""
-    if not _is_pandas(values):
+    if not is_pandas(values):
         return None
     index = values.axes[axis]
     if isinstance(index, sys.modules["pandas"].PeriodIndex):
@@ -52,7 +28,7 @@ def time_index(values: Any, axis: int) -> Any:
     return index if index.dtype.kind in "mM" else None
 
 
-def places(x: Any, name: str) -> Array:
+def places(x: Any, name: str) -> Floats:
     """`x` as floats, up to a shift; dates and durations become seconds.
 
     Dates and integers are shifted before they are rounded to floats, which keeps their nanoseconds.
@@ -75,4 +51,4 @@ def places(x: Any, name: str) -> Array:
         return np.asarray((array - (known[0] if known.size else array)) / np.timedelta64(1, "s"))
     if array.size and array.dtype.kind in "iu" and array.dtype.itemsize == 8:
         return np.asarray((array - array.min()).astype(np.uint64), np.float64)
-    return unlabelled(x, name)
+    return real_array(x, name)

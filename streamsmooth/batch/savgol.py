@@ -7,8 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.batch.labelled import unlabelled
-from streamsmooth.batch.real_arrays import checked_weights
+from streamsmooth.batch.real_arrays import checked_weights, real_array
 from streamsmooth.filters.arguments import whole_number
 from streamsmooth.kernels.convolution import correlate
 from streamsmooth.kernels.polyfit import design
@@ -96,7 +95,7 @@ def savgol_filter(
             f"mode must be 'mirror', 'constant', 'nearest', 'wrap' or 'interp'; got {mode!r:.60}"
         )
     fit = _checked_fit(window_length, polyorder, deriv, delta, weights)
-    values = unlabelled(x, "x")
+    values = real_array(x, "x")
     if values.ndim == 0:
         raise ValueError("x must be a sequence of values, not a single one")
     axis = whole_number("axis", axis, -values.ndim, values.ndim - 1) % values.ndim

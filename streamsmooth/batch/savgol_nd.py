@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.batch.labelled import unlabelled
+from streamsmooth.batch.real_arrays import real_array
 from streamsmooth.batch.savgol import savgol_filter
 from streamsmooth.filters.arguments import MAX_WINDOW, positive_number, whole_number
 from streamsmooth.kernels.protocol import Floats
@@ -37,7 +37,7 @@ def savgol_nd(
     >>> float(savgol_nd(3 * rows * columns, 3, 2, deriv=(1, 1))[0, 0].round(9))
     3.0
     """
-    values = unlabelled(z, "z")
+    values = real_array(z, "z")
     axes = values.ndim
     if axes not in (2, 3):
         raise ValueError(f"z must have 2 or 3 axes, not {axes}; savgol_filter works along one")

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsmooth.batch import labelled, neighbours
-from streamsmooth.filters.arguments import whole_number
+from streamsmooth.batch.real_arrays import real_array
+from streamsmooth.filters.arguments import require_weights, whole_number
 from streamsmooth.kernels.convolution import correlate
 from streamsmooth.kernels.local_fit import MAX_DEGREE
 from streamsmooth.kernels.polyfit import design
@@ -68,7 +69,7 @@ def smooth(
     """
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}; got {method!r:.60}")
-    values = labelled.unlabelled(y, "y")
+    values = real_array(y, "y")
     if values.ndim == 0:
         raise ValueError("y must be a sequence of values, not a single one")
     axis = whole_number("axis", axis, -values.ndim, values.ndim - 1)
@@ -99,13 +100,12 @@ def _checked_weights(weights: Any, shape: tuple[int, ...], axis: int) -> Floats 
     """One row for all series, or a row for each."""
     if weights is None:
         return None
-    array, count = labelled.unlabelled(weights, "weights"), shape[axis]
+    array, count = real_array(weights, "weights"), shape[axis]
     if array.shape not in ((count,), shape):
         raise ValueError(
             f"weights must have one entry for each of y's {count} points; got shape {array.shape}"
         )
-    if not ((array >= 0) & (array < np.inf)).all():
-        raise ValueError("weights must be finite and not negative")
+    require_weights("weights", array)
     along = array if array.ndim == 1 else np.moveaxis(array, axis, -1)
     return along.reshape(math.prod(along.shape[:-1]), count)
 

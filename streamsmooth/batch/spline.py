@@ -7,12 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import real_array
+from streamsmooth.kernels.protocol import Floats
 
 Extrapolation = Literal["cubic", "linear"]
 
 
-def extended(breaks: Array, pieces: Array, extrapolate: Extrapolation) -> tuple[Array, Array]:
+def extended(breaks: Floats, pieces: Floats, extrapolate: Extrapolation) -> tuple[Floats, Floats]:
     """Add a straight piece at each end if asked to. Evaluation carries the end pieces on for ever."""
     if extrapolate == "cubic":
         return breaks, pieces
@@ -42,14 +43,14 @@ class Spline:
     `scipy.interpolate.PPoly`, for its breaks, coefficients, roots and integrals.
     """
 
-    def __init__(self, breaks: Array, pieces: Array, p: float, axis: int) -> None:
+    def __init__(self, breaks: Floats, pieces: Floats, p: float, axis: int) -> None:
         from scipy.interpolate import PPoly
 
         self.p = p
         self.ppoly: Any = PPoly.construct_fast(pieces, breaks, axis=axis)
 
-    def __call__(self, x: ArrayLike, nu: int = 0) -> Array:
-        values: Array = self.ppoly(real_array(x, "x"), _order(nu))[()]
+    def __call__(self, x: ArrayLike, nu: int = 0) -> Floats:
+        values: Floats = self.ppoly(real_array(x, "x"), _order(nu))[()]
         return values
 
     def __repr__(self) -> str:
@@ -62,13 +63,13 @@ class GridSpline:
     `s.p` has a value for each axis. `s.ppoly` is a `scipy.interpolate.NdPPoly`, which takes scattered points.
     """
 
-    def __init__(self, breaks: Sequence[Array], pieces: Array, p: tuple[float, ...]) -> None:
+    def __init__(self, breaks: Sequence[Floats], pieces: Floats, p: tuple[float, ...]) -> None:
         from scipy.interpolate import NdPPoly
 
         self.p = p
         self.ppoly: Any = NdPPoly(pieces, tuple(breaks))
 
-    def __call__(self, x: Sequence[ArrayLike], nu: int | Sequence[int] = 0) -> Array:
+    def __call__(self, x: Sequence[ArrayLike], nu: int | Sequence[int] = 0) -> Floats:
         from scipy.interpolate import PPoly
 
         axes = len(self.p)
@@ -84,7 +85,7 @@ class GridSpline:
             values = PPoly.construct_fast(pieces, self.ppoly.x[axis])(points, _order(order))
             if points.ndim:
                 values = np.moveaxis(values, 0, -1)
-        result: Array = values[()]
+        result: Floats = values[()]
         return result
 
     def __repr__(self) -> str:

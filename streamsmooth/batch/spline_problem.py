@@ -8,7 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import Array, checked_weights
+from streamsmooth.batch.real_arrays import checked_weights
+from streamsmooth.kernels.protocol import Floats
 from streamsmooth.kernels.spline import LEAST_NOISE, residual_freedom, solve_spline
 
 # Far enough below the other weights to act as zero, yet it keeps the curve on that interval unique.
@@ -18,7 +19,9 @@ _LEAST_ROUGHNESS = 1e-30
 class SplineProblem:
     """Sorted sites with one row of values for each curve. Repeated sites stay as gaps of zero."""
 
-    def __init__(self, x: Array, rows: Array, weights: ArrayLike | None, roughness: ArrayLike | None) -> None:
+    def __init__(
+        self, x: Floats, rows: Floats, weights: ArrayLike | None, roughness: ArrayLike | None
+    ) -> None:
         self.weights = checked_weights(weights, len(x), "weights", "x")
         if not (np.isfinite(x).all() and np.all(x[1:] >= x[:-1])):
             order = np.argsort(x, kind="stable")
@@ -48,12 +51,12 @@ class SplineProblem:
         last = -1 - self.present[:, ::-1].argmax(axis=1)
         return bool(np.all(self.x[last] > self.x[first]))
 
-    def _balance(self, stiffness: float) -> tuple[Array, float]:
+    def _balance(self, stiffness: float) -> tuple[Floats, float]:
         if stiffness == math.inf:
             return np.zeros_like(self.pliancy), 1.0
         return self.pliancy / (1 + stiffness), max(stiffness / (1 + stiffness), LEAST_NOISE)
 
-    def solve(self, stiffness: float) -> tuple[Array, Array]:
+    def solve(self, stiffness: float) -> tuple[Floats, Floats]:
         """Coefficients (4, pieces, rows), highest power first, and the values at the sites."""
         agility, noise = self._balance(stiffness)
         pieces = np.empty((4, len(self.breaks) - 1, len(self.rows)))
@@ -66,7 +69,7 @@ class SplineProblem:
         residuals = np.where(self.present, self.rows - self.solve(stiffness)[1], 0.0)
         return float(np.sum(residuals**2 * self.weights))
 
-    def _weighted_sites(self) -> tuple[Array, Array, Array]:
+    def _weighted_sites(self) -> tuple[Floats, Floats, Floats]:
         """Distinct sites that have weight, their total weights, and the usual pliancy between them."""
         used = self.present.any(axis=0)
         x = self.x[used]

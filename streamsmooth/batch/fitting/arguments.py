@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from streamsmooth.batch.fitting.model import Basis, Box, Design, Function, Model
 from streamsmooth.batch.fitting.named import named_model
 from streamsmooth.batch.fitting.solvers import Algorithm
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import real_array
+from streamsmooth.kernels.protocol import Floats
 
 
 def is_matrix(model: Any) -> bool:
@@ -30,7 +31,7 @@ def as_model(model: Any, start: Any, transposed: bool = False) -> Model:
     )
 
 
-def as_start(start: Any, model: Model) -> Array | None:
+def as_start(start: Any, model: Model) -> Floats | None:
     if start is None:
         return None
     values = np.atleast_1d(real_array(start, "start")).copy()

@@ -9,14 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _GOOD_ENOUGH = 1e-9
 _TRIES = 8
 
 
-def differences(function: Callable[[Array], Array], point: Array, lower: Array, upper: Array) -> Array:
+def differences(function: Callable[[Floats], Floats], point: Floats, lower: Floats, upper: Floats) -> Floats:
     here = function(point)
     jacobian = np.zeros((len(here), len(point)))
     for k in np.flatnonzero(lower < upper):
@@ -25,9 +25,9 @@ def differences(function: Callable[[Array], Array], point: Array, lower: Array, 
 
 
 def _column(
-    function: Callable[[Array], Array], point: Array, here: Array, k: np.intp, below: float, above: float
-) -> Array:
-    def secant(step: float) -> tuple[float, Array]:
+    function: Callable[[Floats], Floats], point: Floats, here: Floats, k: np.intp, below: float, above: float
+) -> Floats:
+    def secant(step: float) -> tuple[float, Floats]:
         trial = point.copy()
         trial[k] += step
         taken = trial[k] - point[k]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.differences import differences
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import real_array
+from streamsmooth.kernels.protocol import Floats
 
 
 class StartError(ValueError):
@@ -18,8 +19,8 @@ class StartError(ValueError):
 class Box(NamedTuple):
     """Bounds on the coefficients. Equal bounds hold a coefficient fixed."""
 
-    lower: Array
-    upper: Array
+    lower: Floats
+    upper: Floats
 
     @staticmethod
     def open(count: int) -> "Box":
@@ -39,20 +40,20 @@ class Model(ABC):
     exact_jacobian = True
 
     @abstractmethod
-    def value(self, x: Array, coefficients: Array) -> Array: ...
+    def value(self, x: Floats, coefficients: Floats) -> Floats: ...
 
     @abstractmethod
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         """Derivatives by coefficient, one row a sample, found without leaving `box`."""
 
-    def guess(self, x: Array, y: Array, weights: Array) -> Array:
+    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
         """Starting values."""
         return np.ones(len(self.names))
 
-    def check(self, x: Array) -> None:  # noqa: B027 (most models take any x)
+    def check(self, x: Floats) -> None:  # noqa: B027 (most models take any x)
         """Raise StartError if the model has no value at some x."""
 
-    def centred(self, x: Array, box: Box) -> tuple[float, Box]:
+    def centred(self, x: Floats, box: Box) -> tuple[float, Box]:
         """The shift of x that makes the fit well conditioned, and the bounds after it."""
         return 0.0, box
 
@@ -60,7 +61,7 @@ class Model(ABC):
         """Coefficients of the same curve as a function of x - shift. They may be complex."""
         return coefficients
 
-    def tidied(self, coefficients: Array) -> Array:
+    def tidied(self, coefficients: Floats) -> Floats:
         """The usual one of the sets of coefficients that give this curve."""
         return coefficients
 
@@ -74,10 +75,10 @@ class Design(Model):
         self.names = tuple(f"b{k + 1}" for k in range(terms))
         self.formula = " + ".join(f"b{k + 1}*x{k + 1}" for k in range(terms))
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         return x @ coefficients
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return x
 
 
@@ -86,7 +87,7 @@ def _name(function: object, default: str) -> str:
     return name if name.isidentifier() else default
 
 
-def _one_each(values: Any, x: Array) -> Array:
+def _one_each(values: Any, x: Floats) -> Floats:
     result = real_array(values, "the model's result")
     if result.shape not in ((), (len(x),)):
         raise ValueError(
@@ -105,13 +106,13 @@ class Basis(Model):
         self.names = tuple(f"b{k + 1}" for k in range(len(functions)))
         self.formula = " + ".join(f"b{k}*{_name(f, f'f{k}')}(x)" for k, f in enumerate(functions, 1))
 
-    def _columns(self, x: Array) -> Array:
+    def _columns(self, x: Floats) -> Floats:
         return np.column_stack([_one_each(f(x.T if self.transposed else x), x) for f in self.functions])
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         return self._columns(x) @ coefficients
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return self._columns(x)
 
 
@@ -125,10 +126,10 @@ class Function(Model):
         self.names = _parameter_names(function, count)
         self.formula = f"{_name(function, 'f')}(x, {', '.join(self.names)})"
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         return _one_each(self.function(x.T if self.transposed else x, *coefficients), x)
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return differences(lambda trial: self.value(x, trial), coefficients, box.lower, box.upper)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamsmooth.batch.fitting.model import Box, Model, StartError
 from streamsmooth.batch.fitting.shapes import Exponential, Gaussian, Lorentzian, Shape, Sine
 from streamsmooth.batch.fitting.starts import start_of_ratio, start_of_sum
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 MOST_DEGREE = 20
 _SHAPES: dict[str, Shape] = {
@@ -68,7 +68,7 @@ class Shiftable(Model):
 
     under_shift: tuple[str, ...]
 
-    def centred(self, x: Array, box: Box) -> tuple[float, Box]:
+    def centred(self, x: Floats, box: Box) -> tuple[float, Box]:
         shift = float(x.min() / 2 + x.max() / 2)
         rule, limits = np.array(self.under_shift), np.array(box)
         survives = np.isinf(limits) | (rule == "same") | (rule == "add") | ((rule == "scale") & (limits == 0))
@@ -78,7 +78,7 @@ class Shiftable(Model):
 class Searched(Shiftable):
     """A nonlinear model that looks for its starting values on a standard range of x."""
 
-    def guess(self, x: Array, y: Array, weights: Array) -> Array:
+    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
         middle, span = x.min() / 2 + x.max() / 2, float(np.ptp(x))
         if span == 0:
             raise StartError("all x are the same, so they do not determine a curve")
@@ -87,7 +87,7 @@ class Searched(Shiftable):
         return np.asarray(self.moved(self._guess((x[order] - middle) / span, y[order], roots, span), -middle))
 
     @abstractmethod
-    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
         """Starting values for x = u * span."""
 
 
@@ -99,10 +99,10 @@ class Polynomial(Shiftable):
         self.formula = _powers(list(self.names))
         self.under_shift = ("same",) + ("mix",) * degree
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         return np.asarray(np.polyval(coefficients, x))
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return np.vander(x, len(self.names)).astype(np.float64, copy=False)
 
     def moved(self, coefficients: Any, shift: float) -> Any:
@@ -120,15 +120,15 @@ class Sum(Searched):
         self.formula = " + ".join([shape.template.format(**term) for term in labels] + ["offset"] * offset)
         self.under_shift = shape.under_shift * count + ("same",) * offset
 
-    def _split(self, coefficients: Array) -> tuple[Array, Array]:
+    def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
         end = len(self.names) - self.offset
         return coefficients[:end].reshape(self.count, -1), coefficients[end:]
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         terms, constant = self._split(coefficients)
         return np.asarray(sum(self.shape.value(x, term) for term in terms) + constant.sum())
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         terms, constant = self._split(coefficients)
         gradients = np.array([self.shape.gradient(x, term) for term in terms])
         heights = np.abs(terms[:, :1] * gradients[:, 0]).max(axis=1)
@@ -142,13 +142,13 @@ class Sum(Searched):
         terms, constant = self._split(coefficients)
         return np.append([self.shape.moved(term, shift) for term in terms], constant)
 
-    def tidied(self, coefficients: Array) -> Array:
+    def tidied(self, coefficients: Floats) -> Floats:
         terms, constant = self._split(coefficients)
         return np.append(
             sorted((self.shape.tidied(term) for term in terms), key=lambda term: term[1]), constant
         )
 
-    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
         return start_of_sum(self.shape, self.count, self.offset, u, y, roots, span)
 
 
@@ -162,14 +162,14 @@ class Ratio(Searched):
         self.formula = f"({_powers(upper)})/({_powers(['1', *lower]).removeprefix('1*')})"
         self.under_shift = ("same",) + ("mix",) * (top + bottom)
 
-    def _split(self, coefficients: Array) -> tuple[Array, Array]:
+    def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
         return coefficients[: self.top + 1], np.append(1.0, coefficients[self.top + 1 :])
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         upper, lower = self._split(coefficients)
         return np.asarray(np.polyval(upper, x) / np.polyval(lower, x))
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         by_lower = -self.value(x, coefficients)[:, None] * np.vander(x, self.bottom)
         denominator = np.polyval(self._split(coefficients)[1], x)
         return np.asarray(np.hstack([np.vander(x, self.top + 1), by_lower]) / denominator[:, None])
@@ -178,7 +178,7 @@ class Ratio(Searched):
         upper, lower = self._split(coefficients)
         return np.append(shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:])
 
-    def _guess(self, u: Array, y: Array, roots: Array, span: float) -> Array:
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
         upper, lower = (
             part / span ** np.arange(len(part))[::-1]
             for part in start_of_ratio(self.top, self.bottom, u, y, roots)
@@ -194,15 +194,15 @@ class Power(Model):
         self.names = ("a", "b", "c")[: 2 + offset]
         self.formula = "a*x**b + c" if offset else "a*x**b"
 
-    def check(self, x: Array) -> None:
+    def check(self, x: Floats) -> None:
         if (x <= 0).any():
             raise StartError("a power model needs x > 0: exclude the other points, or move the origin")
 
-    def value(self, x: Array, coefficients: Array) -> Array:
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
         return np.asarray(coefficients[0] * x ** coefficients[1] + coefficients[2:].sum())
 
-    def jacobian(self, x: Array, coefficients: Array, box: Box) -> Array:
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return self.in_log.jacobian(np.log(x), coefficients, box)
 
-    def guess(self, x: Array, y: Array, weights: Array) -> Array:
+    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
         return self.in_log.guess(np.log(x), y, weights)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.batch.fitting.model import Box, Model
 from streamsmooth.batch.fitting.uncertainty import Uncertainty
-from streamsmooth.batch.real_arrays import Array, real_array
+from streamsmooth.batch.real_arrays import real_array
+from streamsmooth.kernels.protocol import Floats
 
 
 class FitWarning(UserWarning):
@@ -21,7 +22,7 @@ class Curve(NamedTuple):
     """The fit as it was solved, about the middle of x, where evaluating it loses no digits."""
 
     model: Model
-    coefficients: Array
+    coefficients: Floats
     box: Box
     shift: float
     uncertainty: Uncertainty
@@ -44,14 +45,14 @@ class Fit:
 
     formula: str
     names: tuple[str, ...]
-    coefficients: Array
-    stderr: Array
-    covariance: Array
+    coefficients: Floats
+    stderr: Floats
+    covariance: Floats
     origin: float
     scale: float
-    residuals: Array
-    leverages: Array
-    weights: Array
+    residuals: Floats
+    leverages: Floats
+    weights: Floats
     sse: float
     rsquare: float
     adjusted_rsquare: float
@@ -62,7 +63,7 @@ class Fit:
     message: str
     _curve: Curve
 
-    def _points(self, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+    def _points(self, x: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
         points, curve = real_array(x, "x"), self._curve
         if curve.predictors is None:
             return (points.ravel() - self.origin) / self.scale - curve.shift, points.shape
@@ -71,11 +72,11 @@ class Fit:
             raise ValueError(f"this fit takes {curve.predictors} predictors, but x has shape {points.shape}")
         return rows.reshape(-1, curve.predictors), rows.shape[:-1]
 
-    def __call__(self, x: ArrayLike) -> Array:
+    def __call__(self, x: ArrayLike) -> Floats:
         points, shape = self._points(x)
         return self._curve.model.value(points, self._curve.coefficients).reshape(shape)[()]
 
-    def confint(self, level: float = 0.95) -> Array:
+    def confint(self, level: float = 0.95) -> Floats:
         """Confidence bounds: a row (lower, upper) for each coefficient."""
         return _either_side(self.coefficients, self._multiplier(level, 1) * self.stderr)
 
@@ -86,7 +87,7 @@ class Fit:
         *,
         kind: Literal["observation", "curve"] = "observation",
         simultaneous: bool = False,
-    ) -> Array:
+    ) -> Floats:
         """A row (lower, upper) for each x: bounds on a new observation of weight 1, or on the curve.
 
         `simultaneous` bounds hold for every x at once (Scheffé's method).
@@ -129,7 +130,7 @@ class Fit:
         )
 
 
-def _either_side(values: Array, reach: Array) -> Array:
+def _either_side(values: Floats, reach: Floats) -> Floats:
     return np.stack([values - reach, values + reach], axis=-1)
 
 

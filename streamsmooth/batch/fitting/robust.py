@@ -5,25 +5,25 @@ from typing import Literal
 import numpy as np
 
 from streamsmooth.batch.fitting.solvers import Problem, Solution, column_sizes, least_squares
-from streamsmooth.batch.real_arrays import Array
 from streamsmooth.kernels import robust_statistics as rules
 from streamsmooth.kernels.least_absolute import ROUNDING, least_absolute
+from streamsmooth.kernels.protocol import Floats
 
 Robust = Literal["bisquare", "lar"] | None
 
 
 def robust_method(robust: object) -> Robust:
     word = robust.lower() if isinstance(robust, str) else robust
-    if word is None or word is False:
+    if word is None or word is False or word == "off":
         return None
-    if word is True or word == "bisquare":
+    if word is True or word in ("bisquare", "on"):
         return "bisquare"
     if word == "lar":
         return "lar"
     raise ValueError(f'robust must be "bisquare", "lar" or None, not {robust!r}')
 
 
-def starting_values(problem: Problem, robust: Robust) -> Array:
+def starting_values(problem: Problem, robust: Robust) -> Floats:
     """The model's own guess. A robust fit guesses from a running median, so that no spike poses as a peak."""
     x, y, weights = problem.x, problem.y, problem.weights
     if robust and x.ndim == 1 and len(x) >= 20 and not problem.model.linear:
@@ -35,7 +35,7 @@ def starting_values(problem: Problem, robust: Robust) -> Array:
     return problem.model.guess(x, y, weights)
 
 
-def solve(problem: Problem, start: Array, robust: Robust) -> tuple[Solution, Array]:
+def solve(problem: Problem, start: Floats, robust: Robust) -> tuple[Solution, Floats]:
     """The fit, and each sample's robust weight."""
     ones = np.ones(len(problem.y))
     plain = least_squares(problem, start, problem.weights)
@@ -48,13 +48,13 @@ def solve(problem: Problem, start: Array, robust: Robust) -> tuple[Solution, Arr
     return (_least_absolute(problem, begin), ones) if robust == "lar" else _bisquare(problem, begin)
 
 
-def typical_residual(problem: Problem, coefficients: Array) -> float:
+def typical_residual(problem: Problem, coefficients: Floats) -> float:
     """A geometric mean: unlike a median it notices a missed peak, and unlike a mean it forgives a spike."""
     sizes = np.abs(problem.residuals(coefficients)) * np.sqrt(problem.weights)
     return float(np.nan_to_num(np.exp(np.log(sizes + np.median(sizes)).mean()), nan=np.inf))
 
 
-def _bisquare(problem: Problem, coefficients: Array) -> tuple[Solution, Array]:
+def _bisquare(problem: Problem, coefficients: Floats) -> tuple[Solution, Floats]:
     factors, roots = problem.factors(coefficients, problem.weights), np.sqrt(problem.weights)
     adjustment = roots / np.sqrt(1 - np.minimum(factors.leverages(), rules.MOST_LEVERAGE))
     residuals, weights = problem.residuals(coefficients), np.empty(len(roots))
@@ -78,7 +78,9 @@ def _bisquare(problem: Problem, coefficients: Array) -> tuple[Solution, Array]:
     ), weights
 
 
-def _absolute_step(design: Array, y: Array, weights: Array, lower: Array, upper: Array) -> tuple[Array, bool]:
+def _absolute_step(
+    design: Floats, y: Floats, weights: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, bool]:
     """The exact LAR solution of a linear problem within bounds."""
     free = lower < upper
     step = np.where(free, 0.0, lower)
@@ -108,7 +110,7 @@ def _absolute_step(design: Array, y: Array, weights: Array, lower: Array, upper:
     return np.clip(step, lower, upper), solved
 
 
-def _least_absolute(problem: Problem, coefficients: Array) -> Solution:
+def _least_absolute(problem: Problem, coefficients: Floats) -> Solution:
     weights, (lower, upper) = problem.weights, problem.box
     if problem.model.linear:
         coefficients, solved = _absolute_step(

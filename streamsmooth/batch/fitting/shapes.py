@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 
 class Shape(ABC):
@@ -22,50 +22,50 @@ class Shape(ABC):
     under_shift: tuple[str, ...]
 
     @abstractmethod
-    def value(self, x: Array, term: Array) -> Array: ...
+    def value(self, x: Floats, term: Floats) -> Floats: ...
 
     @abstractmethod
-    def gradient(self, x: Array, term: Array) -> list[Array]: ...
+    def gradient(self, x: Floats, term: Floats) -> list[Floats]: ...
 
     @abstractmethod
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]: ...
 
     @abstractmethod
-    def candidates(self, u: Array, residuals: Array) -> Iterator[tuple[float, ...]]: ...
+    def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]: ...
 
     @abstractmethod
-    def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
         """Coefficients for x = u * span."""
 
-    def layouts(self, u: Array, y: Array, count: int) -> Iterator[Array]:
+    def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """Forms for all terms at once, for shapes where adding one at a time can go astray."""
         return iter(())
 
-    def columns(self, u: Array, form: Array) -> list[Array]:
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
         return [self.value(u, np.array([1.0, *form]))]
 
-    def tidied(self, term: Array) -> tuple[float, ...]:
+    def tidied(self, term: Floats) -> tuple[float, ...]:
         return tuple(term)
 
 
 class Exponential(Shape):
     letters, template, under_shift = "ab", "{a}*exp({b}*x)", ("scale", "same")
 
-    def value(self, x: Array, term: Array) -> Array:
+    def value(self, x: Floats, term: Floats) -> Floats:
         return np.asarray(term[0] * np.exp(term[1] * x))
 
-    def gradient(self, x: Array, term: Array) -> list[Array]:
+    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
         growth = np.exp(term[1] * x)
         return [growth, term[0] * x * growth]
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         return term[0] * np.exp(term[1] * shift), term[1]
 
-    def candidates(self, u: Array, residuals: Array) -> Iterator[tuple[float, ...]]:
+    def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
         for rate in np.geomspace(0.05, 300, 18):
             yield from ((rate,), (-rate,))
 
-    def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
         return amplitudes[0], form[0] / span
 
 
@@ -73,13 +73,13 @@ class Peak(Shape):
     letters, under_shift = "abc", ("same", "add", "same")
 
     @abstractmethod
-    def profile(self, square: Array) -> tuple[Array, Array]:
+    def profile(self, square: Floats) -> tuple[Floats, Floats]:
         """Height at a squared distance from the centre, and its rate of fall with that square."""
 
-    def value(self, x: Array, term: Array) -> Array:
+    def value(self, x: Floats, term: Floats) -> Floats:
         return np.asarray(term[0] * self.profile(((x - term[1]) / term[2]) ** 2)[0])
 
-    def gradient(self, x: Array, term: Array) -> list[Array]:
+    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
         distance = (x - term[1]) / term[2]
         height, fall = self.profile(distance**2)
         by_centre = 2 * term[0] / term[2] * distance * fall
@@ -88,7 +88,7 @@ class Peak(Shape):
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         return term[0], term[1] - shift, term[2]
 
-    def candidates(self, u: Array, residuals: Array) -> Iterator[tuple[float, ...]]:
+    def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
         """At each width, the places where the residuals' local sum is highest and lowest."""
         sums = np.concatenate(([0.0], np.cumsum(residuals)))
         width = 1.0
@@ -99,7 +99,7 @@ class Peak(Shape):
                 yield u[index], width
             width /= 1.7
 
-    def layouts(self, u: Array, y: Array, count: int) -> Iterator[Array]:
+    def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """The most prominent humps, and an even share of the area; for peaks and for dips."""
         from scipy.signal import find_peaks
 
@@ -116,17 +116,17 @@ class Peak(Shape):
             marks = np.interp(np.linspace(0.02, 0.98, 2 * count + 1) * area[-1], area, u)
             yield np.column_stack([marks[1::2], np.full(count, 0.4 * (marks[-1] - marks[0]) / count)])
 
-    def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
         return amplitudes[0], form[0] * span, form[1] * span
 
-    def tidied(self, term: Array) -> tuple[float, ...]:
+    def tidied(self, term: Floats) -> tuple[float, ...]:
         return term[0], term[1], abs(term[2])
 
 
 class Gaussian(Peak):
     template = "{a}*exp(-((x - {b})/{c})**2)"
 
-    def profile(self, square: Array) -> tuple[Array, Array]:
+    def profile(self, square: Floats) -> tuple[Floats, Floats]:
         height = np.exp(-square)
         return height, height
 
@@ -134,7 +134,7 @@ class Gaussian(Peak):
 class Lorentzian(Peak):
     template = "{a}/(1 + ((x - {b})/{c})**2)"
 
-    def profile(self, square: Array) -> tuple[Array, Array]:
+    def profile(self, square: Floats) -> tuple[Floats, Floats]:
         height = 1 / (1 + square)
         return height, height**2
 
@@ -142,10 +142,10 @@ class Lorentzian(Peak):
 class Sine(Shape):
     letters, template, under_shift = "abc", "{a}*sin({b}*x + {c})", ("same", "same", "mix")
 
-    def value(self, x: Array, term: Array) -> Array:
+    def value(self, x: Floats, term: Floats) -> Floats:
         return np.asarray(term[0] * np.sin(term[1] * x + term[2]))
 
-    def gradient(self, x: Array, term: Array) -> list[Array]:
+    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
         angle = term[1] * x + term[2]
         by_phase = term[0] * np.cos(angle)
         return [np.sin(angle), x * by_phase, by_phase]
@@ -154,7 +154,7 @@ class Sine(Shape):
         phase = term[2] + term[1] * shift
         return term[0], term[1], phase - 2 * np.pi * np.round(phase.real / (2 * np.pi))
 
-    def candidates(self, u: Array, residuals: Array) -> Iterator[tuple[float, ...]]:
+    def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
         """The tallest peaks of a periodogram, and periods too long to show in one."""
         gaps = np.diff(u)
         # Dropping samples onto a fine grid, empty elsewhere, lets one FFT serve for uneven x.
@@ -166,12 +166,12 @@ class Sine(Shape):
         for cycles in (*peaks[np.argsort(-power[peaks])[:12]] / padding, 0.1, 0.25, 0.5, 0.75, 1.0):
             yield (2 * np.pi * cycles,)
 
-    def columns(self, u: Array, form: Array) -> list[Array]:
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
         return [np.sin(form[0] * u), np.cos(form[0] * u)]
 
-    def term(self, amplitudes: Array, form: Array, span: float) -> tuple[float, ...]:
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
         return np.hypot(*amplitudes), form[0] / span, np.arctan2(amplitudes[1], amplitudes[0])
 
-    def tidied(self, term: Array) -> tuple[float, ...]:
+    def tidied(self, term: Floats) -> tuple[float, ...]:
         height, rate, phase = -term if term[1] < 0 else term
         return abs(height), rate, phase + np.pi * (height < 0)

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.model import Box, Model, StartError
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 Algorithm = Literal["trust-region", "levenberg-marquardt"]
 EPSILON = float(np.finfo(np.float64).eps)
@@ -17,36 +17,36 @@ class Problem:
     """A model and the samples that count: all finite, with weights above zero."""
 
     model: Model
-    x: Array
-    y: Array
-    weights: Array
+    x: Floats
+    y: Floats
+    weights: Floats
     box: Box
     algorithm: Algorithm = "trust-region"
     max_evaluations: int = 5000
 
-    def residuals(self, coefficients: Array) -> Array:
+    def residuals(self, coefficients: Floats) -> Floats:
         return self.y - self.model.value(self.x, coefficients)
 
-    def jacobian(self, coefficients: Array) -> Array:
+    def jacobian(self, coefficients: Floats) -> Floats:
         return self.model.jacobian(self.x, coefficients, self.box)
 
-    def inside(self, coefficients: Array) -> np.typing.NDArray[np.bool_]:
+    def inside(self, coefficients: Floats) -> np.typing.NDArray[np.bool_]:
         """Which coefficients are not held by a bound."""
         return (self.box.lower < coefficients) & (coefficients < self.box.upper)
 
-    def factors(self, coefficients: Array, weights: Array) -> "Factors":
+    def factors(self, coefficients: Floats, weights: Floats) -> "Factors":
         """Of the weighted Jacobian, by the coefficients that are not held."""
         design = self.jacobian(coefficients)[:, self.inside(coefficients)] * np.sqrt(weights)[:, None]
         return Factors(design, self.model.exact_jacobian)
 
 
 class Solution(NamedTuple):
-    coefficients: Array
+    coefficients: Floats
     converged: bool
     message: str
 
 
-def column_sizes(design: Array) -> Array:
+def column_sizes(design: Floats) -> Floats:
     sizes = np.abs(design).max(axis=0)
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -54,26 +54,26 @@ def column_sizes(design: Array) -> Array:
 class Factors:
     """QR of a matrix with its columns scaled alike. The singular values of R decide the rank."""
 
-    def __init__(self, design: Array, exact: bool = True) -> None:
+    def __init__(self, design: Floats, exact: bool = True) -> None:
         design = np.where(np.isfinite(design).all(axis=0), design, 0.0)
         self.sizes = column_sizes(design)
         q, r = np.linalg.qr(design / self.sizes)
         left, values, right = np.linalg.svd(r)
         noise = 10 * EPSILON * np.sqrt(len(design)) if exact else 1e-9
         self.rank = int(np.sum(values > noise * values.max(initial=0)))
-        self.basis: Array = q @ left[:, : self.rank]
+        self.basis: Floats = q @ left[:, : self.rank]
         # root @ root.T is the inverse of design.T @ design, where that exists.
-        self.root: Array = right[: self.rank].T / values[: self.rank] / self.sizes[:, None]
-        self.null_space: Array = right[self.rank :].T
+        self.root: Floats = right[: self.rank].T / values[: self.rank] / self.sizes[:, None]
+        self.null_space: Floats = right[self.rank :].T
 
-    def solve(self, y: Array) -> Array:
+    def solve(self, y: Floats) -> Floats:
         return self.root @ (self.basis.T @ y)
 
-    def leverages(self) -> Array:
+    def leverages(self) -> Floats:
         return np.asarray(np.sum(self.basis**2, axis=1))
 
 
-def least_squares(problem: Problem, start: Array, weights: Array) -> Solution:
+def least_squares(problem: Problem, start: Floats, weights: Floats) -> Solution:
     """Minimise sum(weights * residuals**2) within the bounds."""
     roots = np.sqrt(weights / weights.max())
     start = np.clip(start, *problem.box)
@@ -82,7 +82,7 @@ def least_squares(problem: Problem, start: Array, weights: Array) -> Solution:
     return (_linear if problem.model.linear else _nonlinear)(problem, start, roots)
 
 
-def _linear(problem: Problem, start: Array, roots: Array) -> Solution:
+def _linear(problem: Problem, start: Floats, roots: Floats) -> Solution:
     design, y = problem.jacobian(start) * roots[:, None], problem.y * roots
     if not np.isfinite(design).all():
         raise StartError("the model is not finite at every x: exclude those points")
@@ -116,7 +116,7 @@ def _linear(problem: Problem, start: Array, roots: Array) -> Solution:
     )
 
 
-def _nonlinear(problem: Problem, start: Array, roots: Array) -> Solution:
+def _nonlinear(problem: Problem, start: Floats, roots: Floats) -> Solution:
     from scipy.optimize import least_squares as minimise
 
     free = problem.box.lower < problem.box.upper
@@ -124,16 +124,16 @@ def _nonlinear(problem: Problem, start: Array, roots: Array) -> Solution:
     # SciPy's test of the gradient is absolute, so take the units out of y.
     scaled = roots / (float(np.abs(problem.y * roots).max()) or 1.0)
 
-    def whole(part: Array) -> Array:
+    def whole(part: Floats) -> Floats:
         coefficients = start.copy()
         coefficients[free] = part * units
         return coefficients
 
-    def residuals(part: Array) -> Array:
+    def residuals(part: Floats) -> Floats:
         values = -problem.residuals(whole(part)) * scaled
         return values if np.all(np.abs(values) < 1e140) else np.full(len(values), 1e140)
 
-    def jacobian(part: Array) -> Array:
+    def jacobian(part: Floats) -> Floats:
         matrix = problem.jacobian(whole(part))[:, free] * scaled[:, None] * units
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
@@ -168,7 +168,7 @@ def _nonlinear(problem: Problem, start: Array, roots: Array) -> Solution:
     return Solution(coefficients, True, reason.get(found.status, "the sum of squares stopped falling"))
 
 
-def _onto_bounds(problem: Problem, coefficients: Array, roots: Array) -> Array:
+def _onto_bounds(problem: Problem, coefficients: Floats, roots: Floats) -> Floats:
     """The trust region only creeps towards a bound. Land on those that are all but reached."""
     if problem.box.is_open:
         return coefficients
@@ -185,7 +185,7 @@ def _onto_bounds(problem: Problem, coefficients: Array, roots: Array) -> Array:
     return coefficients if worse else landed
 
 
-def polished(problem: Problem, coefficients: Array, roots: Array) -> tuple[Array, bool]:
+def polished(problem: Problem, coefficients: Floats, roots: Floats) -> tuple[Floats, bool]:
     """Take Gauss-Newton steps while they help, and say whether the result is a stationary point.
 
     Near the minimum the sum of squares is flat to rounding, which leaves half the digits unsettled.

@@ -6,13 +6,13 @@ from operator import itemgetter
 import numpy as np
 
 from streamsmooth.batch.fitting.shapes import Shape
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 _HOPELESS = 1e50
 _cost = itemgetter(0)
 
 
-def _linear_part(columns: list[Array], y: Array, roots: Array) -> tuple[Array, Array]:
+def _linear_part(columns: list[Floats], y: Floats, roots: Floats) -> tuple[Floats, Floats]:
     """Amplitudes of the columns that fit y best, and the weighted residuals."""
     design = np.column_stack(columns) * roots[:, None]
     sizes = np.abs(design).max(axis=0)
@@ -23,7 +23,7 @@ def _linear_part(columns: list[Array], y: Array, roots: Array) -> tuple[Array, A
     return amplitudes / sizes, y * roots - design @ amplitudes
 
 
-def _refined(residuals: Callable[[Array], Array], start: Array) -> tuple[float, Array]:
+def _refined(residuals: Callable[[Floats], Floats], start: Floats) -> tuple[float, Floats]:
     from scipy.optimize import least_squares
 
     found = least_squares(residuals, start, x_scale="jac", ftol=1e-4, gtol=1e-14, max_nfev=30)
@@ -31,8 +31,8 @@ def _refined(residuals: Callable[[Array], Array], start: Array) -> tuple[float, 
 
 
 def start_of_sum(
-    shape: Shape, count: int, offset: bool, u: Array, y: Array, roots: Array, span: float
-) -> Array:
+    shape: Shape, count: int, offset: bool, u: Floats, y: Floats, roots: Floats, span: float
+) -> Floats:
     """Add terms one at a time, then let each look for a better place given the others.
 
     Amplitudes are solved for at every trial (variable projection), so only rates, centres and widths
@@ -42,19 +42,19 @@ def start_of_sum(
     y = y / unit
     constant = [np.ones(len(u))] if offset else []
 
-    def solve(forms: Array) -> tuple[Array, Array]:
+    def solve(forms: Floats) -> tuple[Floats, Floats]:
         return _linear_part([*(c for form in forms for c in shape.columns(u, form)), *constant], y, roots)
 
-    def refined(trial: Array) -> tuple[float, list[Array]]:
+    def refined(trial: Floats) -> tuple[float, list[Floats]]:
         cost, flat = _refined(lambda flat: solve(flat.reshape(trial.shape))[1], trial.ravel())
         return cost, list(flat.reshape(trial.shape))
 
-    def with_one_more(forms: list[Array]) -> tuple[float, list[Array]]:
+    def with_one_more(forms: list[Floats]) -> tuple[float, list[Floats]]:
         rest = (solve(np.array(forms))[1] if forms or offset else y * roots) * roots
         trials = [np.array([*forms, form]) for form in shape.candidates(u, rest)]
         return refined(min(trials, key=lambda trial: float(np.sum(solve(trial)[1] ** 2))))
 
-    forms: list[Array] = []
+    forms: list[Floats] = []
     for _ in range(count):
         cost, forms = with_one_more(forms)
     if count > 1:
@@ -67,13 +67,13 @@ def start_of_sum(
     return np.array([*terms, *amplitudes[each.size :]])
 
 
-def start_of_ratio(top: int, bottom: int, u: Array, y: Array, roots: Array) -> tuple[Array, Array]:
+def start_of_ratio(top: int, bottom: int, u: Floats, y: Floats, roots: Floats) -> tuple[Floats, Floats]:
     """Numerator and denominator, highest power first, the denominator being 1 at u = 0."""
     unit = float(np.abs(y).max() or 1.0)
     y = y / unit
     upper, lower = np.vander(u, top + 1), np.vander(u, bottom + 1)[:, :-1]
 
-    def solve(denominator: Array) -> tuple[Array, Array]:
+    def solve(denominator: Floats) -> tuple[Floats, Floats]:
         return _linear_part(list(upper.T / (1 + lower @ denominator)), y, roots)
 
     # Multiplying out the denominator makes the fit linear; reweighting undoes the bias that this brings.

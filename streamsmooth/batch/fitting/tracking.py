@@ -11,7 +11,7 @@ from streamsmooth.batch.fitting.named import Shiftable
 from streamsmooth.batch.fitting.robust import Robust, solve, starting_values, typical_residual
 from streamsmooth.batch.fitting.solvers import Problem
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 
 HIGHEST_ORDER = 2
 _MAX_EVALUATIONS = 200
@@ -24,15 +24,15 @@ class Track(NamedTuple):
     """A fitted curve in the variable t - zero. `root @ root.T` is the covariance."""
 
     zero: float
-    coefficients: Array
-    root: Array
+    coefficients: Floats
+    root: Floats
 
     @staticmethod
     def size(terms: int) -> int:
         return 1 + terms + terms * terms
 
     @staticmethod
-    def unpacked(row: Array, terms: int) -> "Track | None":
+    def unpacked(row: Floats, terms: int) -> "Track | None":
         found = np.isfinite(row[: 1 + terms]).all()
         return (
             Track(row[0], row[1 : 1 + terms].copy(), row[1 + terms :].reshape(terms, terms))
@@ -46,10 +46,10 @@ class Tracker(NamedTuple):
 
     model: Model
     robust: Robust
-    start: Array | None
+    start: Floats | None
 
     def refit(
-        self, t: Array, y: Array, weights: Array, origin: float, last: Track | None, afresh: bool
+        self, t: Floats, y: Floats, weights: Floats, origin: float, last: Track | None, afresh: bool
     ) -> Track | None:
         """None if the fit fails. `afresh` tries the first starting values too, in case `last` is in a rut."""
         model = self.model
@@ -70,17 +70,17 @@ class Tracker(NamedTuple):
                 best = other if misfit < 0.99 * least else best
         return best
 
-    def _first_values(self, problem: Problem, shift: float) -> Array:
+    def _first_values(self, problem: Problem, shift: float) -> Floats:
         # A named model's own guess suits the window at hand, long after the stream has outgrown `start`.
         if self.start is not None and isinstance(self.model, Function):
             return self.start
         guess = starting_values(problem, self.robust)
         if self.start is None:
             return guess
-        given: Array = self.model.moved(self.start, shift)
+        given: Floats = self.model.moved(self.start, shift)
         return given if typical_residual(problem, given) <= 2 * typical_residual(problem, guess) else guess
 
-    def _solved(self, problem: Problem, start: Array, zero: float) -> tuple[Track | None, float]:
+    def _solved(self, problem: Problem, start: Floats, zero: float) -> tuple[Track | None, float]:
         (coefficients, converged, _), robust_weights = solve(problem, start, self.robust)
         if self.start is None:
             coefficients = self.model.tidied(coefficients)
@@ -93,7 +93,7 @@ class Tracker(NamedTuple):
         misfit = typical_residual(problem, coefficients) if self.robust else float(squares)
         return Track(zero, coefficients, spread.root), misfit
 
-    def read(self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool) -> Array:
+    def read(self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool) -> Floats:
         """Derivatives at a time, then their standard errors if wanted. `spacing` is that of the samples."""
         step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
         near = slice(None) if any(orders) else slice(2, 3)

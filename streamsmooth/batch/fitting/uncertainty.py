@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsmooth.batch.fitting.robust import Robust
 from streamsmooth.batch.fitting.solvers import Problem
-from streamsmooth.batch.real_arrays import Array
+from streamsmooth.kernels.protocol import Floats
 from streamsmooth.kernels.robust_statistics import bisquare_spread, median_spread, residual_scale
 
 
@@ -17,21 +17,23 @@ class Uncertainty(NamedTuple):
     The columns of `blind` are changes of the coefficients that the data cannot see.
     """
 
-    root: Array
-    blind: Array
+    root: Floats
+    blind: Floats
     noise: float
     rank: int
     freedom: int
-    leverages: Array
+    leverages: Floats
 
-    def stderr(self, gradients: Array) -> Array:
+    def stderr(self, gradients: Floats) -> Floats:
         """Of quantities with these rows of derivatives; infinite for those the data does not determine."""
         errors = np.hypot.reduce(gradients @ self.root, axis=1, initial=0.0)
         unseen = np.abs(gradients @ self.blind) > 1e-6 * (np.abs(gradients) @ np.abs(self.blind))
         return np.where(unseen.any(axis=1), np.inf, errors)
 
 
-def uncertainty(problem: Problem, coefficients: Array, robust: Robust, robust_weights: Array) -> Uncertainty:
+def uncertainty(
+    problem: Problem, coefficients: Floats, robust: Robust, robust_weights: Floats
+) -> Uncertainty:
     factors = problem.factors(coefficients, problem.weights)
     # Robust weights may drop the only points that determined a coefficient.
     kept = (
