@@ -59,7 +59,7 @@ class Filter(ABC):
         names = tuple(f"_d{order}" if order else "" for order in self._orders)
         self.suffixes = names + tuple(f"{name}_se" for name in names if stderr)
         everything = {**settings, "deriv": deriv, "stderr": stderr, "dt": self.dt, "channels": self.channels}
-        self._kind = next(kind for kind in type(self).__mro__ if "_name" in vars(kind))
+        self._kind: type[Filter] = next(kind for kind in type(self).__mro__ if "_name" in vars(kind))
         defaults = _defaults(self._kind)
         self._settings = {name: everything[name] for name in defaults if name in everything}
         self.spec = _spec_text(self._name, self._settings, defaults)

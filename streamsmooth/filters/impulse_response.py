@@ -48,8 +48,7 @@ def impulse_response(design: Filter, output: int = 0) -> Floats:
 
 def _with_settings(design: Filter, **changes: Any) -> Filter:
     """Changes that the filter has no setting for are passed over."""
-    made: Filter = design._kind(**{key: changes.get(key, value) for key, value in design._settings.items()})
-    return made
+    return design._kind(**{key: changes.get(key, value) for key, value in design._settings.items()})
 
 
 def _measured(probe: Filter, output: int, length: int) -> Floats:

@@ -179,7 +179,7 @@ class WindowedFilter(CompiledFilter):
             waiting = np.count_nonzero(last - ticks < delay - ring.TIME_ROUNDING * max(abs(last), delay))
             if waiting != owed:
                 return np.linspace(last - delay, last, owed + 1)[1:].copy()
-        return ticks[max(len(ticks) - owed, 0) :].copy()
+        return np.array(ticks[max(len(ticks) - owed, 0) :])
 
     def _skipped_at_end(self, ticks: Floats) -> Floats:
         """For each flushed estimate, how many of the oldest samples to leave out."""
