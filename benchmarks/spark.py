@@ -89,7 +89,7 @@ def rows() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         long = Load(folder / "long", 200, [1000] * 4)
-        wide = Load(folder / "wide", 10_000, [32, 1, 1, 1])
+        wide = Load(folder / "wide", 5000, [32, 1, 1, 1])
         tiny = Load(folder / "tiny", 2, [1] * 4)
         with local_spark(folder, TWO_EXECUTORS, **SETTINGS) as spark:
             long_seconds, _ = long.stream(spark)
@@ -99,7 +99,7 @@ def rows() -> list[Row]:
     state = statistics.mean(map(len, wide.state.values()))
     return [
         _rate("stream, 200 sensors, 1,000 rows each in a batch", long.rows, long_seconds, long.plain_seconds),
-        _rate("stream, 10,000 sensors, 1 row each in a batch", wide.rows, wide_seconds, wide.plain_seconds),
+        _rate("stream, 5,000 sensors, 1 row each in a batch", wide.rows, wide_seconds, wide.plain_seconds),
         _rate("batch DataFrame, 200 sensors, 4,000 rows each", count, batch_seconds, long.all_plain_seconds),
         Row("stream, a batch of 2 rows", f"{tiny_seconds:.1f} s"),
         Row(f"state of a sensor, {FILTER}", f"{state:,.0f} bytes"),
