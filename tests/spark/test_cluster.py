@@ -143,7 +143,9 @@ def test_the_output_survives_micro_batches_a_killed_executor_and_a_killed_driver
         hidden.rename(hidden.with_name(f"{number}.jsonl"))
 
     def taken(number):
-        return (tmp_path / "checkpoint" / "sources" / "0" / str(number)).exists
+        """Once a batch's offset is logged, a restart runs that batch again and adds no later file to it."""
+        offsets, entry = tmp_path / "checkpoint" / "offsets", f'{{"logOffset":{number}}}'
+        return lambda: any(entry in path.read_text() for path in offsets.glob("[0-9]*"))
 
     def filtered(number):
         return lambda: len(committed(tmp_path)) >= SENSORS * (ROWS * (number + 1) - HELD_BACK)
