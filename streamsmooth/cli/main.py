@@ -3,15 +3,18 @@
 import importlib
 import logging
 import os
+import re
+import signal
 import sys
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from streamsmooth import __version__
 from streamsmooth.errors import MissingExtraError
 
+_HELP_FLAGS = ["-h", "--help"]
 # The summaries stand here so that --help need not import the commands, and NumPy with them.
 _COMMANDS = {
     "demo": "Watch simulated sensors being smoothed through a real MQTT broker.",
@@ -47,19 +50,29 @@ def _load(name: str) -> Callable[..., None]:
     return command
 
 
-def _application(arguments: list[str]) -> typer.Typer:
+def _application(chosen: str | None) -> typer.Typer:
     """Only the command that was asked for is imported; the others are there to be listed."""
     application = typer.Typer(
         add_completion=False,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
-        context_settings={"help_option_names": ["-h", "--help"]},
+        context_settings={"help_option_names": _HELP_FLAGS},
     )
     application.callback()(_root)
-    chosen = next((word for word in arguments if not word.startswith("-")), None)
     for name, summary in _COMMANDS.items():
         application.command(name, short_help=summary)(_load(name) if name == chosen else lambda: None)
     return application
+
+
+def _tidy_help(group: Any) -> None:
+    """Typer would show a type, "<bool>", beside its own help option."""
+    for command in (group, *group.commands.values()):
+        command.get_help_option(typer.Context(command, help_option_names=_HELP_FLAGS)).metavar = ""
+
+
+def _reworded(usage_error: str) -> str:
+    """Typer repeats a misplaced argument, which may be a URL with a password in it."""
+    return re.sub(r"(?<=://)\S*@|(?<=password=)\S+|Value error, ", "", usage_error)
 
 
 def _explain(error: Exception) -> str:
@@ -83,9 +96,13 @@ def main(arguments: list[str] | None = None) -> None:
     handler, level = logging.StreamHandler(sys.stderr), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
-    status = 0
+    chosen = next((word for word in arguments if not word.startswith("-")), None)
+    status, on_sigterm = 0, signal.getsignal(signal.SIGTERM)
+    if chosen == "run":  # a service may be stopped while it is still being imported
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
-        command = typer.main.get_command(_application(arguments))
+        command = typer.main.get_command(_application(chosen))
+        _tidy_help(command)
         invoke = command.invoke
 
         # Typer would exit 1 on a closed pipe, and `| head` is no failure.
@@ -95,6 +112,9 @@ def main(arguments: list[str] | None = None) -> None:
                 sys.stdout.flush()
             except BrokenPipeError:
                 _discard_output()
+            except typer.TyperException as error:
+                error.message = _reworded(error.message)
+                raise
 
         command.invoke = invoke_quietly  # type: ignore[method-assign, assignment]
         command.main(arguments, prog_name="streamsmooth")
@@ -102,7 +122,11 @@ def main(arguments: list[str] | None = None) -> None:
         _discard_output()
         print(f"error: {_explain(error)}", file=sys.stderr)
         status = 2
+    except KeyboardInterrupt:
+        status = 130
     finally:
+        if chosen == "run":
+            signal.signal(signal.SIGTERM, on_sigterm)
         logger.removeHandler(handler)
         logger.setLevel(level)
     sys.exit(status)

@@ -26,6 +26,10 @@ _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _METAVARS = {"to": "SINK", "filter": "SPEC", "state": "DIR", "metrics": "PORT", "dt": "SECONDS"}
 _METAVARS |= dict.fromkeys(["field", "time", "key", "counter", "columns"], "NAME")
 _METAVARS |= dict.fromkeys(["status", "dead_letter", "discovery", "ignore_topics"], "TOPIC")
+_METAVARS |= dict.fromkeys(["lateness", "max_gap", "heartbeat", "timeout", "max_idle"], "DURATION")
+_METAVARS |= dict.fromkeys(["backlog", "max_depth", "max_sensors", "max_fields", "header_line"], "N")
+_METAVARS |= dict.fromkeys(["max_payload", "max_line_bytes"], "BYTES")
+_METAVARS |= dict.fromkeys(["keepalive", "connect_timeout"], "SECONDS")
 _METAVARS |= dict.fromkeys(["ca_file", "cert_file", "key_file"], "FILE")
 
 
@@ -52,8 +56,7 @@ def command(
         raise UserError(
             "give either a source (a file, -, or a URL such as 'mqtt://localhost/sensors/#') or --config FILE"
         )
-    with _on_signals(lambda number, _: sys.exit(0 if number == signal.SIGTERM else 130)):
-        _run(read_config(config, given) if config else from_flags({"source": source, **given}), watch)
+    _run(read_config(config, given) if config else from_flags({"source": source, **given}), watch)
 
 
 def _run(config: Config, watch: bool) -> None:

@@ -25,6 +25,7 @@ from streamsmooth.cli.watch_traces import Curves, Trace, Traces
 from streamsmooth.connectors.base import Sink
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.records import Result
+from streamsmooth.pipeline.text import printable
 
 _SMOOTHED, _RATE = Style(color="cyan", bold=True), Style(color="yellow", bold=True)
 _FRAME_SECONDS, _LINE_SECONDS = 0.1, 1.0
@@ -113,7 +114,7 @@ class Watch:
 
     def _print_notices(self) -> None:
         waiting = self._notices.waiting
-        if notices := [_printable(waiting.popleft(), 2000) for _ in range(len(waiting))]:
+        if notices := [printable(waiting.popleft(), 2000) for _ in range(len(waiting))]:
             self._console.print(Text("\n".join(notices)), soft_wrap=True)
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
@@ -125,7 +126,7 @@ class Watch:
         rows = console.height - 2 - len(status) - bool(warning)  # less the title and the shell's next prompt
         shown += self._curves(traces[1 : max(rows // _FEWEST_ROWS, 1)])
         more = len(shown) < len(traces) or len({each.sensor for each in traces}) < len(self._pipeline)
-        top = Text.assemble((_printable(self._title), "bold"), "  ", (_printable(self._spec), FAINT))
+        top = Text.assemble((printable(self._title), "bold"), "  ", (printable(self._spec), FAINT))
         yield _one_line(top, width, f"first {len(shown)} shown" if more and shown else "")
         if not shown:
             yield Text("waiting for the first reading", FAINT)
@@ -143,7 +144,7 @@ class Watch:
             ):
                 yield Segments([*row, Segment.line()])
         if warning:
-            yield _one_line(Text(_printable(warning), "red"), width)
+            yield _one_line(Text(printable(warning), "red"), width)
         yield from status
 
     def _curves(self, traces: list[Trace]) -> list[tuple[Trace, Curves]]:
@@ -172,12 +173,7 @@ class Watch:
 
 
 def _name(trace: Trace) -> str:
-    return " ".join(_printable(part, 100) for part in (trace.sensor, trace.name) if part)
-
-
-def _printable(text: str, limit: int = 300) -> str:
-    """Names come from the network: control characters are spelled out, so that none reaches the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text[:limit])
+    return " ".join(printable(part, 100) for part in (trace.sensor, trace.name) if part)
 
 
 def _one_line(text: Text, width: int, at_right: str = "") -> Text:

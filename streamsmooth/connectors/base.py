@@ -37,10 +37,15 @@ class Connector:
         return None
 
 
+class StoppedEarlyError(Exception):
+    """Passed through a sink that has not had all of its input, so that its file does not pass for whole."""
+
+
 class Source(Connector):
     """Yields batches as soon as it has anything; it never waits to fill one."""
 
     live: bool = True  # readings with no time get their arrival time if live, else their row number
+    rereadable: bool = False  # if not, a run that is stopped gives out what its delays hold back
     own_topics: re.Pattern[str] | None = None  # messages on these topics are output, not to be filtered again
 
     @property

@@ -10,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from streamsmooth.connectors.base import Sink, Source
+from streamsmooth.connectors.base import Sink, Source, StoppedEarlyError
 from streamsmooth.connectors.files import FileSource
 from streamsmooth.connectors.whole_file import (
     PendingFile,
@@ -114,6 +114,12 @@ class _WholeFile:
         else:
             self._pending.file.seek(len(self._header or b""))
             _rewrite(self._path, self._writer, self._pending.file)
+
+    def keep_partial(self) -> None:
+        if self._header is not None:
+            wanted, self._path = self._path, str(self._pending.set_aside())
+            self.commit()
+            log.warning("stopped early, so %s is not written: the rows so far are in %s", wanted, self._path)
 
     def close(self) -> None:
         self._pending.discard()
@@ -225,18 +231,22 @@ class FileSink(Sink):
         self._append = any(source.live for source in sources) if append is None else append
         patient = bool(files) and len(files) == len(sources) and not any(source.prompt for source in files)
         self._prompt = self._append or not patient
-        self._from_pipe = any(source.size is None for source in files)
+        self._from_pipe = any(not source.rereadable for source in files)
 
     async def __aenter__(self) -> Self:
         self._output = _open(self.path, self._writer, append=self._append, prompt=self._prompt)
         if self._from_pipe and isinstance(self._output, _WholeFile):
-            log.info("%s will appear only if the input ends; for a pipe that goes on, pass --live", self.path)
+            log.info("%s will appear when the input ends; for a pipe that goes on, pass --live", self.path)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
         try:
             if not exception or exception[0] is None:
                 self._output.commit()
+            elif (
+                exception[0] is StoppedEarlyError and self._from_pipe and isinstance(self._output, _WholeFile)
+            ):
+                self._output.keep_partial()  # a pipe cannot be read again
         finally:
             self._output.close()
 

@@ -58,6 +58,7 @@ class FileSource(Source):
         regular = stat.S_ISREG(self.status.st_mode)
         self.size = self.status.st_size if regular else None
         self.position = 0
+        self.rereadable = regular
         self.live = self._options.live and not regular
         self.prompt = not regular or pace is not None  # someone may be waiting for each output
 

@@ -12,9 +12,10 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from streamsmooth.connectors.mqtt_link import Link
 from streamsmooth.connectors.mqtt_options import Broker
-from streamsmooth.connectors.throttle import Throttle, printable
+from streamsmooth.connectors.throttle import Throttle
 from streamsmooth.errors import UserError
 from streamsmooth.formats.topics import check_topic, publishable
+from streamsmooth.pipeline.text import printable
 
 MAX_WAITING = 1000
 _MAX_IN_FLIGHT = 100

@@ -60,6 +60,17 @@ class PendingFile:
         os.replace(self._hidden, self._target)
         sync_folder(self._target)
 
+    def set_aside(self) -> Path:
+        """Aim at NAME.partial instead, or NAME.2.partial and so on: a name that was free and is now taken."""
+        name, number = self._target.name, 1
+        while True:
+            aside = self._target.with_name(f"{name}.partial" if number == 1 else f"{name}.{number}.partial")
+            with suppress(FileExistsError):
+                aside.touch(exist_ok=False)
+                self._target = aside
+                return aside
+            number += 1
+
     def discard(self) -> None:
         """Does nothing after `commit`."""
         with suppress(OSError):

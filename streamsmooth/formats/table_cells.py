@@ -40,7 +40,7 @@ DATE = (
     rf"|{_MONTH}[- /]\d\d?[-/, ]+\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d\d?|(?:19|20)\d\d-[01]\d)"
 )
 MOMENT = re.compile(rf"(?:{DATE}(?:$|[T_ ,-]+(?=\d)))?(?:{CLOCK})?")
-COMPACT_MOMENT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z|[-+]\d{4})?)?")
+COMPACT_MOMENT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(?:(\d\d)([.,]\d+)?)?(Z|[-+]\d{4})?)?")
 
 
 class Kind(Enum):

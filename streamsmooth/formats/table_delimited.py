@@ -67,7 +67,7 @@ class DelimitedTable:
         return NumberColumn(index, self._layout.names[index], sample, self._options.decimal)
 
     def _announce(self) -> None:
-        if self._layout.header is None:
+        if self._layout.header is None and len(self._layout.names) > 1:
             log.info("no header: columns go by their number, 1 to %d", len(self._layout.names))
         if self._time and self._options.time is None:
             unused = "; --dt is not used (to use it, pass --time none)" if self._options.dt else ""

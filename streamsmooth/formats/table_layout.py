@@ -137,9 +137,10 @@ def _lay_out(
     width = max(row_width, len(header or ()))
     if header is None:
         width = max(map(len, body))
+    bare_numbers = header is None and width == 1
     return Layout(
         dialect,
-        _unique_names(header or [], width),
+        ["value"] if bare_numbers else _unique_names(header or [], width),
         _padded([cell.strip() for cell in below[0]] if below else [], width),
         header,
         start,

@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Meta
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.times import time_zone
 
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
 Decimal = Literal["point", "comma"]
@@ -56,6 +57,8 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
             raise UserError(f"--dt is the seconds between rows and must be above 0, not {self.dt:g}")
         if self.header_line is not None and self.header_line < 0:
             raise UserError("--header-line counts lines from 1; 0 says that there is no header")
+        if self.timezone:
+            time_zone(self.timezone)
         separator = self.separator
         if separator is not None and (len(separator) != 1 or separator in '"\r\n' or separator.isalnum()):
             raise UserError(

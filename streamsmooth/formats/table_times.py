@@ -213,7 +213,8 @@ class WrittenTime:
     def _convert_cell(self, text: str) -> float:
         text = tidy(text)
         if compact := COMPACT_MOMENT.fullmatch(text):
-            text = compact.expand(r"\1-\2-\3 \4:\5:\6\7\8" if compact[4] else r"\1-\2-\3")
+            clock = r" \4:\5:\6\7\8" if compact[6] else r" \4:\5\8" if compact[4] else ""
+            text = compact.expand(r"\1-\2-\3" + clock)
         match = MOMENT.fullmatch(text) if 0 < len(text) <= 100 else None
         if match is None or (len(self.indexes) > 1 and not match["hour"]):
             return math.nan

@@ -5,10 +5,10 @@ import contextlib
 from collections.abc import AsyncIterator, Callable, Sequence
 from typing import Any
 
-from streamsmooth.connectors.base import Sink, Source
+from streamsmooth.connectors.base import Sink, Source, StoppedEarlyError
 from streamsmooth.connectors.memory import IterableSource
 from streamsmooth.formats.encoders import each_output
-from streamsmooth.gateway.runner import Observer, Runner, StoppedEarlyError
+from streamsmooth.gateway.runner import Observer, Runner
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.records import Output, Result
 

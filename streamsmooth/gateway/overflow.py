@@ -6,9 +6,9 @@ from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from streamsmooth.connectors.base import Sink
+from streamsmooth.connectors.base import Sink, StoppedEarlyError
 from streamsmooth.connectors.throttle import Throttle
-from streamsmooth.gateway.runner import GRACE, StoppedEarlyError
+from streamsmooth.gateway.runner import GRACE
 from streamsmooth.pipeline.records import OutputBlock, Result
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 from streamsmooth.connectors.base import Sink, Source
-from streamsmooth.connectors.files import FileSource, Progress
+from streamsmooth.connectors.files import Progress
 from streamsmooth.connectors.mqtt_options import MqttOptions
 from streamsmooth.connectors.whole_file import check_folder
 from streamsmooth.errors import UserError
@@ -61,8 +61,8 @@ class Route:
     @property
     def needs_its_end(self) -> bool:
         """Whether stopping leaves a job undone: a recording is half read, or an output file never appears."""
-        is_recording = isinstance(self.source, FileSource) and self.source.size is not None
-        return is_recording or not (self.source.live or self._kinds[1] != "file" or self.options.to == "-")
+        writes_file = self._kinds[1] == "file" and self.options.to != "-"
+        return self.source.rereadable or (writes_file and not self.source.live)
 
     def _refuse_idle_options(self, settings: Settings) -> None:
         source, sink = self._kinds

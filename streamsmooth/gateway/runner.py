@@ -12,7 +12,15 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from streamsmooth.connectors.base import OWN_OUTPUT, REDELIVERED, Batch, Connector, Sink, Source
+from streamsmooth.connectors.base import (
+    OWN_OUTPUT,
+    REDELIVERED,
+    Batch,
+    Connector,
+    Sink,
+    Source,
+    StoppedEarlyError,
+)
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.records import Input, Result, Unusable
 
@@ -31,10 +39,6 @@ MAX_UNACKNOWLEDGED = 50_000  # reading pauses here, since not every broker keeps
 GRACE = 5.0  # for the sink to confirm, once asked to stop
 _BLAMELESS = (OWN_OUTPUT, REDELIVERED, "ignored_topic")
 _LONGEST_NAP = 0.5  # timers follow the wall clock, which can jump
-
-
-class StoppedEarlyError(Exception):
-    """Passed through a sink that has not had all of its input, so that it can discard a partial file."""
 
 
 class Runner:
@@ -120,7 +124,7 @@ class Runner:
         self._unsaved.set()
         self._hurry.set()
         await saving
-        if self._state is None and (self.complete or self.source.live):
+        if self._state is None and (self.complete or not self.source.rereadable):
             await self._emit((), self.pipeline.finish(), time.time())
         await self._checkpoint()
 

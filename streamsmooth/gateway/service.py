@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 
-from streamsmooth.connectors.base import RECEIPT_BYTES_KEPT
+from streamsmooth.connectors.base import RECEIPT_BYTES_KEPT, StoppedEarlyError
 from streamsmooth.connectors.files import FileSource, Progress
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.bookmark import BookmarkedFile
@@ -15,7 +15,7 @@ from streamsmooth.gateway.config import ONLY_PIPELINE, Config
 from streamsmooth.gateway.endpoints import kind_of
 from streamsmooth.gateway.metrics import Metrics
 from streamsmooth.gateway.route import Route
-from streamsmooth.gateway.runner import Observer, Runner, StoppedEarlyError
+from streamsmooth.gateway.runner import Observer, Runner
 from streamsmooth.gateway.state import PipelineState, StateFolder
 
 logger = logging.getLogger("streamsmooth")

@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from streamsmooth.pipeline.records import Unusable
+from streamsmooth.pipeline.text import printable
 
 logger = logging.getLogger("streamsmooth")
 
@@ -72,7 +73,7 @@ class Reporter:
         self.counts.dropped[item.reason] += 1
         if item.reason not in _EXPECTED and self.now >= self._quiet_until.get(item.reason, -math.inf):
             self.sensor = item.topic or ""
-            detail = "".join(c if c.isprintable() else repr(c)[1:-1] for c in item.detail[:300])
+            detail = printable(item.detail, 300)
             self.warn(item.reason, f"unusable input ({item.reason}){': ' if detail else ''}{detail}")
 
     def warn(self, kind: str, message: str) -> None:

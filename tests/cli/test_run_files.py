@@ -71,3 +71,22 @@ def test_a_terminal_shows_a_progress_bar(tmp_path):
             while chunk := file.read(4096):
                 shown += chunk
     assert (process.returncode, b"[in].csv" in shown, b"100%" in shown) == (0, True, True)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_pipe_keeps_its_rows_under_another_name(tmp_path, number):
+    out, taken = tmp_path / "out.csv", tmp_path / "out.csv.partial"
+    out.write_text("earlier")
+    taken.write_text("taken")
+    with GatewayProcess(tmp_path, "-", "--filter", "moving(3, delay=1)", "--to", out, **PIPES) as run:
+        run.process.stdin.write(b"time,v\n0,1\n1,3\n2,5\n2,5\n")
+        run.wait_for("same time and values").process.send_signal(number)
+        assert run.process.wait(60) == 128 + number
+    kept = tmp_path / "out.csv.2.partial"
+    assert f"the rows so far are in {kept}" in run.log()
+    assert [line.split(",")[0] for line in kept.read_text().splitlines()] == ["time", "0", "1", "2"]
+    assert (out.read_text(), taken.read_text(), list(tmp_path.glob(".*"))) == ("earlier", "taken", [])
+
+
+def test_bare_numbers_in_a_pipe_are_called_value():
+    assert streamsmooth("run", "-", *MEAN, input="1\n3\n").stdout == "time,value\n0,1.0\n1,2.0\n"

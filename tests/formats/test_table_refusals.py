@@ -187,3 +187,13 @@ def test_any_text_gives_rows_or_a_message(pieces):
         return
     for block in blocks:
         assert getattr(block, "time", None) is None or np.isfinite(block.time).all()
+
+
+def test_compact_times_without_seconds_are_not_epoch_milliseconds(tmp_path):
+    table = read(tmp_path, "timestamp,v\n202401312330,1\n202402010000,2\n")
+    assert columns(table)[0] == [utc(2024, 1, 31, 23, 30), utc(2024, 2, 1)]
+
+
+def test_an_unknown_zone_is_refused_whatever_the_file_holds():
+    with pytest.raises(UserError, match="Mars"):
+        TableOptions(timezone="Mars")

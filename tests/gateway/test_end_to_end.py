@@ -129,6 +129,24 @@ def test_an_interrupted_recording_leaves_no_output_file(tmp_path, long_file):
     assert not list(tmp_path.glob("*out.csv*"))
 
 
+def test_l16_covers_field_discovery_status_and_dead_letter_topics(tmp_path):
+    sides = ["--status=up", "--dead-letter=dead", "--discovery=ha", "--format=value", "--filter=moving(1)"]
+    with (
+        any_broker(tmp_path) as broker,
+        GatewayProcess(tmp_path, broker.url("#"), "--to", broker.url("{topic}/smooth"), *sides) as gateway,
+        Probe(broker.port, "#") as probe,
+    ):
+        gateway.subscribed()
+        probe.publish("a", b"junk", b'{"x":1,"y":2}')
+        wait_until(lambda: probe.payloads("a/smooth/y"))
+        probe.publish("b", 3)  # behind the echoes of all that the gateway has published so far
+        wait_until(lambda: probe.payloads("b/smooth"))
+        assert gateway.terminate() == 0
+        assert (len(probe.payloads("dead")), len(probe.payloads("ha/#"))) == (1, 3)
+    assert "received, 2 used" in gateway.log()
+    assert set(re.findall(r"dropped \((\w+)\)", gateway.log())) == {"own_output", "not_numeric"}
+
+
 def test_version_and_help_do_not_import_numpy():
     done = subprocess.run(
         [COMMAND[0], "-X", "importtime", *COMMAND[1:], "--help"], capture_output=True, text=True
