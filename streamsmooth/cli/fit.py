@@ -19,9 +19,9 @@ from streamsmooth.cli.table_options import File, Plot, Weights, reads_table
 from streamsmooth.connectors.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_cells import quoted
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.formats.times import format_time, parse_time
+from streamsmooth.pipeline.text import quoted
 
 if TYPE_CHECKING:
     from streamsmooth.batch.fit import Fit

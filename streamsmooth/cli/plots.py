@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from streamsmooth.connectors.whole_file import check_folder, refuse_to_replace, whole_file
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_names import bracketed
+from streamsmooth.formats.table.names import bracketed
 from streamsmooth.pipeline.records import Block
 
 T = TypeVar("T")

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table, read_table
-from streamsmooth.formats.table_cells import quoted
-from streamsmooth.formats.table_names import find_column
+from streamsmooth.formats.table.names import find_column
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.pipeline.records import Block
+from streamsmooth.pipeline.text import quoted
 
 
 @dataclass(slots=True)

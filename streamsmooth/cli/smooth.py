@@ -16,9 +16,9 @@ from streamsmooth.cli.table_options import File, Format, Plot, To, Weights, read
 from streamsmooth.connectors.file_sink import check_output, write_results
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_cells import quoted
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.pipeline.records import OutputBlock
+from streamsmooth.pipeline.text import quoted
 
 Method = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline"]
 Curves = dict[int, NDArray[np.float64]]  # by order of derivative

@@ -21,10 +21,10 @@ from streamsmooth.connectors.whole_file import (
 )
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import STANDARD_STREAM
-from streamsmooth.formats.table_names import listed
-from streamsmooth.formats.table_text import MAX_LINE_CHARACTERS
+from streamsmooth.formats.table.text import MAX_LINE_CHARACTERS
 from streamsmooth.formats.writers import Writer, format_for
 from streamsmooth.pipeline.records import Result
+from streamsmooth.pipeline.text import listed
 
 log = logging.getLogger("streamsmooth")
 

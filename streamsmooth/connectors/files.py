@@ -19,8 +19,8 @@ from streamsmooth.connectors.replay import Replay
 from streamsmooth.errors import UserError
 from streamsmooth.formats.payloads import PayloadOptions
 from streamsmooth.formats.table import STANDARD_STREAM, errors_named, read_again
+from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_reader import CHUNK_BYTES, TableReader
 from streamsmooth.pipeline.records import Input
 
 Progress = Callable[[int, int | None], None]

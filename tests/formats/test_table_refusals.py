@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_reader import CHUNK_BYTES, TableReader
 from tests.support.tables import columns, read, stream
 
 
@@ -129,7 +129,7 @@ def test_a_live_pipe_does_not_take_metadata_for_rows():
         ('{"time":0,"v":1}\n', {"fields": ("w",)}, "line 1: the message holds none of"),
         ('[\n {\n  "v": 1\n }\n]\n', {}, "one object a line"),
         (b"PK\x03\x04....", {}, "Save the sheet as CSV"),
-        (gzip.compress(b"time,v\n0,1\n"), {}, "gzip"),
+        (gzip.compress(b"time,v\n0,1\n", mtime=0), {}, "gzip"),
         (bytes(range(256)), {}, "binary"),
         (b"time,\xff\n0,1\n", {"encoding": "utf-8"}, "--encoding"),
         ("time,v\n0," + "1" * 1_000_001, {}, "line 2 is longer than the limit of 1,000,000"),
@@ -197,3 +197,21 @@ def test_compact_times_without_seconds_are_not_epoch_milliseconds(tmp_path):
 def test_an_unknown_zone_is_refused_whatever_the_file_holds():
     with pytest.raises(UserError, match="Mars"):
         TableOptions(timezone="Mars")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,time,v\n20240131,230000,1\n20240201,000000,2\n",
+        "date,time,v\n2024-01-31,2300,1\n2024-02-01,0000,2\n",
+        "time,date,v\n23:00,20240131,1\n00:00,20240201,2\n",
+        "date,v\n2024013123,1\n2024020100,2\n",
+    ],
+)
+def test_compact_dates_and_times_of_day(tmp_path, text):
+    assert columns(read(tmp_path, text)) == [[utc(2024, 1, 31, 23), utc(2024, 2, 1)], [1, 2]]
+
+
+def test_rows_that_share_a_date_are_pointed_out(tmp_path, caplog):
+    read(tmp_path, "date,hour,v\n" + "".join(f"2024-01-31,{hour},1\n" for hour in range(5)))
+    assert "most rows share their time" in caplog.text

@@ -8,7 +8,7 @@ from typing import IO
 
 import numpy as np
 
-from streamsmooth.formats.table_tally import Tally
+from streamsmooth.formats.table.tally import Tally
 from streamsmooth.pipeline.records import Block, Input, Record, Unusable
 
 _STEPS_THAT_CONVINCE = 3

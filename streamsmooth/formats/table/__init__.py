@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_names import listed
+from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
+from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_reader import CHUNK_BYTES, TableReader
-from streamsmooth.formats.table_tally import Tally, log
 from streamsmooth.pipeline.records import Block, Input, Record, Unusable
+from streamsmooth.pipeline.text import listed
 
 STANDARD_STREAM = "-"
 

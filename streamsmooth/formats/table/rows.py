@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import repeat
 
-from streamsmooth.formats.table_text import Lines
+from streamsmooth.formats.table.text import Lines
 
 SPACES = " "
 ONE_COLUMN = "\n"

@@ -2,7 +2,7 @@
 
 import logging
 
-from streamsmooth.formats.table_cells import quoted
+from streamsmooth.pipeline.text import quoted
 
 log = logging.getLogger("streamsmooth")
 

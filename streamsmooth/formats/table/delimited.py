@@ -7,17 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import Kind, kind_of, quoted
-from streamsmooth.formats.table_columns import Roles
-from streamsmooth.formats.table_layout import Layout
-from streamsmooth.formats.table_names import listed
-from streamsmooth.formats.table_numbers import NumberColumn
+from streamsmooth.formats.table.cells import Kind, kind_of
+from streamsmooth.formats.table.columns import Roles
+from streamsmooth.formats.table.layout import Layout
+from streamsmooth.formats.table.numbers import NumberColumn
+from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty, split_plain
+from streamsmooth.formats.table.tally import Tally, log
+from streamsmooth.formats.table.text import Lines
+from streamsmooth.formats.table.times import NumericTime, WrittenTime
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_rows import SPACES, Cells, is_comment, is_empty, split_plain
-from streamsmooth.formats.table_tally import Tally, log
-from streamsmooth.formats.table_text import Lines
-from streamsmooth.formats.table_times import NumericTime, WrittenTime
 from streamsmooth.pipeline.records import SECONDS, Block
+from streamsmooth.pipeline.text import listed, quoted
 
 SENSOR_NAME = re.compile(
     r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name)"
@@ -72,6 +72,13 @@ class DelimitedTable:
         if self._time and self._options.time is None:
             unused = "; --dt is not used (to use it, pass --time none)" if self._options.dt else ""
             log.info("time: column %s%s", quoted(self._time.name), unused)
+        if self._time and len(self._roles.time) == 1 and not self._roles.keys:
+            stamps = [row[self._roles.time[0]] for row in self._layout.sample]
+            if not self._roles.time_is_number and 2 * len(set(stamps)) < len(stamps):
+                log.warning(
+                    "most rows share their time with another, and count as one instant. If they follow each "
+                    "other evenly, pass --time none and --dt; if they are several sensors, --key"
+                )
         if self._fields and [field.name for field in self._fields] != list(self._options.fields):
             log.info("field%s: %s", "s" * (len(self._fields) > 1), listed([f.name for f in self._fields]))
 

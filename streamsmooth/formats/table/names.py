@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import quoted, tidy
+from streamsmooth.formats.table.cells import tidy
+from streamsmooth.pipeline.text import listed, quoted
 
 _TIME_UNITS = {
     spelling: unit
@@ -65,11 +66,6 @@ def find_column(asked: str, names: Sequence[str], option: str) -> int:
         candidates = listed([names[index] for index in found])
         raise UserError(f"{option} {quoted(asked)} fits several columns: {candidates}. Give more of the name")
     raise UserError(f"{option} {quoted(asked)} is not a column. The columns are {listed(names)}")
-
-
-def listed(names: Sequence[str], limit: int = 20) -> str:
-    more = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(map(quoted, names[:limit])) + more
 
 
 def time_unit_in(name: str) -> str | None:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import Kind, is_missing, kind_of, quoted
-from streamsmooth.formats.table_names import is_time_name, is_unit, matches
+from streamsmooth.formats.table.cells import Kind, is_missing, kind_of
+from streamsmooth.formats.table.names import is_time_name, is_unit, matches
+from streamsmooth.formats.table.rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
+from streamsmooth.pipeline.text import quoted
 
 MAX_COLUMNS = 4096
 MAX_NAME_CHARACTERS = 1000

@@ -10,14 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import COMPACT_MOMENT, MOMENT, quoted, tidy
-from streamsmooth.formats.table_names import bracketed, is_time_name, time_unit_in
-from streamsmooth.formats.table_numbers import NumberColumn
+from streamsmooth.formats.table.cells import COMPACT_CLOCK, MOMENT, spelled_out, tidy
+from streamsmooth.formats.table.names import bracketed, is_time_name, time_unit_in
+from streamsmooth.formats.table.numbers import NumberColumn
+from streamsmooth.formats.table.rows import Cells
+from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table_options import DateOrder, TableOptions
-from streamsmooth.formats.table_rows import Cells
-from streamsmooth.formats.table_tally import Tally, log
 from streamsmooth.formats.times import epoch_style, parse_time, time_zone
 from streamsmooth.pipeline.records import SECONDS, TimeStyle
+from streamsmooth.pipeline.text import quoted
 
 _DAY = 86400
 _LONG_UNITS = {"min": 60, "h": 3600, "d": _DAY}
@@ -212,9 +213,12 @@ class WrittenTime:
 
     def _convert_cell(self, text: str) -> float:
         text = tidy(text)
-        if compact := COMPACT_MOMENT.fullmatch(text):
-            clock = r" \4:\5:\6\7\8" if compact[6] else r" \4:\5\8" if compact[4] else ""
-            text = compact.expand(r"\1-\2-\3" + clock)
+        if len(self.indexes) == 2 and " " in text:
+            day, _, clock = text.rpartition(" ")
+            if compact := COMPACT_CLOCK.fullmatch(clock):
+                clock = compact.expand(r"\1:\2:\3" if compact[3] else r"\1:\2")
+            text = f"{spelled_out(day)} {clock}"
+        text = spelled_out(text)
         match = MOMENT.fullmatch(text) if 0 < len(text) <= 100 else None
         if match is None or (len(self.indexes) > 1 and not match["hour"]):
             return math.nan

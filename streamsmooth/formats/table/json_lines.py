@@ -7,10 +7,10 @@ import numpy as np
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
-from streamsmooth.formats.table_delimited import SENSOR_NAME, warn_of_mixed_sensors
+from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sensors
+from streamsmooth.formats.table.rows import is_comment
+from streamsmooth.formats.table.text import Lines
 from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.table_rows import is_comment
-from streamsmooth.formats.table_text import Lines
 from streamsmooth.pipeline.records import Block, Input, Unusable
 
 _LINES_THAT_SHOW_SENSORS = 1000

@@ -5,10 +5,19 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table_cells import COMPACT_MOMENT, MOMENT, Kind, kind_of, quoted, read_number, tidy
-from streamsmooth.formats.table_layout import Layout, usual_kind
-from streamsmooth.formats.table_names import find_column, is_time_name, is_unit, listed
+from streamsmooth.formats.table.cells import (
+    COMPACT_CLOCK,
+    MOMENT,
+    Kind,
+    kind_of,
+    read_number,
+    spelled_out,
+    tidy,
+)
+from streamsmooth.formats.table.layout import Layout, usual_kind
+from streamsmooth.formats.table.names import find_column, is_time_name, is_unit, time_unit_in
 from streamsmooth.formats.table_options import NO_TIME, TableOptions
+from streamsmooth.pipeline.text import listed, quoted
 
 _EPOCH_2001_TO_2096 = (1e9, 4e9)
 
@@ -77,13 +86,13 @@ def _find_time(
             find_column(name.strip(), names, "--time") for name in (asked.split("+") if pair else [asked])
         ]
         _require_times(chosen[0], names, columns, kinds)
-        return chosen if pair else _with_partners(chosen[0], columns, kinds)
+        return chosen if pair else _with_partners(chosen[0], names, columns, kinds)
     free = [index for index in range(len(names)) if index not in taken]
     named = [index for index in free if is_time_name(names[index])]
     written = [i for i in free if kinds[i] is Kind.MOMENT or _is_compact(names[i], columns[i])]
     written.sort(key=lambda index: index not in named)
     numbers = [index for index in free if kinds[index] is Kind.NUMBER and index not in written]
-    candidates = [_with_partners(index, columns, kinds) for index in written]
+    candidates = [_with_partners(index, names, columns, kinds) for index in written]
     candidates += [[i] for i in numbers if i in named and (not written or _is_one_way(columns[i]))]
     if not candidates:
         unnamed = [index for index in numbers if layout.header is None and _is_epoch(columns[index])]
@@ -118,12 +127,14 @@ def _require_times(index: int, names: list[str], columns: list[list[str]], kinds
         )
 
 
-def _with_partners(index: int, columns: list[list[str]], kinds: list[Kind]) -> list[int]:
+def _with_partners(index: int, names: list[str], columns: list[list[str]], kinds: list[Kind]) -> list[int]:
     """A date goes with the nearest time of day, and a time of day with the AM or PM after it."""
 
     def parts(column: int) -> tuple[bool, bool]:
         if kinds[column] is not Kind.MOMENT:
-            return False, False
+            if _is_compact(names[column], columns[column]):
+                return True, len(columns[column][0].strip()) > 8
+            return False, _is_compact_clock(names[column], columns[column])
         found = [match for cell in columns[column][:20] if (match := MOMENT.fullmatch(tidy(cell)))]
         return any(match["date"] for match in found), any(match["hour"] for match in found)
 
@@ -131,7 +142,9 @@ def _with_partners(index: int, columns: list[list[str]], kinds: list[Kind]) -> l
     chosen = [index]
     if parts(index) in (date_only, clock_only):
         partners = [other for other in range(len(columns)) if parts(other) == parts(index)[::-1]]
-        chosen += sorted(partners, key=lambda other: abs(other - index))[:1]
+        chosen += sorted(partners, key=lambda other: (kinds[other] is not Kind.MOMENT, abs(other - index)))[
+            :1
+        ]
         chosen.sort(key=lambda column: parts(column) == clock_only)
     after = chosen[-1] + 1
     if parts(chosen[-1])[1] and after < len(columns) and tidy(columns[after][0]).upper() in ("AM", "PM"):
@@ -170,6 +183,14 @@ def _is_epoch(column: list[str]) -> bool:
 def _is_compact(name: str, column: list[str]) -> bool:
     """20240131 and 20240131134500 look like numbers, but are dates in a column that is named for one."""
     cells = [cell.strip() for cell in column[:20] if cell.strip()]
-    if not cells or not is_time_name(name) or (len(cells[0]) == 8 and "dat" not in name.casefold()):
+    if not cells or not is_time_name(name) or (len(cells[0]) in (8, 10) and "dat" not in name.casefold()):
         return False
-    return all(COMPACT_MOMENT.fullmatch(cell) and re.match(r"(19|20)\d\d[01]\d[0-3]", cell) for cell in cells)
+    return all(spelled_out(cell) != cell and re.match(r"(19|20)\d\d[01]\d[0-3]", cell) for cell in cells)
+
+
+def _is_compact_clock(name: str, column: list[str]) -> bool:
+    """Beside a date, so are 1345 and 134500 times of day, if all have as many digits."""
+    cells = [cell.strip() for cell in column if cell.strip()]
+    if not is_time_name(name) or time_unit_in(name) or len({len(c.partition(".")[0]) for c in cells}) != 1:
+        return False
+    return all(COMPACT_CLOCK.fullmatch(cell) for cell in cells)
