@@ -10,7 +10,7 @@ from streamsmooth.connectors.base import Source
 from streamsmooth.connectors.file_sink import FileSink, write_results
 from streamsmooth.connectors.files import FileSource
 from streamsmooth.errors import UserError
-from streamsmooth.formats import table_reader
+from streamsmooth.formats.table.reader import CHUNK_BYTES
 from streamsmooth.formats.table_options import TableOptions
 from streamsmooth.pipeline.records import Output
 
@@ -39,7 +39,7 @@ async def test_a_long_file_comes_oldest_first_with_progress(tmp_path, step):
 
 @pytest.mark.parametrize("step", [1, -1])
 async def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
-    monkeypatch.setattr("streamsmooth.connectors.files.CHUNK_BYTES", table_reader.CHUNK_BYTES // 32)
+    monkeypatch.setattr("streamsmooth.connectors.files.CHUNK_BYTES", CHUNK_BYTES // 32)
 
     async def peak(count):
         path = recording(tmp_path, range(10**6, 10**6 + count)[::step])
