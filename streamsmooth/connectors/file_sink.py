@@ -225,7 +225,7 @@ class FileSink(Sink):
         append: bool | None = None,
     ) -> None:
         self.path = str(path)
-        self._writer = Writer(format_for(self.path, format))
+        self._writer = Writer(format_for(self.path, format), interleave=not any(s.live for s in sources))
         files = [source for source in sources if isinstance(source, FileSource)]
         refuse_to_replace(path, [source.path for source in files])
         self._append = any(source.live for source in sources) if append is None else append

@@ -56,7 +56,7 @@ class LineEncoder:
     """Results as lines. A CSV's header goes before the first row, and again when `header_due` is set."""
 
     def __init__(self, format: str | None) -> None:
-        self._writer = Writer(format_for("", format or "jsonl"))
+        self._writer = Writer(format_for("", format or "jsonl"), interleave=False)
         self.header_due = True
 
     def encode(self, results: Sequence[Result]) -> bytes:

@@ -41,7 +41,7 @@ class RollingFileSink(Sink):
         if self.folder.exists() and not self.folder.is_dir():
             raise UserError(f"{folder} is a file, but rolling files go in a folder: name another")
         self._every, self._max_bytes = every, max_bytes
-        self._writer = Writer("jsonl")
+        self._writer = Writer("jsonl", interleave=False)
         self._file: BinaryIO | None = None
         self._failure: OSError | None = None
         self._unsynced = False

@@ -178,7 +178,7 @@ class WindowedFilter(CompiledFilter):
             last, delay = ticks[-1], self.delay / self._state.item(TICK_SECONDS)
             waiting = np.count_nonzero(last - ticks < delay - ring.TIME_ROUNDING * max(abs(last), delay))
             if waiting != owed:
-                return np.linspace(last - delay, last, owed + 1)[1:].copy()
+                return np.array(np.linspace(last - delay, last, owed + 1)[1:])
         return np.array(ticks[max(len(ticks) - owed, 0) :])
 
     def _skipped_at_end(self, ticks: Floats) -> Floats:

@@ -25,7 +25,7 @@ _BY_EXTENSION = {
     ".influx": "influx",
     ".lp": "influx",
 }
-_NOT_WRITTEN = (".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip", ".png")
+_NOT_WRITTEN = (".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip", ".png")
 _ROWS_WORTH_COLUMNS = 8
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@\uff0b\uff0d\uff1d\uff20]")
 _PLAIN_NUMBER = re.compile(r"-\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
@@ -46,10 +46,13 @@ def format_for(path: str, format: str | None) -> str:
 
 
 class Writer:
-    """For CSV, a new name adds a column at the right until `fix_columns`, and is `left_out` after that."""
+    """For CSV, a new name adds a column at the right until `fix_columns`, and is `left_out` after that.
 
-    def __init__(self, format: str, columns: Sequence[str] = ()) -> None:
-        self.format = format
+    A reader hands over a file's rows sensor by sensor; `interleave` puts them back in order of time.
+    """
+
+    def __init__(self, format: str, columns: Sequence[str] = (), *, interleave: bool = True) -> None:
+        self.format, self._interleave = format, interleave
         self.columns = dict.fromkeys(columns if format == "csv" else ())
         self.left_out: dict[str, None] = {}
         self._fixed = False
@@ -90,7 +93,7 @@ class Writer:
             for result in results:
                 self._add_columns(_first_record(result))
         lines = [line for result in results for line in self._lines(result)]
-        if any(isinstance(result, OutputBlock) for result in results) and len({r.key for r in results}) > 1:
+        if self._interleave and len({result.key for result in results}) > 1:
             lines = [lines[index] for index in _in_order_of_time(results)]
         return b"\n".join([*filter(None, lines), b""])
 
@@ -130,12 +133,16 @@ def _first_record(result: Result) -> dict[str, Value]:
 def _in_order_of_time(results: Sequence[Result]) -> list[int]:
     """Interleave the sensors again, as they were in the input, but keep each one's own order."""
     latest: dict[str | None, float] = {}
-    times = []
+    times: list[float] = []
     for result in results:
-        rising = np.maximum.accumulate(np.append(latest.get(result.key, -np.inf), result.time))
-        latest[result.key] = rising[-1]
-        times.append(rising[1:])
-    order: list[int] = np.argsort(np.concatenate(times), kind="stable").tolist()
+        before = latest.get(result.key, -np.inf)
+        if isinstance(result, Output):
+            rising = [max(before, result.time)]
+        else:
+            rising = np.maximum(np.maximum.accumulate(result.time), before).tolist()
+        latest[result.key] = rising[-1] if rising else before
+        times += rising
+    order: list[int] = np.argsort(times, kind="stable").tolist()
     return order
 
 

@@ -6,7 +6,7 @@ Explicit vectors fix the order of every sum, so results repeat bit for bit, and 
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from llvmlite import binding, ir
 from numba import config, types
@@ -14,8 +14,6 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from streamsmooth.kernels.compiler import primitive
-
-Vector: TypeAlias = Any
 
 
 def _has_wide_registers() -> bool:

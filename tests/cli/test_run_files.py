@@ -22,6 +22,13 @@ def long_file(folder, last_line=""):
     return path
 
 
+@pytest.mark.parametrize("rows", [6, 60])
+def test_sensors_come_out_interleaved_as_they_came_in(tmp_path, rows):
+    path = tmp_path / "in.csv"
+    path.write_text("time,key,v\n" + "".join(f"{n},{'ab'[n % 2]},1.5\n" for n in range(rows)))
+    assert streamsmooth("run", path, "--key", "key", *MEAN).stdout == path.read_text()
+
+
 def test_a_live_pipe_gets_each_output_before_the_next_input(tmp_path):
     with GatewayProcess(tmp_path, "-", *MEAN, "--format=jsonl", **PIPES) as run:
         run.process.stdin.write(b"Oven 7\r\ntime;v\r\n")
