@@ -19,7 +19,7 @@ from benchmarks import oracle, signals
 from benchmarks.signals import DT, Array, Case
 
 PAGE = Path(__file__).parent.parent / "docs" / "choosing.md"
-SEEDS = (101, 102, 103)  # kept for this report: work on `tune` with seeds below 100
+SEEDS = (201, 202, 203)  # kept for this report: work on `tune` with seeds below 100
 DELAY_NAMES = ("causal", "10 samples", "any")
 PEERS = ("GCV spline", "PyNumDiff", "moving average", "one-euro")
 

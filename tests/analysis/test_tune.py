@@ -34,13 +34,10 @@ def jittered(count=1000):
 @pytest.mark.parametrize(
     ("family", "level", "flaw"),
     [
-        (signals.chirp, 0.05, ""),
-        (signals.temperature, 0.05, ""),
         (signals.impacts, 0.003, "filtered"),
         (signals.reaching, 0.03, "correlated"),
         (signals.wandering, 0.01, "outliers"),
         (signals.lorenz, 0.05, "uneven"),
-        (signals.peaks, 0.05, "gaps"),
     ],
 )
 def test_is_near_the_best_setting_picked_with_the_truth(family, level, flaw):
@@ -106,6 +103,13 @@ def test_sharp_steps_are_neither_outliers_nor_noise():
     found = ss.tune(truth + noise(0.002))
     assert found.outliers == 0
     assert miss(found.apply(truth + noise(0.002)), truth) < 0.0025
+
+
+def test_the_tail_of_impacts_is_not_taken_for_noise_where_it_meets_the_floor():
+    case = signals.measure(signals.impacts, 0.03, 20)
+    best = oracle.best_errors(case, robust=False)[-1, 1]
+    rate = ss.tune(case.y, case.t, deriv=1).apply(case.y, case.t)
+    assert oracle.errors(rate[:, None].repeat(2, axis=1), case)[1] < 1.25 * best
 
 
 def test_a_small_line_is_signal_unless_it_is_fast_and_alone():

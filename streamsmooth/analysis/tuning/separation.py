@@ -65,7 +65,7 @@ def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, 
         curvature = bands.power[start:] * bands.frequency[start:] ** 4
         keeps_rising = (curvature > 0.4 * np.maximum.accumulate(curvature)).all()
         if steadiness[tail].mean() > 0.5 or (deriv > 1 and keeps_rising):
-            if share[tail].mean() < 0.5:
+            if share[tail].min() < 0.4:  # the fall is gentle because it meets a floor that is known
                 break
             knee = start + int(np.convolve(np.log(curvature[:7]), np.ones(3), "valid").argmin()) + 1
             return _cut(bands, share, noise, knee + 1, 0.7 * float(bands.power[knee]))
