@@ -19,8 +19,8 @@ from streamsmooth.cli.table_options import File, Plot, reads_table
 from streamsmooth.connectors.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_cells import quoted
 from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.pipeline.text import quoted
 
 if TYPE_CHECKING:
     from streamsmooth.analysis.tune import Tuning

@@ -1,5 +1,0 @@
-"""The former home of `quoted`, from which the tune command imports it."""
-
-from streamsmooth.pipeline.text import quoted
-
-__all__ = ["quoted"]
