@@ -77,7 +77,8 @@ def run_aligned(made: Filter, values: Floats, times: Floats | None) -> Floats:
     if isinstance(made.delay, int) or made.delay == 0:
         return np.concatenate((made.estimates(values, times).values, made.final_estimates().values))[:, 0]
     # The output at t + delay describes t, so a missing sample is slipped in wherever none arrives then.
-    times = np.arange(len(values)) * made.dt if times is None else times
+    if times is None:
+        times = np.asarray(np.arange(len(values)) * made.dt, np.float64)
     if not len(times):
         return values.copy()
     due = times + made.delay

@@ -79,7 +79,7 @@ def _forecast(values: Floats, count: int) -> Floats:
         predictor = np.append(predictor, 0) + reflection * np.append(0, predictor[::-1])
         forward, backward = (forward + reflection * backward)[1:], (backward + reflection * forward)[:-1]
         # On few samples a term has to earn its place, or chance peaks would be carried on as lines.
-        score += len(recent) * np.log(max(1 - reflection**2, 1e-16)) + min(2.5, 400 / len(recent))
+        score += len(recent) * np.log(np.maximum(1 - reflection**2, 1e-16)) + min(2.5, 400 / len(recent))
         if score < least:
             best, least = predictor, score
     if len(best) == 1:

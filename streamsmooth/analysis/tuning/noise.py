@@ -124,7 +124,8 @@ class Background:
     def steadiness(self, bands: Bands) -> Floats:
         """For each band, the share of its power that is there at a typical moment, relative to the top."""
         steady = self._power / self._in_octaves(bands, bands.power)
-        return np.interp(bands.frequency, self._centres[::-1], steady[::-1] / np.clip(steady[0], 0.25, 1))
+        relative = steady[::-1] / np.clip(steady[0], 0.25, 1)
+        return np.asarray(np.interp(bands.frequency, self._centres[::-1], relative))
 
     def _in_octaves(self, bands: Bands, power: Floats) -> Floats:
         gains = _wavelet(bands.frequency[:, None], self._centres) ** 2 * bands.width[:, None]
@@ -134,4 +135,4 @@ class Background:
 
 def _wavelet(frequency: Floats, centre: float | Floats) -> Floats:
     relative = (2 * np.sin(frequency / 2) / centre) ** 2
-    return relative**3 * np.exp(-3 * relative)
+    return np.asarray(relative**3 * np.exp(-3 * relative))

@@ -91,7 +91,8 @@ def _responses(reference: Reference, taps: Floats, lags: Floats, stretch: float)
     turns = np.vander(np.exp(-1j * frequency), taps.shape[1], increasing=True).T
     distinct, index = np.unique(lags, return_inverse=True)
     responses = (taps @ turns) * np.exp(1j * np.outer(distinct, frequency))[index]
-    return np.where(frequency <= np.pi + 1e-9, responses, 0) / stretch**reference.deriv
+    kept: NDArray[np.complex128] = np.where(frequency <= np.pi + 1e-9, responses, 0)
+    return np.asarray(kept / stretch**reference.deriv, np.complex128)
 
 
 def _errors(reference: Reference, responses: NDArray[np.complex128]) -> list[list[float]]:
