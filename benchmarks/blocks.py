@@ -61,6 +61,15 @@ def channels() -> list[Row]:
                 {"one thread": lambda: f.fresh().process(x)},
                 samples=x.size,
                 speedup=1.6,
+                rounds=25,
+            ),
+            race(
+                "the machine's limit: copying the same on two threads",
+                lambda: list(pool.map(np.copy, halves)),
+                {"one thread": x.copy},
+                samples=x.size,
+                speedup=None,
+                rounds=25,
             ),
         ]
 

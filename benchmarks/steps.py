@@ -84,7 +84,7 @@ def rows() -> list[Row]:
             None,
         ),
     ]
-    races = [race(*contest, samples=SAMPLES, speedup=speedup, rounds=25) for *contest, speedup in contests]
+    races = [race(*contest, samples=SAMPLES, speedup=speedup, rounds=101) for *contest, speedup in contests]
     return [*races, slow_steps(), memory_kept()]
 
 

@@ -46,7 +46,7 @@ def python_names():
 def flags():
     """Those of `run` are also the keys of a configuration file."""
     for name in _COMMANDS:
-        for parameter in typer.main.get_command(_application([name])).commands[name].params:
+        for parameter in typer.main.get_command(_application(name)).commands[name].params:
             yield from (f"streamsmooth {name} {flag}" for flag in parameter.opts)
 
 

@@ -13,7 +13,7 @@ from streamsmooth.kernels import window as ring
 from streamsmooth.kernels.block_ends import catch_up, first_means
 from streamsmooth.kernels.compiler import address_of
 from streamsmooth.kernels.convolution import MIN_ROWS, correlate, read_only
-from streamsmooth.kernels.protocol import COUNT, LAST_TICK, TICK_SECONDS, Floats
+from streamsmooth.kernels.protocol import COUNT, HAS_TAPS, LAST_TICK, TICK_SECONDS, Floats
 from streamsmooth.kernels.window import (
     CAPACITY,
     CLEAN,
@@ -93,6 +93,7 @@ class WindowedFilter(CompiledFilter):
         """`taps` (outputs, window) replace the reader while the window is full, untimed and unweighted."""
         if taps is not None:
             plan.view(np.intp)[ring.TAPS], plan[ring.DIVISOR] = len(plan), divisor
+            plan[HAS_TAPS] = 1
             plan = np.concatenate((plan, taps), axis=None)
             self._taps = plan[-taps.size :].reshape(taps.shape)
         capacity = self.window if isinstance(self.window, int) else min(_FIRST_CAPACITY, self._max_samples)

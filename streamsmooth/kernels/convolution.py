@@ -10,7 +10,7 @@ from streamsmooth.kernels.compiler import kernel
 from streamsmooth.kernels.pointers import shifted, start_of
 from streamsmooth.kernels.protocol import Floats
 from streamsmooth.kernels.restarted_sums import polynomial_tables, sliding_mean, sliding_polynomial
-from streamsmooth.kernels.simd import LANES, load, store, total, zeros
+from streamsmooth.kernels.simd import LANES, load, moved_on, store, total, zeros
 
 _TILE = 6  # six sums and six inputs fit in sixteen vector registers
 MIN_ROWS = _TILE * LANES
@@ -24,19 +24,42 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
     """x and out are (rows, channels), and out has at least MIN_ROWS rows.
 
     The six sums lie `stride` rows apart, so the tap `stride` places on needs the same inputs moved along by
-    one, and a single load feeds six multiply-adds.
+    one, and a single load feeds six multiply-adds. A short window on one channel has too few such taps, so
+    there the inputs are moved along inside the registers.
     """
     rows, channels = out.shape
     window = taps.size
     stride = (LANES + channels - 1) // channels
     gap = stride * channels
+    in_registers = channels == 1 and window <= 3 * LANES
     check = zeros()
     for tile in range(0, rows, _TILE * stride):
         row = min(tile, rows - _TILE * stride)  # the last tile overlaps the one before it
         for column in range(0, gap, LANES):
             corner = row * channels + min(column, gap - LANES)
             s0 = s1 = s2 = s3 = s4 = s5 = zeros()
-            for phase in range(min(stride, window)):
+            if in_registers:
+                source = shifted(start_of(x), corner)
+                x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
+                x3, x4 = load(source, 3 * gap), load(source, 4 * gap)
+                for k in range(window):
+                    x5, tap = load(source, 5 * gap + k), start_of(taps)[k]
+                    s0, s1, s2, s3, s4, s5 = (
+                        s0 + tap * x0,
+                        s1 + tap * x1,
+                        s2 + tap * x2,
+                        s3 + tap * x3,
+                        s4 + tap * x4,
+                        s5 + tap * x5,
+                    )
+                    x0, x1, x2, x3, x4 = (
+                        moved_on(x0, x1),
+                        moved_on(x1, x2),
+                        moved_on(x2, x3),
+                        moved_on(x3, x4),
+                        moved_on(x4, x5),
+                    )
+            for phase in range(0 if in_registers else min(stride, window)):
                 source = shifted(start_of(x), corner + phase * channels)
                 x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
                 x3, x4 = load(source, 3 * gap), load(source, 4 * gap)

@@ -30,6 +30,7 @@ from streamsmooth.kernels.protocol import (
     Floats,
     advance,
 )
+from streamsmooth.kernels.window import advance_plainly
 
 
 class Buffers:
@@ -140,14 +141,19 @@ def _try_step(self: int, x: float, t: float, timed: bool, weight: float) -> Any:
         return _DECLINED
     plan = floats_at(words_at(fields[_PLAN])[_ARRAY_DATA])
     state = floats_at(words_at(fields[_STATE])[_ARRAY_DATA])
-    if timed:
-        in_order = math.isfinite(t) and ((state[TIMED] > 0 and t >= state[LAST_TICK]) or state[COUNT] <= 0)
-    else:
-        in_order = state[TIMED] <= 0 or state[COUNT] <= 0
+    if plan[CHANNELS] > 0:
+        return _DECLINED
     out = on_stack(MAX_OUTPUTS)
-    if in_order and plan[CHANNELS] <= 0 and advance(plan, state, x, t, timed, weight, out):
-        return _new_float(out[0]) if plan[RETURNS_TUPLE] <= 0 else _new_floats(out, int(plan[OUTPUTS]))
-    return _DECLINED
+    if timed or weight != 1 or not advance_plainly(plan, state, x, out):
+        if timed:
+            in_order = math.isfinite(t) and (
+                (state[TIMED] > 0 and t >= state[LAST_TICK]) or state[COUNT] <= 0
+            )
+        else:
+            in_order = state[TIMED] <= 0 or state[COUNT] <= 0
+        if not (in_order and advance(plan, state, x, t, timed, weight, out)):
+            return _DECLINED
+    return _new_float(out[0]) if plan[RETURNS_TUPLE] <= 0 else _new_floats(out, int(plan[OUTPUTS]))
 
 
 @helper

@@ -28,8 +28,10 @@ from streamsmooth.kernels.pointers import FLOATS, Pointer, caller, shifted, star
 
 Floats: TypeAlias = NDArray[np.float64]
 
-STEP_ADDRESS, DT, OUTPUTS, RETURNS_TUPLE, CHANNELS, PLAN_HEADER = range(6)
+STEP_ADDRESS, DT, OUTPUTS, RETURNS_TUPLE, CHANNELS, HAS_TAPS, PLAN_HEADER = range(7)
 COUNT, TIMED, LAST_TICK, OUTPUT_TICK, READY, TICK_SECONDS, STATE_HEADER = range(7)
+
+# HAS_TAPS marks a windowed filter with precomputed coefficients (see window.py).
 
 MAX_OUTPUTS = 32
 STEP = types.intp(FLOATS, FLOATS, types.float64, types.float64, types.float64, FLOATS)

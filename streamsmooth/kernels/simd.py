@@ -102,6 +102,13 @@ def positive_part(typing: Any, vector: Any) -> Any:
 
 
 @primitive
+def moved_on(typing: Any, vector: Any, following: Any) -> Any:
+    """The vector that starts one element later, given the one that follows it in memory."""
+    lanes = _indices(range(1, LANES + 1))
+    return _VECTOR(_VECTOR, _VECTOR), lambda context, builder, _, pair: builder.shuffle_vector(*pair, lanes)
+
+
+@primitive
 def total(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, width = values[0], LANES

@@ -20,6 +20,8 @@ from streamsmooth.kernels.pointers import FLOATS, Pointer, as_words, caller, mov
 from streamsmooth.kernels.polyfit import dot
 from streamsmooth.kernels.protocol import (
     COUNT,
+    HAS_TAPS,
+    LAST_TICK,
     OUTPUT_TICK,
     OUTPUTS,
     PLAN_HEADER,
@@ -35,7 +37,7 @@ from streamsmooth.kernels.protocol import (
 # The mean's taps are all 1, and their sum is divided by DIVISOR.
 WINDOW, DURATION, DELAY, NAN_UNTIL_READY, DIVISOR = range(PLAN_HEADER, PLAN_HEADER + 5)
 # These hold integers, as does OLDEST: converting the floats that an address depends on costs a step 4 ns.
-# LENGTH is WINDOW again. TAPS is where the plan keeps that many coefficients for each output, or 0.
+# LENGTH is WINDOW again. TAPS is where the plan keeps that many coefficients for each output, if it HAS_TAPS.
 READER_ADDRESS, LENGTH, TAPS, WINDOW_PLAN = range(DIVISOR + 1, DIVISOR + 5)
 # CLEAN counts the newest samples in a row that are present with weight 1.
 CAPACITY, OLDEST, HELD, CLEAN, FIRST_TICK, PLACEHOLDERS, RING = range(STATE_HEADER, STATE_HEADER + 7)
@@ -140,10 +142,50 @@ def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -
     )
 
 
+@inline
+def _is_plain(plan: Pointer, state: Pointer, weight: float) -> bool:
+    """Whether the window is full of untimed samples of weight 1, so that the taps apply."""
+    return bool(state[TIMED] <= 0 and weight == 1 and plan[HAS_TAPS] > 0 and state[CLEAN] >= plan[WINDOW])
+
+
+@inline
+def _plain_step(plan: Pointer, state: Pointer, x: float, tick: float, out: Pointer) -> None:
+    keep_small()
+    n, oldest = as_words(plan)[LENGTH], as_words(state)[OLDEST] + 1
+    as_words(state)[OLDEST] = oldest
+    values, taps, k = shifted(state, RING + oldest), shifted(plan, as_words(plan)[TAPS]), 0
+    while True:  # before the stores below, which a vector load would wait for
+        out[k] = dot(taps, values, n - 1) + taps[n - 1] * x
+        taps, k = shifted(taps, n), k + 1
+        if plan[RETURNS_TUPLE] <= 0 or k >= plan[OUTPUTS]:
+            break
+    slot = shifted(values, n - 1)
+    slot[0], slot[n], slot[2 * n] = x, tick, 1.0
+    state[OUTPUT_TICK] = tick - plan[DELAY]
+    if plan[DIVISOR] > 1:
+        out[0] /= plan[DIVISOR]
+
+
+@inline
+def advance_plainly(plan: Pointer, state: Pointer, x: float, out: Pointer) -> bool:
+    """`advance` for any filter, if taps apply to this untimed sample; it saves the call through the plan."""
+    keep_small()
+    if _is_plain(plan, state, 1.0) and as_words(state)[OLDEST] < as_words(plan)[LENGTH] and math.isfinite(x):
+        _plain_step(plan, state, x, state[COUNT], out)
+        state[LAST_TICK] = state[COUNT]
+        state[COUNT] += 1
+        return True
+    return False
+
+
 @helper
 def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
     keep_apart()
     keep_small()
+    if _is_plain(plan, state, weight):
+        make_room(state)
+        _plain_step(plan, state, x, tick, out)
+        return 1
     if not slide(plan, state, x, tick, weight):
         return 0
     read(plan, state, 0, state[OUTPUT_TICK], out)
@@ -151,32 +193,16 @@ def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: floa
 
 
 def window_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
-    """`_any_step`, with a short cut for a full window in samples, which is nearly every step."""
+    """`_any_step`, with a short cut for reading a full window in samples, within a lap."""
     keep_small()
     n, oldest = as_words(plan)[LENGTH], as_words(state)[OLDEST]
-    if n == 0 or state[HELD] < plan[WINDOW]:
+    if oldest >= n or state[HELD] < plan[WINDOW] or _is_plain(plan, state, weight):
         return _any_step(plan, state, x, tick, weight, out)
-    if oldest >= n:
-        rewind(state)
-        oldest = 0
     as_words(state)[OLDEST] = oldest + 1
     values = shifted(state, RING + oldest + 1)
-    slot = shifted(values, n - 1)
-    if state[TIMED] <= 0 and weight == 1 and state[CLEAN] >= plan[WINDOW] and as_words(plan)[TAPS]:
-        taps, k = shifted(plan, as_words(plan)[TAPS]), 0
-        while True:  # before the stores below, which a vector load would wait for
-            out[k] = dot(taps, values, n - 1) + taps[n - 1] * x
-            taps, k = shifted(taps, n), k + 1
-            if plan[RETURNS_TUPLE] <= 0 or k >= plan[OUTPUTS]:
-                break
-        slot[0], slot[n], slot[2 * n] = x, tick, 1.0
-        state[OUTPUT_TICK] = tick - plan[DELAY]
-        if plan[DIVISOR] > 1:
-            out[0] /= plan[DIVISOR]
-        return 1
-    _write(state, slot, n, x, tick, weight)
-    at = state[OUTPUT_TICK] = slot[n - int(plan[DELAY])]
     t, w, scratch = shifted(values, n), shifted(values, 2 * n), shifted(state, RING + RING_ROWS * n)
+    _write(state, shifted(values, n - 1), n, x, tick, weight)
+    at = state[OUTPUT_TICK] = t[n - 1 - int(plan[DELAY])]
     _call_reader(
         shifted(plan, READER_ADDRESS), (plan, values, t, w, n, at, state[TICK_SECONDS], scratch, out)
     )
