@@ -97,8 +97,12 @@ async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], secon
                 collecting = tasks.create_task(_collect(client, sensors, start))
                 sent = await _publish(client, sensors, start, seconds, interrupted)
                 await _until(lambda: pipeline.counts.received >= sent)
-                stop.set()
+                # Flush while still connected: amqtt drops what it has acknowledged once the sender leaves.
+                delayed = pipeline.finish()
+                watch.observe((), delayed, time.time())
+                await sink.write(delayed)
                 await _until(lambda: sum(len(sensor.estimates) for sensor in sensors) >= sent)
+                stop.set()
                 collecting.cancel()
 
 
