@@ -22,8 +22,7 @@ def savgol(window: int, speedup: float | None, x: np.ndarray = X) -> Row:
     f, taps = ss.SavitzkyGolay(window), signal.savgol_coeffs(window, 2, pos=window - 1)
     ours = f.fresh().process(x)[window - 1 :]
     assert_allclose(ours, np.convolve(x, taps, "valid"), atol=1e-9)
-    # screamer's running sums drift, so it is compared early in the record.
-    assert_allclose(ours[:2000], RollingPoly2(window)(x[:9000])[window - 1 :][:2000], atol=1e-6)
+    assert_allclose(ours, RollingPoly2(window)(x)[window - 1 :], atol=1e-9)
     centred = ss.SavitzkyGolay(window, delay="center").process(x)[window - 1 :]
     assert_allclose(centred, signal.savgol_filter(x, window, 2)[window // 2 : -(window // 2)], atol=1e-9)
     peers = {"screamer": lambda: RollingPoly2(window)(x)}
