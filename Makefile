@@ -22,6 +22,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 benchmark: $(VENV)/.has-bench $(VENV)/.has-spark
 	$(BIN)/python -m benchmarks $(TOPICS)
+	$(if $(TOPICS),,$(BIN)/python -m benchmarks.accuracy)
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.12 ...")'
