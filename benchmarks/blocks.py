@@ -11,8 +11,8 @@ from screamer import RollingPoly2
 
 import streamsmooth as ss
 from benchmarks.harness import Row, race, table
-from streamsmooth.kernels.pointers import start_of
-from streamsmooth.kernels.simd import LANES, load, total
+from streamsmooth.kernels.runtime.pointers import start_of
+from streamsmooth.kernels.runtime.simd import LANES, load, total
 
 SAMPLES = 1_000_000
 X = np.random.default_rng(0).normal(size=SAMPLES)

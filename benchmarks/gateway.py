@@ -19,7 +19,7 @@ from benchmarks.harness import Row, table
 from benchmarks.traffic import FILTER, Traffic, cpu_seconds, gateway
 from streamsmooth.gateway.state import PipelineState, StateFolder
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Record
+from streamsmooth.records import Record
 from tests.support.brokers import Mosquitto
 
 SENSORS, WINDOW = 1000, 31

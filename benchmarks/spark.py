@@ -13,8 +13,8 @@ import pyarrow.parquet
 from benchmarks.harness import Row, table
 from demos.local_spark import TWO_EXECUTORS, local_spark
 from streamsmooth import Pipeline
-from streamsmooth.formats.encoders import each_output
-from streamsmooth.pipeline.records import Block
+from streamsmooth.formats.output.encoders import each_output
+from streamsmooth.records import Block
 from streamsmooth.spark import smooth
 
 FILTER = "savgol(31)"

@@ -9,17 +9,17 @@ from .batch.savgol import savgol_filter as savgol_filter
 from .batch.savgol_nd import savgol_nd as savgol_nd
 from .batch.smooth import smooth as smooth
 from .batch.spaps import spaps as spaps
-from .connectors.aiomqtt_sink import AiomqttSink as AiomqttSink
 from .connectors.base import Batch as Batch
 from .connectors.base import Sink as Sink
 from .connectors.base import Source as Source
 from .connectors.memory import IterableSource as IterableSource
 from .connectors.memory import MemorySink as MemorySink
-from .connectors.mqtt_options import MqttOptions as MqttOptions
-from .connectors.mqtt_sink import MqttSink as MqttSink
-from .connectors.mqtt_source import MqttSource as MqttSource
+from .connectors.mqtt.aiomqtt_sink import AiomqttSink as AiomqttSink
+from .connectors.mqtt.options import MqttOptions as MqttOptions
+from .connectors.mqtt.sink import MqttSink as MqttSink
+from .connectors.mqtt.source import MqttSource as MqttSource
 from .errors import WindowFullError as WindowFullError
-from .filters.base import Filter as Filter
+from .filters.base.filter import Filter as Filter
 from .filters.butterworth import Butterworth as Butterworth
 from .filters.catalogue import from_spec as from_spec
 from .filters.catalogue import restore as restore
@@ -35,14 +35,14 @@ from .filters.one_euro import OneEuro as OneEuro
 from .filters.rolling_fit import RollingFit as RollingFit
 from .filters.savitzky_golay import SavitzkyGolay as SavitzkyGolay
 from .filters.smoothing_spline import SmoothingSpline as SmoothingSpline
-from .formats.payload_options import PayloadOptions as PayloadOptions
-from .formats.payloads import PayloadDecoder as PayloadDecoder
+from .formats.messages.options import PayloadOptions as PayloadOptions
+from .formats.messages.payloads import PayloadDecoder as PayloadDecoder
 from .gateway.api import run as run
 from .gateway.api import stream as stream
 from .pipeline.pipeline import Pipeline as Pipeline
-from .pipeline.records import Block as Block
-from .pipeline.records import Output as Output
-from .pipeline.records import OutputBlock as OutputBlock
-from .pipeline.records import Record as Record
+from .records import Block as Block
+from .records import Output as Output
+from .records import OutputBlock as OutputBlock
+from .records import Record as Record
 
 __version__: str

@@ -17,15 +17,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError, import_extra, require_java
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
-from streamsmooth.formats.times import PER_SECOND, epoch_style, format_time
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.plan import Filters
-from streamsmooth.pipeline.records import MAX_TIME, Block, Output, Result
 from streamsmooth.pipeline.rules import Rules
 from streamsmooth.pipeline.state import newest_time
+from streamsmooth.records import MAX_TIME, Block, Output, Result
+from streamsmooth.values.times import PER_SECOND, epoch_style, format_time
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame

@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.filters.base import Estimates, Filter
+from streamsmooth.filters.base.filter import Estimates, Filter
 from streamsmooth.filters.catalogue import restore
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay
 from streamsmooth.kernels.turns import STATE_SIZE, new_state, track_turns

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.filters.arguments import positive_number
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.base.impulse_response import impulse_response
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.filters.chain import Chain
-from streamsmooth.filters.impulse_response import impulse_response
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.settings import positive_number
 
 _BLOCKED = 0.1  # a gain at zero frequency below this share of the peak makes a high-pass or band-pass filter
 _ROUNDING = 1e-9

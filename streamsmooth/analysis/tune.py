@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.analysis.tuning import record as records
 from streamsmooth.analysis.tuning.candidates import Candidate, run_aligned
-from streamsmooth.filters import arguments
 from streamsmooth.filters.catalogue import from_spec
-from streamsmooth.filters.durations import Duration
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.durations import Duration
+from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
 _USELESS = 0.8
@@ -119,7 +119,7 @@ def tune(
     from streamsmooth.analysis.tuning.reference import reference_for
     from streamsmooth.analysis.tuning.search import Search
 
-    deriv = arguments.whole_number("deriv", deriv, 0, _MAX_DERIV)
+    deriv = whole_number("deriv", deriv, 0, _MAX_DERIV)
     allowed = records.checked_limit(max_delay)
     if isinstance(allowed, float) and allowed and t is None:
         raise ValueError("max_delay is a duration, but the samples have no times: give t, or count samples")

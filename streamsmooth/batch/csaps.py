@@ -8,10 +8,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import real_array
 from streamsmooth.batch.spline import Extrapolation, GridSpline, Spline, extended
 from streamsmooth.batch.spline_problem import SplineProblem
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
 
 Smoothing = float | Literal["gcv"] | None
 

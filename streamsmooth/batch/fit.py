@@ -15,8 +15,7 @@ from streamsmooth.batch.fitting.result import Curve, Fit, FitWarning, formula_in
 from streamsmooth.batch.fitting.robust import robust_method, solve, starting_values
 from streamsmooth.batch.fitting.solvers import Problem, Solution
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.batch.real_arrays import checked_weights, real_array
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, checked_weights, real_array
 
 __all__ = ["Fit", "FitWarning", "fit"]
 

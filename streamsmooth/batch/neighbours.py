@@ -6,8 +6,8 @@ A window never separates points with the same x, so the order in which they were
 
 import numpy as np
 
-from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.record_fit import Indices, nearest_starts
+from streamsmooth.kernels.polynomial.record_fit import Indices, nearest_starts
+from streamsmooth.values.arrays import Floats
 
 Windows = tuple[Indices, Indices]
 

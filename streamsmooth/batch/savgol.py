@@ -7,12 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.batch.real_arrays import checked_weights, real_array
-from streamsmooth.filters.arguments import whole_number
-from streamsmooth.kernels.convolution import correlate
-from streamsmooth.kernels.polyfit import design
-from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.record_fit import fit_windows
+from streamsmooth.kernels.polynomial.polyfit import design
+from streamsmooth.kernels.polynomial.record_fit import fit_windows
+from streamsmooth.kernels.windows.convolution import correlate
+from streamsmooth.values.arrays import Floats, checked_weights, real_array
+from streamsmooth.values.settings import whole_number
 
 Mode = Literal["interp", "mirror", "nearest", "wrap", "constant"]
 

@@ -9,10 +9,9 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.batch.real_arrays import real_array
 from streamsmooth.batch.savgol import savgol_filter
-from streamsmooth.filters.arguments import MAX_WINDOW, positive_number, whole_number
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
+from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
 
 _MAX_DEGREE = 10
 _SINGULAR = 1e-11  # the least eigenvalue of the normal equations, as a share of the largest

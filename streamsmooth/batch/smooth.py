@@ -9,14 +9,14 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch import labelled, neighbours
-from streamsmooth.batch.real_arrays import real_array
-from streamsmooth.filters.arguments import require_weights, whole_number
-from streamsmooth.kernels.convolution import correlate
-from streamsmooth.kernels.local_fit import MAX_DEGREE
-from streamsmooth.kernels.polyfit import design
-from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.record_fit import fit_windows
+from streamsmooth.batch import neighbours
+from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
+from streamsmooth.kernels.polynomial.polyfit import design
+from streamsmooth.kernels.polynomial.record_fit import fit_windows
+from streamsmooth.kernels.windows.convolution import correlate
+from streamsmooth.values import labelled
+from streamsmooth.values.arrays import Floats, real_array, require_weights
+from streamsmooth.values.settings import whole_number
 
 MethodName = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess"]
 

@@ -7,8 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import real_array
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
 
 Extrapolation = Literal["cubic", "linear"]
 

@@ -8,9 +8,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.batch.real_arrays import checked_weights
-from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.spline import LEAST_NOISE, residual_freedom, solve_spline
+from streamsmooth.kernels.splines.spline import LEAST_NOISE, residual_freedom, solve_spline
+from streamsmooth.values.arrays import Floats, checked_weights
 
 # Far enough below the other weights to act as zero, yet it keeps the curve on that interval unique.
 _LEAST_ROUGHNESS = 1e-30

@@ -18,11 +18,11 @@ import typer
 
 from streamsmooth.cli.demo_sensors import SimulatedSensor, simulated_sensors
 from streamsmooth.cli.watch import Watch
-from streamsmooth.connectors.mqtt_options import MqttOptions
-from streamsmooth.connectors.mqtt_sink import MqttSink
-from streamsmooth.connectors.mqtt_source import MqttSource
+from streamsmooth.connectors.mqtt.options import MqttOptions
+from streamsmooth.connectors.mqtt.sink import MqttSink
+from streamsmooth.connectors.mqtt.source import MqttSource
 from streamsmooth.errors import UserError, import_extra
-from streamsmooth.formats.payloads import PayloadOptions
+from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.gateway.runner import Runner
 from streamsmooth.pipeline.pipeline import Pipeline
 

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Plot, Weights, reads_table
-from streamsmooth.connectors.whole_file import refuse_to_replace
+from streamsmooth.connectors.files.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.formats.times import format_time, parse_time
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.values.text import quoted
+from streamsmooth.values.times import format_time, parse_time
 
 if TYPE_CHECKING:
     from streamsmooth.batch.fit import Fit

@@ -12,12 +12,12 @@ from streamsmooth.analysis.peaks import KINDS, Event, PeakDetector, candidate_wi
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Format, Plot, To, reads_table
-from streamsmooth.connectors.file_sink import check_output, write_results
+from streamsmooth.connectors.files.sink import check_output, write_results
 from streamsmooth.errors import UserError
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Output
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.records import Output
 
 log = logging.getLogger("streamsmooth")
 

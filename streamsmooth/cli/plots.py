@@ -12,11 +12,11 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.connectors.whole_file import check_folder, refuse_to_replace, whole_file
+from streamsmooth.connectors.files.whole_file import check_folder, refuse_to_replace, whole_file
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.names import bracketed
-from streamsmooth.pipeline.records import Block
+from streamsmooth.records import Block
 
 T = TypeVar("T")
 

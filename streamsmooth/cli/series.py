@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table, read_table
 from streamsmooth.formats.table.names import find_column
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Block
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.records import Block
+from streamsmooth.values.text import quoted
 
 
 @dataclass(slots=True)

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Format, Plot, To, Weights, reads_table
-from streamsmooth.connectors.file_sink import check_output, write_results
+from streamsmooth.connectors.files.sink import check_output, write_results
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import OutputBlock
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.records import OutputBlock
+from streamsmooth.values.text import quoted
 
 Method = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline"]
 Curves = dict[int, NDArray[np.float64]]  # by order of derivative

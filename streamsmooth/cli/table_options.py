@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
 
-from streamsmooth.formats.table_options import HELP, DateOrder, Decimal, TableOptions, TimeUnit
+from streamsmooth.formats.table.options import HELP, DateOrder, Decimal, TableOptions, TimeUnit
 
 File = Annotated[
     str, typer.Argument(metavar="FILE", help="A CSV-like table or JSON Lines; - is standard input.")

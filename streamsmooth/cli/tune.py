@@ -16,11 +16,11 @@ import typer
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Plot, reads_table
-from streamsmooth.connectors.whole_file import refuse_to_replace
+from streamsmooth.connectors.files.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.values.text import quoted
 
 if TYPE_CHECKING:
     from streamsmooth.analysis.tune import Tuning
@@ -100,7 +100,7 @@ def command(
 
 
 def _limit(text: str | None) -> int | str | None:
-    from streamsmooth.filters.durations import seconds
+    from streamsmooth.values.durations import seconds
 
     if text is None:
         return None
@@ -136,7 +136,7 @@ def _subject(deriv: int, timed: bool) -> str:
 
 def _run_options(series: Series, found: "Tuning") -> list[str]:
     """What makes `streamsmooth run` filter the samples that were tuned on, in one piece."""
-    from streamsmooth.pipeline.order import JUMP_SECONDS, JUMP_STEPS
+    from streamsmooth.pipeline.time.order import JUMP_SECONDS, JUMP_STEPS
 
     options, steps = ["--filter", found.spec], np.diff(series.time)
     if not steps.all():

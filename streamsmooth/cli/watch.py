@@ -24,8 +24,8 @@ from streamsmooth.cli.terminal_chart import AXIS_WIDTH, FAINT, Points, chart
 from streamsmooth.cli.watch_traces import Curves, Trace, Traces
 from streamsmooth.connectors.base import Sink
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Result
-from streamsmooth.pipeline.text import printable
+from streamsmooth.records import Result
+from streamsmooth.values.text import printable
 
 _SMOOTHED, _RATE = Style(color="cyan", bold=True), Style(color="yellow", bold=True)
 _FRAME_SECONDS, _LINE_SECONDS = 0.1, 1.0

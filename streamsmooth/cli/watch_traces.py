@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsmooth.cli.terminal_chart import Points
-from streamsmooth.pipeline.records import Block, Input, Output, Record, Result
+from streamsmooth.records import Block, Input, Output, Record, Result
 
 HISTORY = 600  # samples
 MAX_TRACES = 8

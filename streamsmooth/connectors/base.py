@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Self
 
-from streamsmooth.pipeline.records import Input, Result
+from streamsmooth.records import Input, Result
 
 # Reasons for passing over a message that is not at fault.
 REDELIVERED, OWN_OUTPUT = "redelivered", "own_output"

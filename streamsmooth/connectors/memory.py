@@ -4,9 +4,9 @@ from collections.abc import AsyncIterable, AsyncIterator, Iterable, Sequence
 from typing import Any
 
 from streamsmooth.connectors.base import OWN_OUTPUT, Batch, Sink, Source
-from streamsmooth.formats.encoders import each_output
-from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
-from streamsmooth.pipeline.records import Input, Output, Result, Unusable
+from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.output.encoders import each_output
+from streamsmooth.records import Input, Output, Result, Unusable
 
 
 class IterableSource(Source):

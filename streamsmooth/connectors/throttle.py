@@ -4,7 +4,7 @@ import logging
 import time
 from collections import Counter
 
-from streamsmooth.pipeline.text import printable
+from streamsmooth.values.text import printable
 
 logger = logging.getLogger("streamsmooth")
 

@@ -3,10 +3,11 @@
 import math
 from typing import Literal
 
-from streamsmooth.filters import arguments
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.recursive import RecursiveFilter
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.values.settings import positive_number, whole_number
 
 MAX_ORDER = 20
 
@@ -35,8 +36,8 @@ class Butterworth(RecursiveFilter):
         warmup: Warmup = "fit",
         channels: int | None = None,
     ) -> None:
-        self.cutoff = arguments.positive_number("cutoff", cutoff)
-        self.order = arguments.whole_number("order", order, 1, MAX_ORDER)
+        self.cutoff = positive_number("cutoff", cutoff)
+        self.order = whole_number("order", order, 1, MAX_ORDER)
         if not isinstance(btype, str) or btype not in ("lowpass", "highpass"):
             raise ValueError(f'btype must be "lowpass" or "highpass"; got {btype!r:.60}')
         self.btype, self.warmup = str(btype), arguments.warmup_mode(warmup)

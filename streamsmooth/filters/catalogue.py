@@ -8,8 +8,8 @@ import warnings
 from functools import lru_cache
 from typing import Any
 
-from streamsmooth.filters import snapshots
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base import snapshots
+from streamsmooth.filters.base.filter import Filter
 
 KINDS = {
     "moving": ("moving_average", "MovingAverage"),

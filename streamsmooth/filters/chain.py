@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import WindowFullError
-from streamsmooth.filters import snapshots
-from streamsmooth.filters.base import Estimates, Filter
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.filters.base import snapshots
+from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.values.arrays import Floats
 
 MAX_STAGES = 100
 

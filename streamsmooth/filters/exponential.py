@@ -3,11 +3,13 @@
 import math
 from typing import Any
 
-from streamsmooth.filters import arguments, durations
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.durations import Duration
-from streamsmooth.filters.recursive import RecursiveFilter
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.values import durations
+from streamsmooth.values.durations import Duration
+from streamsmooth.values.settings import positive_number
 
 
 class Exponential(RecursiveFilter):
@@ -36,7 +38,7 @@ class Exponential(RecursiveFilter):
     ) -> None:
         if sum(given is not None for given in (alpha, tau, halflife)) != 1 or durations.is_duration(alpha):
             raise ValueError('give one of alpha, tau and halflife, as in alpha=0.1 or tau="30s"')
-        self.alpha = None if alpha is None else arguments.positive_number("alpha", alpha)
+        self.alpha = None if alpha is None else positive_number("alpha", alpha)
         if self.alpha is not None and self.alpha > 1:
             raise ValueError(f"alpha must be at most 1; got {alpha}. For a time constant, write tau={alpha}")
         self.tau, self.halflife = _seconds("tau", tau), _seconds("halflife", halflife)
@@ -64,6 +66,4 @@ class Exponential(RecursiveFilter):
 def _seconds(name: str, given: Any) -> float | None:
     if given is None:
         return None
-    return arguments.positive_number(
-        name, durations.seconds(given, name) if durations.is_duration(given) else given
-    )
+    return positive_number(name, durations.seconds(given, name) if durations.is_duration(given) else given)

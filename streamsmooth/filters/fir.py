@@ -7,12 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters import arguments
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.windowed import MAX_SAMPLES, WindowedFilter
-from streamsmooth.kernels import fir
-from streamsmooth.kernels.protocol import COUNT, LAST_TICK, TIMED, Floats
-from streamsmooth.kernels.window import NAN_UNTIL_READY
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, WindowedFilter
+from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TIMED
+from streamsmooth.kernels.windows import fir
+from streamsmooth.kernels.windows.window import NAN_UNTIL_READY
+from streamsmooth.values.arrays import Floats
 
 MAX_TAPS = 32_768  # their text must fit in a spec
 

@@ -1,9 +1,9 @@
 """The Hampel outlier filter."""
 
-from streamsmooth.filters import arguments
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.sorted_window import SortedWindowFilter
-from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.sorted_window import SortedWindowFilter
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.values.settings import number_from_zero
 
 _SIGMAS_PER_MAD = 1.482602218505602  # of normal noise
 
@@ -32,6 +32,6 @@ class Hampel(SortedWindowFilter):
         max_samples: int = MAX_SAMPLES,
     ) -> None:
         settings = self._set_window(window, delay, warmup, max_samples)
-        self.threshold = settings["threshold"] = arguments.number_from_zero("threshold", threshold)
+        self.threshold = settings["threshold"] = number_from_zero("threshold", threshold)
         self._configure(settings, dt=dt, channels=channels)
         self._start_sorted(self.threshold * _SIGMAS_PER_MAD)

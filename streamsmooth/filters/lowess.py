@@ -1,6 +1,6 @@
 """Locally weighted linear regression."""
 
-from streamsmooth.filters.local_regression import LocalRegression
+from streamsmooth.filters.base.local_regression import LocalRegression
 
 
 class Lowess(LocalRegression):

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.sorted_window import SortedWindowFilter
-from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.block_median import sliding_medians
-from streamsmooth.kernels.protocol import COUNT, LAST_TICK, TICK_SECONDS, Floats
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.sorted_window import SortedWindowFilter
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TICK_SECONDS
+from streamsmooth.kernels.windows.block_median import sliding_medians
+from streamsmooth.values.arrays import Floats
 
 _WORTH_SORTING = 3000  # rows; shorter blocks are quicker to step through
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from streamsmooth.filters.arguments import Deriv, Warmup
-from streamsmooth.filters.polynomial import PolynomialFilter
-from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.protocol import TICK_SECONDS, Floats
+from streamsmooth.filters.base.arguments import Deriv, Warmup
+from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.kernels.runtime.protocol import TICK_SECONDS
+from streamsmooth.values.arrays import Floats
 
 
 class MovingAverage(PolynomialFilter):

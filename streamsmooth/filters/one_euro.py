@@ -2,10 +2,11 @@
 
 import math
 
-from streamsmooth.filters import arguments
-from streamsmooth.filters.arguments import Warmup
-from streamsmooth.filters.recursive import RecursiveFilter
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.values.settings import number_from_zero, positive_number
 
 
 class OneEuro(RecursiveFilter):
@@ -30,9 +31,9 @@ class OneEuro(RecursiveFilter):
         warmup: Warmup = "fit",
         channels: int | None = None,
     ) -> None:
-        self.min_cutoff = arguments.positive_number("min_cutoff", min_cutoff)
-        self.beta = arguments.number_from_zero("beta", beta)
-        self.d_cutoff = arguments.positive_number("d_cutoff", d_cutoff)
+        self.min_cutoff = positive_number("min_cutoff", min_cutoff)
+        self.beta = number_from_zero("beta", beta)
+        self.d_cutoff = positive_number("d_cutoff", d_cutoff)
         self.warmup, self.linear = arguments.warmup_mode(warmup), self.beta == 0
         settings = {name: getattr(self, name) for name in ("min_cutoff", "beta", "d_cutoff", "warmup")}
         self._configure(settings, dt=dt, channels=channels)

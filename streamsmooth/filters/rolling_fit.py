@@ -13,14 +13,18 @@ from streamsmooth.batch.fitting.arguments import as_model, as_start, is_matrix
 from streamsmooth.batch.fitting.named import Polynomial, Power, shifted_polynomial
 from streamsmooth.batch.fitting.robust import robust_method
 from streamsmooth.batch.fitting.tracking import Track, Tracker
-from streamsmooth.filters import arguments, snapshots
-from streamsmooth.filters.arguments import Deriv, Warmup
-from streamsmooth.filters.polynomial import PolynomialFilter
-from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels import local_fit, protocol, robust_polynomial
-from streamsmooth.kernels.compiler import address_of
-from streamsmooth.kernels.protocol import COUNT, TICK_SECONDS, Floats
-from streamsmooth.kernels.window import READER, READER_ADDRESS, read_many
+from streamsmooth.filters.base import arguments, snapshots
+from streamsmooth.filters.base.arguments import Deriv, Warmup
+from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.robust import robust_polynomial
+from streamsmooth.kernels.runtime import protocol
+from streamsmooth.kernels.runtime.compiler import address_of
+from streamsmooth.kernels.runtime.protocol import COUNT, TICK_SECONDS
+from streamsmooth.kernels.windows.window import READER, READER_ADDRESS, read_many
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.settings import flag
 
 Origin = float | Literal["oldest", "newest"]
 _READERS = {"bisquare": robust_polynomial.read_bisquare, "lar": robust_polynomial.read_least_absolute}
@@ -79,7 +83,7 @@ class RollingFit(PolynomialFilter):
         self._tracker = None if isinstance(form, Polynomial) else Tracker(form, self.robust, first)
         degree = tracking.HIGHEST_ORDER if self._tracker else len(self.names) - 1
         if self._tracker or self.robust:
-            deriv, stderr = arguments.derivative_orders(deriv, degree), arguments.flag("stderr", stderr)
+            deriv, stderr = arguments.derivative_orders(deriv, degree), flag("stderr", stderr)
             self._configure(settings, dt=dt, channels=channels, deriv=deriv, stderr=stderr)
             self._start_window(self._own_plan(degree))
         else:

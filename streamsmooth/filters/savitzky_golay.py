@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters import arguments
-from streamsmooth.filters.arguments import Deriv, Warmup
-from streamsmooth.filters.polynomial import PolynomialFilter
-from streamsmooth.filters.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.local_fit import MAX_DEGREE
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.arguments import Deriv, Warmup
+from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.settings import whole_number
 
 
 class SavitzkyGolay(PolynomialFilter):
@@ -39,7 +40,7 @@ class SavitzkyGolay(PolynomialFilter):
         max_samples: int = MAX_SAMPLES,
     ) -> None:
         settings = self._set_window(window, delay, warmup, max_samples)
-        degree = arguments.whole_number("degree", degree, 0, MAX_DEGREE)
+        degree = whole_number("degree", degree, 0, MAX_DEGREE)
         taper = None if weights is None else self._checked_taper(weights, degree)
         settings |= {"degree": degree, "weights": None if taper is None else taper.tolist()}
         self._set_fit(

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.filters import arguments, durations, snapshots
-from streamsmooth.filters.arguments import Deriv, Warmup
-from streamsmooth.filters.compiled import CompiledFilter
-from streamsmooth.filters.durations import Duration
-from streamsmooth.kernels import spline_stream as stream
-from streamsmooth.kernels.protocol import COUNT, LAST_TICK, STATE_HEADER, TICK_SECONDS, Floats
-from streamsmooth.kernels.spline import LEAST_NOISE
+from streamsmooth.filters.base import arguments, snapshots
+from streamsmooth.filters.base.arguments import Deriv, Warmup
+from streamsmooth.filters.base.compiled import CompiledFilter
+from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, STATE_HEADER, TICK_SECONDS
+from streamsmooth.kernels.splines import spline_stream as stream
+from streamsmooth.kernels.splines.spline import LEAST_NOISE
+from streamsmooth.values import durations
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.durations import Duration
+from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
 
 
 class SmoothingSpline(CompiledFilter):
@@ -49,7 +52,7 @@ class SmoothingSpline(CompiledFilter):
         self.p = None if p is None else _checked_p(p)
         self.bandwidth = None if bandwidth is None else _checked_bandwidth(bandwidth)
         name = "a spline has no window, so delay counts samples and"
-        self.delay = arguments.whole_number(name, delay, 0, arguments.MAX_WINDOW)
+        self.delay = whole_number(name, delay, 0, MAX_WINDOW)
         self.warmup = arguments.warmup_mode(warmup)
         settings = {
             "p": self.p,
@@ -111,7 +114,7 @@ def _checked_p(p: Any) -> float:
 
 def _checked_bandwidth(bandwidth: Any) -> float:
     given = durations.seconds(bandwidth, "bandwidth") if durations.is_duration(bandwidth) else bandwidth
-    seconds = arguments.positive_number("bandwidth", given)
+    seconds = positive_number("bandwidth", given)
     if not 1e-15 <= seconds <= 1e30:
         raise ValueError(f"bandwidth must be from 1e-15 to 1e30 seconds; got {seconds:g}")
     return seconds

@@ -7,10 +7,10 @@ from typing import Any
 
 from streamsmooth.connectors.base import Sink, Source, StoppedEarlyError
 from streamsmooth.connectors.memory import IterableSource
-from streamsmooth.formats.encoders import each_output
+from streamsmooth.formats.output.encoders import each_output
 from streamsmooth.gateway.runner import Observer, Runner
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Output, Result
+from streamsmooth.records import Output, Result
 
 
 async def run(

@@ -8,8 +8,8 @@ from dataclasses import replace
 from typing import Self
 
 from streamsmooth.connectors.base import Batch, Source
-from streamsmooth.connectors.files import FileSource
-from streamsmooth.pipeline.records import Block, Input
+from streamsmooth.connectors.files.source import FileSource
+from streamsmooth.records import Block, Input
 
 logger = logging.getLogger("streamsmooth")
 

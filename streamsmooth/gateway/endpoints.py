@@ -9,15 +9,15 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from msgspec import Struct
 
 from streamsmooth.connectors.base import Sink, Source
-from streamsmooth.connectors.file_sink import FileSink
-from streamsmooth.connectors.files import FileSource, Progress
-from streamsmooth.connectors.mqtt_options import DEFAULT_PORTS, MqttOptions
+from streamsmooth.connectors.files.sink import FileSink
+from streamsmooth.connectors.files.source import FileSource, Progress
+from streamsmooth.connectors.mqtt.options import DEFAULT_PORTS, MqttOptions
 from streamsmooth.errors import UserError
-from streamsmooth.filters.durations import seconds
-from streamsmooth.formats.lines import LineOptions
-from streamsmooth.formats.payload_options import PayloadOptions
-from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.formats.messages.options import PayloadOptions
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.gateway.options import Group, RouteOptions, TopicOptions, build, options_of, suggestion
+from streamsmooth.values.durations import seconds
 
 _SCHEMES = (*DEFAULT_PORTS, "serial", "tcp", "udp", "rolling")
 
@@ -85,21 +85,21 @@ def make_source(place: str, values: Mapping[str, Any], progress: Progress | None
     if kind == "rolling":
         raise UserError("rolling:// is only a sink: to read one of its files, give that file's path")
     if kind == "mqtt":
-        from streamsmooth.connectors.mqtt_source import MqttSource
+        from streamsmooth.connectors.mqtt.source import MqttSource
 
         return MqttSource(*_with_query(place, MqttOptions, values), payload)
     lines = build(LineOptions, values)
     if kind == "serial":
-        from streamsmooth.connectors.serial_port import SerialOptions, SerialSource
+        from streamsmooth.connectors.streams.serial_port import SerialOptions, SerialSource
 
         url, serial = _with_query(place, SerialOptions)
         return SerialSource(_device(url), serial, lines, payload)
     if kind == "tcp":
-        from streamsmooth.connectors.tcp import TcpOptions, TcpSource
+        from streamsmooth.connectors.streams.tcp import TcpOptions, TcpSource
 
         url, tcp = _with_query(place, TcpOptions)
         return TcpSource(*_socket_address(url), tcp, lines, payload)
-    from streamsmooth.connectors.udp import UdpOptions, UdpSource
+    from streamsmooth.connectors.streams.udp import UdpOptions, UdpSource
 
     url, udp = _with_query(place, UdpOptions)
     return UdpSource(*_socket_address(url), udp, lines, payload)
@@ -111,7 +111,7 @@ class _RollingOptions(Struct, frozen=True, kw_only=True):
 
 
 def _rolling_sink(place: str, format: str | None) -> Sink:
-    from streamsmooth.connectors.rolling_files import RollingFileSink
+    from streamsmooth.connectors.files.rolling import RollingFileSink
 
     url, options = _with_query(place, _RollingOptions)
     if url.endswith("://") or "?" in url:
@@ -125,7 +125,7 @@ def _rolling_sink(place: str, format: str | None) -> Sink:
 def make_sink(place: str, values: Mapping[str, Any], source: Source, *, keeps_state: bool) -> Sink:
     kind, format = kind_of(place), build(RouteOptions, values).format
     if kind == "mqtt":
-        from streamsmooth.connectors.mqtt_sink import MqttSink
+        from streamsmooth.connectors.mqtt.sink import MqttSink
 
         topics = build(TopicOptions, values)
         return MqttSink(
@@ -147,15 +147,15 @@ def make_sink(place: str, values: Mapping[str, Any], source: Source, *, keeps_st
     if kind == "rolling":
         return _rolling_sink(place, lines)
     if kind == "serial":
-        from streamsmooth.connectors.serial_port import SerialOptions, SerialSink
+        from streamsmooth.connectors.streams.serial_port import SerialOptions, SerialSink
 
         url, serial = _with_query(place, SerialOptions)
         return SerialSink(_device(url), serial, lines or "jsonl")
     if kind == "tcp":
-        from streamsmooth.connectors.tcp import TcpOptions, TcpSink
+        from streamsmooth.connectors.streams.tcp import TcpOptions, TcpSink
 
         url, tcp = _with_query(place, TcpOptions)
         return TcpSink(*_socket_address(url), tcp, lines or "jsonl")
-    from streamsmooth.connectors.udp import UdpSink
+    from streamsmooth.connectors.streams.udp import UdpSink
 
     return UdpSink(*_socket_address(place), lines or "jsonl")

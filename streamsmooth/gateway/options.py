@@ -10,12 +10,12 @@ from typing import Annotated, Any, Literal, TypeVar
 import msgspec
 from msgspec import Meta, Struct, inspect
 
-from streamsmooth.connectors.mqtt_options import MqttOptions
+from streamsmooth.connectors.mqtt.options import MqttOptions
 from streamsmooth.errors import UserError
-from streamsmooth.formats.encoders import DEFAULT_MEASUREMENT
-from streamsmooth.formats.lines import LineOptions
-from streamsmooth.formats.payload_options import PayloadOptions
-from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.formats.messages.options import PayloadOptions
+from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.pipeline.options import PipelineOptions
 
 Group = TypeVar("Group", bound=Struct)

@@ -9,7 +9,7 @@ from typing import Any, Self
 from streamsmooth.connectors.base import Sink, StoppedEarlyError
 from streamsmooth.connectors.throttle import Throttle
 from streamsmooth.gateway.runner import GRACE
-from streamsmooth.pipeline.records import OutputBlock, Result
+from streamsmooth.records import OutputBlock, Result
 
 
 def _rows(result: Result) -> int:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, cast
 
 from streamsmooth.connectors.base import Sink, Source
-from streamsmooth.connectors.files import Progress
-from streamsmooth.connectors.mqtt_options import MqttOptions
-from streamsmooth.connectors.whole_file import check_folder
+from streamsmooth.connectors.files.source import Progress
+from streamsmooth.connectors.files.whole_file import check_folder
+from streamsmooth.connectors.mqtt.options import MqttOptions
 from streamsmooth.errors import UserError
-from streamsmooth.formats.lines import LineOptions
-from streamsmooth.formats.payload_options import PayloadOptions
-from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.formats.messages.options import PayloadOptions
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.topics import any_of, without_share
 from streamsmooth.gateway.config import Settings
 from streamsmooth.gateway.endpoints import kind_of, make_sink, make_source, public_name
@@ -21,9 +21,9 @@ from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 
 if TYPE_CHECKING:
-    from streamsmooth.connectors.mqtt_publisher import Publisher
-    from streamsmooth.connectors.mqtt_sink import DeadLetters, MqttSink
-    from streamsmooth.connectors.mqtt_source import MqttSource
+    from streamsmooth.connectors.mqtt.publisher import Publisher
+    from streamsmooth.connectors.mqtt.sink import DeadLetters, MqttSink
+    from streamsmooth.connectors.mqtt.source import MqttSource
 
 
 class Route:
@@ -82,8 +82,8 @@ class Route:
                 raise UserError(f"{idle[0]} has no effect here: it needs {what}")
 
     def _add_side_topics(self, topics: TopicOptions) -> None:
-        from streamsmooth.connectors.mqtt_publisher import Publisher
-        from streamsmooth.connectors.mqtt_sink import DeadLetters
+        from streamsmooth.connectors.mqtt.publisher import Publisher
+        from streamsmooth.connectors.mqtt.sink import DeadLetters
 
         side = [topic for topic in (topics.status, topics.dead_letter) if topic is not None]
         if self.publishes_outputs:

@@ -22,7 +22,7 @@ from streamsmooth.connectors.base import (
     StoppedEarlyError,
 )
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Input, Result, Unusable
+from streamsmooth.records import Input, Result, Unusable
 
 if TYPE_CHECKING:
     from streamsmooth.gateway.state import PipelineState

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from streamsmooth.connectors.base import RECEIPT_BYTES_KEPT, StoppedEarlyError
-from streamsmooth.connectors.files import FileSource, Progress
+from streamsmooth.connectors.files.source import FileSource, Progress
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.bookmark import BookmarkedFile
 from streamsmooth.gateway.config import ONLY_PIPELINE, Config

@@ -7,9 +7,9 @@ averaged with the first and the move made again.
 
 import math
 
-from streamsmooth.kernels.compiler import inline
-from streamsmooth.kernels.pointers import Pointer, shifted
-from streamsmooth.kernels.protocol import (
+from streamsmooth.kernels.runtime.compiler import inline
+from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.runtime.protocol import (
     COUNT,
     DT,
     OUTPUT_TICK,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.kernels.compiler import kernel
+from streamsmooth.kernels.runtime.compiler import kernel
 
 Array = NDArray[np.float64]
 

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import WindowFullError
-from streamsmooth.pipeline import timing
-from streamsmooth.pipeline.channel import Array
-from streamsmooth.pipeline.order import JUMP_SECONDS, JUMP_STEPS, LEVELS, RUN, Order, digest_of
-from streamsmooth.pipeline.records import MAX_TIME, Block, OutputBlock, Result
+from streamsmooth.pipeline.conditioning.channel import Array
 from streamsmooth.pipeline.rules import Rules
 from streamsmooth.pipeline.sensor import Sensor
+from streamsmooth.pipeline.time import timing
+from streamsmooth.pipeline.time.order import JUMP_SECONDS, JUMP_STEPS, LEVELS, RUN, Order, digest_of
+from streamsmooth.records import MAX_TIME, Block, OutputBlock, Result
 
 SHORTEST = 16  # below this, rows are quicker one by one
 LONGEST = 65_536

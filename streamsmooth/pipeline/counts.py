@@ -5,8 +5,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass, field
 
-from streamsmooth.pipeline.records import Unusable
-from streamsmooth.pipeline.text import printable
+from streamsmooth.records import Unusable
+from streamsmooth.values.text import printable
 
 logger = logging.getLogger("streamsmooth")
 

@@ -10,12 +10,13 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from streamsmooth.pipeline import blocks, state, timing
+from streamsmooth.pipeline import blocks, state
 from streamsmooth.pipeline.counts import logger
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.plan import Filters, Plan
-from streamsmooth.pipeline.records import Block, Input, Record, Result
 from streamsmooth.pipeline.sensor import Sensor
+from streamsmooth.pipeline.time import timing
+from streamsmooth.records import Block, Input, Record, Result
 
 BACKLOG_SECONDS = 5.0  # after a restart, readings queued meanwhile must come before any time-out
 CROWDED_IDLE_SECONDS = 3600.0  # at the limit on sensors, one idle for this long makes room

@@ -4,13 +4,13 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from streamsmooth.errors import UserError
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.filters.chain import Chain
-from streamsmooth.pipeline.channel import Channel, Layout
+from streamsmooth.pipeline.conditioning.channel import Channel, Layout
 from streamsmooth.pipeline.counts import Reporter
 from streamsmooth.pipeline.options import PipelineOptions
-from streamsmooth.pipeline.publishing import Throttle
+from streamsmooth.pipeline.publishing.deadband import Throttle
 from streamsmooth.pipeline.rules import Rules
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from datetime import timedelta
 from typing import Any
 
 from streamsmooth.errors import UserError
-from streamsmooth.filters.durations import seconds
 from streamsmooth.pipeline.options import PipelineOptions
+from streamsmooth.values.durations import seconds
 
 ALL_FIELDS = "*"
 UNBOUNDED = (-math.inf, math.inf)

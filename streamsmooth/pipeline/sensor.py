@@ -4,12 +4,12 @@ import math
 from typing import TYPE_CHECKING
 
 from streamsmooth.errors import WindowFullError
-from streamsmooth.pipeline.channel import Channel, Row
-from streamsmooth.pipeline.order import Order, Released, Values
-from streamsmooth.pipeline.outputs import OutputValues, by_instant, event_values, is_news, merged
+from streamsmooth.pipeline.conditioning.channel import Channel, Row
 from streamsmooth.pipeline.plan import Plan
-from streamsmooth.pipeline.records import SECONDS, Output, Result, TimeStyle
+from streamsmooth.pipeline.publishing.outputs import OutputValues, by_instant, event_values, is_news, merged
 from streamsmooth.pipeline.rules import MAX_HEARTBEATS
+from streamsmooth.pipeline.time.order import Order, Released, Values
+from streamsmooth.records import SECONDS, Output, Result, TimeStyle
 
 if TYPE_CHECKING:
     from streamsmooth.analysis.peaks import Event

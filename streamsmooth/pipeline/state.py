@@ -7,11 +7,11 @@ import zlib
 import msgspec
 
 from streamsmooth.filters.catalogue import restore
-from streamsmooth.pipeline.order import NO_LANDMARKS, Order
 from streamsmooth.pipeline.plan import Plan
-from streamsmooth.pipeline.publishing import Throttle
-from streamsmooth.pipeline.records import TimeStyle
+from streamsmooth.pipeline.publishing.deadband import Throttle
 from streamsmooth.pipeline.sensor import Sensor
+from streamsmooth.pipeline.time.order import NO_LANDMARKS, Order
+from streamsmooth.records import TimeStyle
 
 VERSION = 1
 _MAGIC = b"SSsn"

@@ -132,7 +132,7 @@ def test_a_terminal_shows_progress(save):
 )
 def test_recordings(cli, reference_data, name, field, delay, rest):
     from streamsmooth.formats.table import read_table
-    from streamsmooth.formats.table_options import TableOptions
+    from streamsmooth.formats.table.options import TableOptions
 
     path = reference_data / "recordings" / name
     block = read_table(path, TableOptions(fields=(field,))).single()

@@ -13,7 +13,7 @@ from streamsmooth.cli.terminal_chart import AXIS_WIDTH, FAINT, chart
 from streamsmooth.cli.watch import Watch
 from streamsmooth.cli.watch_traces import HISTORY, MAX_TRACES, Traces
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Block, Record, Unusable
+from streamsmooth.records import Block, Record, Unusable
 from tests.support.gateways import streamsmooth
 from tests.support.terminal import Terminal
 

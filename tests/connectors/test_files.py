@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from streamsmooth.connectors.base import Source
-from streamsmooth.connectors.file_sink import FileSink, write_results
-from streamsmooth.connectors.files import FileSource
+from streamsmooth.connectors.files.sink import FileSink, write_results
+from streamsmooth.connectors.files.source import FileSource
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Output
+from streamsmooth.records import Output
 
 FIRST, SECOND = Output(0, {"a": 1.5}, 'x,"\n'), Output(1, {"b": 2.5}, "y")
 BOTH = 'time,key,a,b\n0,"x,""\n",1.5,\n1,y,,2.5\n'
@@ -39,7 +39,7 @@ async def test_a_long_file_comes_oldest_first_with_progress(tmp_path, step):
 
 @pytest.mark.parametrize("step", [1, -1])
 async def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch, step):
-    monkeypatch.setattr("streamsmooth.connectors.files.CHUNK_BYTES", CHUNK_BYTES // 32)
+    monkeypatch.setattr("streamsmooth.connectors.files.source.CHUNK_BYTES", CHUNK_BYTES // 32)
 
     async def peak(count):
         path = recording(tmp_path, range(10**6, 10**6 + count)[::step])

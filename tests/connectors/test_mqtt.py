@@ -11,14 +11,14 @@ import subprocess
 import pytest
 
 from streamsmooth.connectors.memory import MemorySink
-from streamsmooth.connectors.mqtt_options import MqttOptions, parse_url
-from streamsmooth.connectors.mqtt_publisher import MAX_WAITING
-from streamsmooth.connectors.mqtt_sink import MqttSink
-from streamsmooth.connectors.mqtt_source import MqttSource
+from streamsmooth.connectors.mqtt.options import MqttOptions, parse_url
+from streamsmooth.connectors.mqtt.publisher import MAX_WAITING
+from streamsmooth.connectors.mqtt.sink import MqttSink
+from streamsmooth.connectors.mqtt.source import MqttSource
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.api import run
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Output
+from streamsmooth.records import Output
 from tests.support.brokers import Amqtt, Mosquitto, free_port
 from tests.support.gateways import Probe, Relay, until
 

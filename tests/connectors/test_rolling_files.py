@@ -7,9 +7,9 @@ import sys
 
 import pytest
 
-from streamsmooth.connectors.rolling_files import RollingFileSink
+from streamsmooth.connectors.files.rolling import RollingFileSink
 from streamsmooth.errors import UserError
-from streamsmooth.pipeline.records import Output
+from streamsmooth.records import Output
 from tests.gateway.test_nothing_lost import kill_repeatedly
 from tests.support.brokers import Mosquitto
 from tests.support.gateways import Probe, streamsmooth, until
@@ -36,8 +36,8 @@ def times(folder):
 def run_python(code, *arguments):
     start = (
         "import asyncio, os, resource, sys\n"
-        "from streamsmooth.connectors.rolling_files import RollingFileSink\n"
-        "from streamsmooth.pipeline.records import Output\n"
+        "from streamsmooth.connectors.files.rolling import RollingFileSink\n"
+        "from streamsmooth.records import Output\n"
         "async def main():\n"
         "  async with RollingFileSink(sys.argv[1], every=3600, max_bytes=10**9) as sink:\n"
     )

@@ -5,9 +5,9 @@ import termios
 
 import pytest
 
-from streamsmooth.connectors.serial_port import SerialOptions, SerialSink, SerialSource
+from streamsmooth.connectors.streams.serial_port import SerialOptions, SerialSink, SerialSource
 from streamsmooth.errors import UserError
-from streamsmooth.pipeline.records import Output
+from streamsmooth.records import Output
 from tests.support.instruments import Cable, plain, reading
 
 

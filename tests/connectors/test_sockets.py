@@ -6,10 +6,10 @@ import socket
 import numpy as np
 import pytest
 
-from streamsmooth.connectors.tcp import TcpOptions, TcpSink, TcpSource
-from streamsmooth.connectors.udp import UdpOptions, UdpSink, UdpSource
+from streamsmooth.connectors.streams.tcp import TcpOptions, TcpSink, TcpSource
+from streamsmooth.connectors.streams.udp import UdpOptions, UdpSink, UdpSource
 from streamsmooth.errors import UserError
-from streamsmooth.pipeline.records import Output, OutputBlock
+from streamsmooth.records import Output, OutputBlock
 from tests.support.brokers import free_port
 from tests.support.instruments import free_udp_port, plain, reading
 

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamsmooth as ss
-from streamsmooth.filters import snapshots
+from streamsmooth.filters.base import snapshots
+from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.filters.catalogue import KINDS
-from streamsmooth.filters.windowed import WindowedFilter
 from tests.support.filters import CLASSES, SPECS, example_specs, with_settings
 
 every_spec = pytest.mark.parametrize("spec", SPECS)

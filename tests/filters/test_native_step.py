@@ -18,7 +18,7 @@ import numpy as np
 import pytest
 
 import streamsmooth as ss
-from streamsmooth.filters.compiled import CompiledFilter
+from streamsmooth.filters.base.compiled import CompiledFilter
 
 
 @pytest.fixture(params=["native", "plain"])
@@ -180,7 +180,7 @@ def test_compiled_code_comes_from_disk_the_second_time():
 
 def test_a_damaged_compile_cache_is_made_anew(tmp_path):
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
-    program = "import numpy as np; from streamsmooth.kernels.convolution import correlate as c; "
+    program = "import numpy as np; from streamsmooth.kernels.windows.convolution import correlate as c; "
     program += "out = np.empty((99, 1)); c(np.ones((100, 1)), np.ones(2), out); print(out.sum())"
     output_of(program, env=environment)
     for file in tmp_path.rglob("*.nb?"):

@@ -8,7 +8,7 @@ from scipy.optimize import curve_fit
 
 import streamsmooth as ss
 from streamsmooth.errors import WindowFullError
-from streamsmooth.filters import snapshots
+from streamsmooth.filters.base import snapshots
 
 pytestmark = pytest.mark.filterwarnings("error")
 

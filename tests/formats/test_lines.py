@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamsmooth.formats.lines import LineDecoder, LineOptions
-from streamsmooth.formats.payloads import PayloadOptions
-from streamsmooth.pipeline.records import Unusable
+from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
+from streamsmooth.formats.messages.payloads import PayloadOptions
+from streamsmooth.records import Unusable
 from tests.support.instruments import plain
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.encoders import encode_influx, encode_json
-from streamsmooth.formats.messages import MessageEncoder
+from streamsmooth.formats.output.encoders import encode_influx, encode_json
+from streamsmooth.formats.output.messages import MessageEncoder
 from streamsmooth.formats.topics import TopicTemplate
-from streamsmooth.pipeline.records import ISO_UTC, Output, OutputBlock
+from streamsmooth.records import ISO_UTC, Output, OutputBlock
 
 READING = Output(1772608502.25, {"temp": 20.5, "temp_d1": None}, "home/attic", "home/attic", ISO_UTC)
 EVENT = Output(3.0, {"event": "maximum", "field": "x", "value": 2.0, "slope": 0.0}, "a", "a")

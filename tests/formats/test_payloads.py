@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.encoders import each_output, encode_influx, encode_json
-from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.output.encoders import each_output, encode_influx, encode_json
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Record, Unusable
+from streamsmooth.records import Record, Unusable
 
 SEVEN_FIFTEEN = datetime(2026, 3, 4, 7, 15, 2, tzinfo=UTC).timestamp()
 TASMOTA = '{"Time":"2026-03-04T08:15:02","ENERGY":{"Power":[310.5,12.0]}}'

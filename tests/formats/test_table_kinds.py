@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsmooth.formats.table import read_table
-from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.formats.table.options import TableOptions
 from tests.support.tables import columns, read, stream
 
 TIMES = [0.0, 0.5, 1.0, 1.5, 2.0, 2.5]

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
-from streamsmooth.formats.table_options import TableOptions
 from tests.support.tables import columns, read, stream
 
 

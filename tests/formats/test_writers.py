@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.encoders import each_output
-from streamsmooth.formats.writers import Writer, format_for
-from streamsmooth.pipeline.records import ISO_UTC, SECONDS, Output, OutputBlock, TimeStyle
+from streamsmooth.formats.output.encoders import each_output
+from streamsmooth.formats.output.writers import Writer, format_for
+from streamsmooth.records import ISO_UTC, SECONDS, Output, OutputBlock, TimeStyle
 
 STYLES = [
     SECONDS,

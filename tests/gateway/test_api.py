@@ -12,7 +12,7 @@ from streamsmooth.connectors.base import Batch, Sink, Source
 from streamsmooth.connectors.memory import MemorySink
 from streamsmooth.gateway.overflow import DroppingSink
 from streamsmooth.gateway.runner import MAX_UNACKNOWLEDGED, Runner
-from streamsmooth.pipeline.records import Record, Unusable
+from streamsmooth.records import Record, Unusable
 from tests.support.brokers import any_broker
 from tests.support.gateways import Probe, until
 

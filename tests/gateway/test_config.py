@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from streamsmooth.connectors.mqtt_options import MqttOptions
-from streamsmooth.formats.lines import LineOptions
-from streamsmooth.formats.payload_options import PayloadOptions
-from streamsmooth.formats.table_options import TableOptions
+from streamsmooth.connectors.mqtt.options import MqttOptions
+from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.formats.messages.options import PayloadOptions
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.gateway.config import from_flags, read_config
 from streamsmooth.gateway.metrics import parse_address
 from streamsmooth.gateway.options import OPTIONS, build, options_of

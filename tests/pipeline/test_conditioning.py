@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.payloads import PayloadDecoder
+from streamsmooth.formats.messages.payloads import PayloadDecoder
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Record
+from streamsmooth.records import Record
 from tests.support.pipelines import LINE, column, feed, run, times
 
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from streamsmooth.formats.encoders import each_output
+from streamsmooth.formats.output.encoders import each_output
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Block, OutputBlock, Record
+from streamsmooth.records import Block, OutputBlock, Record
 
 SPECS = [
     ['savgol(7, degree=1, delay="center", deriv=(0, 1))'],

@@ -3,9 +3,9 @@ import pytest
 
 from streamsmooth import MovingAverage
 from streamsmooth.errors import UserError
-from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Block, OutputBlock, Record, Unusable
+from streamsmooth.records import Block, OutputBlock, Record, Unusable
 from tests.support.pipelines import LINE, column, feed, run, times
 
 

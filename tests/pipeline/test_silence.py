@@ -1,7 +1,7 @@
 import pytest
 
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Record
+from streamsmooth.records import Record
 from tests.support.pipelines import column, feed, run, times
 
 MINUTE = 'savgol("60s", degree=1, deriv=(0, 1))'

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.records import Block, Record
+from streamsmooth.records import Block, Record
 from tests.support.pipelines import LINE, column, feed, run, times
 
 YEAR_2026 = 1_772_608_500.0

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from streamsmooth import Pipeline
-from streamsmooth.formats.encoders import output_dict
-from streamsmooth.pipeline.records import Record
+from streamsmooth.formats.output.encoders import output_dict
+from streamsmooth.records import Record
 from tests.support.brokers import wait_until
 from tests.support.spark_driver import FILTERS
 

@@ -5,7 +5,7 @@ import inspect
 import pkgutil
 
 import streamsmooth.filters
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
 
 # Settings worth covering, by spec name. A filter with a `window` and no other required argument needs none.

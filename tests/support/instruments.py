@@ -7,7 +7,7 @@ import select
 import socket
 import tty
 
-from streamsmooth.pipeline.records import Unusable
+from streamsmooth.records import Unusable
 
 
 class Cable:

@@ -1,7 +1,7 @@
 """Driving a pipeline by hand."""
 
-from streamsmooth.formats.encoders import each_output
-from streamsmooth.pipeline.records import Record
+from streamsmooth.formats.output.encoders import each_output
+from streamsmooth.records import Record
 
 LINE = "savgol(3, degree=1, deriv=(0, 1))"
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from streamsmooth.formats.table import read_table
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import TableReader
-from streamsmooth.formats.table_options import TableOptions
 
 
 def read(folder, content, **options):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _RATIO = 2**0.25
 _LEAST_COUNT = 1.5  # independent Fourier coefficients in a band

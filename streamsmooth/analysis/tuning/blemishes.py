@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
 _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value

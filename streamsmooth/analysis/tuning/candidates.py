@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamsmooth.filters import durations
-from streamsmooth.filters.base import Filter
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.loess import Loess
 from streamsmooth.filters.lowess import Lowess
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay
 from streamsmooth.filters.smoothing_spline import SmoothingSpline
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values import durations
+from streamsmooth.values.arrays import Floats
 
 MAX_DEGREE = 6
 WIDTHS_PER_BANDWIDTH = 8  # a spline is about as wide as a window of this many bandwidths

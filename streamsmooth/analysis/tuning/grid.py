@@ -5,7 +5,7 @@ from scipy import fft, signal
 from scipy.interpolate import CubicSpline
 
 from streamsmooth.batch.csaps import csaps
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _COARSE_POINTS = 600
 _MAX_ORDER = 100

@@ -12,7 +12,7 @@ from scipy import special
 
 from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.analysis.tuning.noise import Hypotheses
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _STATES = 100
 _AVERAGED = 12

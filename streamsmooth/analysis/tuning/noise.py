@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from streamsmooth.analysis.tuning.bands import Bands
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _LEVELS = np.array([0.1, 0.4, 0.7, 0.87, 1.0, 1.15, 1.35])
 _MEDIAN_OF_SQUARED_NORMAL = 0.455

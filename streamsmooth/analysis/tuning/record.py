@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters import arguments, durations
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.filters.base import arguments
+from streamsmooth.values import durations
+from streamsmooth.values.arrays import Floats
 
 MIN_SAMPLES = 30
 _OUTAGE_STEPS = 10

@@ -18,7 +18,7 @@ from streamsmooth.analysis.tuning import blemishes, grid, noise
 from streamsmooth.analysis.tuning.bands import in_bands
 from streamsmooth.analysis.tuning.record import Record, usual_step
 from streamsmooth.analysis.tuning.separation import separate
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _LINES = 300
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, spline_bandwidth, window_families
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.filters.smoothing_spline import SmoothingSpline
-from streamsmooth.kernels.polyfit import design
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.kernels.polynomial.polyfit import design
+from streamsmooth.values.arrays import Floats
 
 Errors = dict[Candidate, float]  # mean squared distances from the reference
 

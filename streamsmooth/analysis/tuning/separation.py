@@ -6,7 +6,7 @@ from scipy import ndimage, special
 from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.analysis.tuning.inference import FAINT, NOISE_MISFIT, Separation, infer
 from streamsmooth.analysis.tuning.noise import Hypotheses
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 
 def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float) -> Separation:

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 from streamsmooth.batch.fitting.model import Basis, Box, Design, Function, Model
 from streamsmooth.batch.fitting.named import named_model
 from streamsmooth.batch.fitting.solvers import Algorithm
-from streamsmooth.batch.real_arrays import real_array
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
 
 
 def is_matrix(model: Any) -> bool:

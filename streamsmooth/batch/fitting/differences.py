@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _GOOD_ENOUGH = 1e-9

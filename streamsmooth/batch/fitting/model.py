@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.differences import differences
-from streamsmooth.batch.real_arrays import real_array
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
 
 
 class StartError(ValueError):

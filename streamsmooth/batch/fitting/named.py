@@ -9,7 +9,7 @@ import numpy as np
 from streamsmooth.batch.fitting.model import Box, Model, StartError
 from streamsmooth.batch.fitting.shapes import Exponential, Gaussian, Lorentzian, Shape, Sine
 from streamsmooth.batch.fitting.starts import start_of_ratio, start_of_sum
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 MOST_DEGREE = 20
 _SHAPES: dict[str, Shape] = {

@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.batch.fitting.model import Box, Model
 from streamsmooth.batch.fitting.uncertainty import Uncertainty
-from streamsmooth.batch.real_arrays import real_array
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats, real_array
 
 
 class FitWarning(UserWarning):

@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 
 from streamsmooth.batch.fitting.solvers import Problem, Solution, column_sizes, least_squares
-from streamsmooth.kernels import robust_statistics as rules
-from streamsmooth.kernels.least_absolute import ROUNDING, least_absolute
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.kernels.robust import robust_statistics as rules
+from streamsmooth.kernels.robust.least_absolute import ROUNDING, least_absolute
+from streamsmooth.values.arrays import Floats
 
 Robust = Literal["bisquare", "lar"] | None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 
 class Shape(ABC):

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.model import Box, Model, StartError
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 Algorithm = Literal["trust-region", "levenberg-marquardt"]
 EPSILON = float(np.finfo(np.float64).eps)

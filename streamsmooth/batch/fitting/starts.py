@@ -6,7 +6,7 @@ from operator import itemgetter
 import numpy as np
 
 from streamsmooth.batch.fitting.shapes import Shape
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 _HOPELESS = 1e50
 _cost = itemgetter(0)

@@ -11,7 +11,7 @@ from streamsmooth.batch.fitting.named import Shiftable
 from streamsmooth.batch.fitting.robust import Robust, solve, starting_values, typical_residual
 from streamsmooth.batch.fitting.solvers import Problem
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.kernels.protocol import Floats
+from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
 _MAX_EVALUATIONS = 200

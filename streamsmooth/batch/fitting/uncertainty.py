@@ -7,8 +7,8 @@ import numpy as np
 
 from streamsmooth.batch.fitting.robust import Robust
 from streamsmooth.batch.fitting.solvers import Problem
-from streamsmooth.kernels.protocol import Floats
-from streamsmooth.kernels.robust_statistics import bisquare_spread, median_spread, residual_scale
+from streamsmooth.kernels.robust.robust_statistics import bisquare_spread, median_spread, residual_scale
+from streamsmooth.values.arrays import Floats
 
 
 class Uncertainty(NamedTuple):

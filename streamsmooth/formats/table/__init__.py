@@ -15,11 +15,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.formats.table.tally import Tally, log
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Block, Input, Record, Unusable
-from streamsmooth.pipeline.text import listed
+from streamsmooth.records import Block, Input, Record, Unusable
+from streamsmooth.values.text import listed
 
 STANDARD_STREAM = "-"
 

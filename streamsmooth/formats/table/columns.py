@@ -16,8 +16,8 @@ from streamsmooth.formats.table.cells import (
 )
 from streamsmooth.formats.table.layout import Layout, usual_kind
 from streamsmooth.formats.table.names import find_column, is_time_name, is_unit, time_unit_in
-from streamsmooth.formats.table_options import NO_TIME, TableOptions
-from streamsmooth.pipeline.text import listed, quoted
+from streamsmooth.formats.table.options import NO_TIME, TableOptions
+from streamsmooth.values.text import listed, quoted
 
 _EPOCH_2001_TO_2096 = (1e9, 4e9)
 

@@ -11,13 +11,13 @@ from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.columns import Roles
 from streamsmooth.formats.table.layout import Layout
 from streamsmooth.formats.table.numbers import NumberColumn
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty, split_plain
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.text import Lines
 from streamsmooth.formats.table.times import NumericTime, WrittenTime
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import SECONDS, Block
-from streamsmooth.pipeline.text import listed, quoted
+from streamsmooth.records import SECONDS, Block
+from streamsmooth.values.text import listed, quoted
 
 SENSOR_NAME = re.compile(
     r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name)"

@@ -6,12 +6,12 @@ import msgspec
 import numpy as np
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sensors
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import is_comment
 from streamsmooth.formats.table.text import Lines
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Block, Input, Unusable
+from streamsmooth.records import Block, Input, Unusable
 
 _LINES_THAT_SHOW_SENSORS = 1000
 

@@ -9,9 +9,9 @@ from itertools import zip_longest
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.cells import Kind, is_missing, kind_of
 from streamsmooth.formats.table.names import is_time_name, is_unit, matches
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.values.text import quoted
 
 MAX_COLUMNS = 4096
 MAX_NAME_CHARACTERS = 1000

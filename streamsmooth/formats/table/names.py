@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.cells import tidy
-from streamsmooth.pipeline.text import listed, quoted
+from streamsmooth.values.text import listed, quoted
 
 _TIME_UNITS = {
     spelling: unit

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.cells import is_missing, read_number
+from streamsmooth.formats.table.options import Decimal
 from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
-from streamsmooth.formats.table_options import Decimal
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.values.text import quoted
 
 _FLOATS = msgspec.json.Decoder(list[float])
 _EITHER_WAY = r" *[-+]?[1-9]\d{0,2}[.,]\d{3} *$"

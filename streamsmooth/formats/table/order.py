@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 
 from streamsmooth.formats.table.tally import Tally
-from streamsmooth.pipeline.records import Block, Input, Record, Unusable
+from streamsmooth.records import Block, Input, Record, Unusable
 
 _STEPS_THAT_CONVINCE = 3
 

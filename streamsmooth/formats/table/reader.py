@@ -3,20 +3,20 @@
 from collections.abc import Callable, Iterator
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.payloads import PayloadOptions
+from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.columns import assign_roles
 from streamsmooth.formats.table.delimited import DelimitedTable
 from streamsmooth.formats.table.json_lines import JsonLines
 from streamsmooth.formats.table.layout import Layout, find_layout
 from streamsmooth.formats.table.names import is_time_name, matches
+from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.order import OldestFirst
 from streamsmooth.formats.table.rows import Cells, is_comment
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.text import Lines, LineSplitter
-from streamsmooth.formats.table_options import TableOptions
-from streamsmooth.pipeline.records import Input
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.records import Input
+from streamsmooth.values.text import quoted
 
 CHUNK_BYTES = 1 << 19
 HEAD_LINES = 1000

@@ -2,7 +2,7 @@
 
 import logging
 
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.values.text import quoted
 
 log = logging.getLogger("streamsmooth")
 

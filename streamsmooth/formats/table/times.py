@@ -13,12 +13,12 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table.cells import COMPACT_CLOCK, MOMENT, spelled_out, tidy
 from streamsmooth.formats.table.names import bracketed, is_time_name, time_unit_in
 from streamsmooth.formats.table.numbers import NumberColumn
+from streamsmooth.formats.table.options import DateOrder, TableOptions
 from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
-from streamsmooth.formats.table_options import DateOrder, TableOptions
-from streamsmooth.formats.times import epoch_style, parse_time, time_zone
-from streamsmooth.pipeline.records import SECONDS, TimeStyle
-from streamsmooth.pipeline.text import quoted
+from streamsmooth.records import SECONDS, TimeStyle
+from streamsmooth.values.text import quoted
+from streamsmooth.values.times import epoch_style, parse_time, time_zone
 
 _DAY = 86400
 _LONG_UNITS = {"min": 60, "h": 3600, "d": _DAY}

@@ -1,0 +1,178 @@
+"""A recording or a pipe as a source."""
+
+import asyncio
+import math
+import os
+import queue
+import stat
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack, closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from streamsmooth.connectors.base import Batch, Source
+from streamsmooth.connectors.files.replay import Replay
+from streamsmooth.errors import UserError
+from streamsmooth.formats.messages.payloads import PayloadOptions
+from streamsmooth.formats.table import STANDARD_STREAM, errors_named, read_again
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
+from streamsmooth.records import Input
+
+Progress = Callable[[int, int | None], None]
+
+_SECONDS_FOR_MORE_LINES = 0.05
+_SECONDS_BETWEEN_REPORTS = 60.0
+_PIPE_READ_BYTES = 1 << 16
+
+
+class FileSource(Source):
+    """Delimited text or JSON Lines from a file, a named pipe, or standard input if `path` is "-".
+
+    `pace` replays it: 1 is the recording's own pace, 10 is ten times as fast. `progress` is called with the
+    bytes read so far and the file's size. `payload` holds further options for JSON Lines.
+    """
+
+    def __init__(
+        self,
+        path: str | Path,
+        options: TableOptions | None = None,
+        *,
+        payload: PayloadOptions | None = None,
+        pace: float | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        self.path = str(path)
+        self._options = options or TableOptions()
+        self._payload = payload
+        self._replay = None if pace is None else Replay(pace, self._options.dt)
+        self._progress = progress
+        self._resources = ExitStack()
+        self.status = os.fstat(sys.stdin.fileno()) if self.path == STANDARD_STREAM else os.stat(self.path)
+        if stat.S_ISDIR(self.status.st_mode):
+            raise UserError(f"{self.path} is a folder; name a file in it")
+        regular = stat.S_ISREG(self.status.st_mode)
+        self.size = self.status.st_size if regular else None
+        self.position = 0
+        self.rereadable = regular
+        self.live = self._options.live and not regular
+        self.prompt = not regular or pace is not None  # someone may be waiting for each output
+
+    async def __aenter__(self) -> Self:
+        reread = None
+        if self.size is not None:
+            self._file = self._resources.enter_context(self._open())
+            reread = partial(read_again, self._file, self._file.tell())
+        self._reader = TableReader(self._options, payload=self._payload, reread=reread)
+        self._resources.enter_context(closing(self._reader))
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._resources.close()
+
+    async def __aiter__(self) -> AsyncIterator[Batch]:
+        with errors_named(self.path):
+            async for items in self._read():
+                if self._replay is not None:
+                    async for due in self._replay.release(items):
+                        yield Batch(due)
+                elif items:
+                    yield Batch(items)
+                await asyncio.sleep(0)  # a file is always ready, and signals and timers need their turn
+
+    def _open(self) -> BinaryIO:
+        if self.path == STANDARD_STREAM:
+            return open(sys.stdin.fileno(), "rb", buffering=0, closefd=False)
+        return open(self.path, "rb", buffering=0)
+
+    async def _read(self) -> AsyncIterator[list[Input]]:
+        if self.size is None:
+            async for items in self._read_pipe():
+                yield items
+        else:
+            while chunk := self._file.read(CHUNK_BYTES):
+                yield self._feed(chunk)
+        for items in self._reader.finish():
+            yield items
+
+    def _feed(self, chunk: bytes) -> list[Input]:
+        self.position += len(chunk)
+        if self._progress is not None:
+            self._progress(self.position, self.size)
+        return self._reader.feed(chunk)
+
+    async def _read_pipe(self) -> AsyncIterator[list[Input]]:
+        pipe = self._resources.enter_context(closing(_Pipe(self._open)))
+        reader = self._reader
+        held_since, reported = time.monotonic(), -math.inf
+        while True:
+            was_waiting = reader.waiting
+            chunk = await pipe.read(_SECONDS_FOR_MORE_LINES if was_waiting else None)
+            if chunk == b"":
+                return
+            now = time.monotonic()
+            if not was_waiting:
+                held_since = now
+            if chunk:
+                yield self._feed(chunk)
+            if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.empty():
+                yield reader.hurry(now - held_since)
+            if reader.tally and now - reported > _SECONDS_BETWEEN_REPORTS and not pipe.ended:
+                reported = now
+                reader.tally.report()
+
+
+class _Pipe:
+    """Read by a thread of its own, since not every platform can wait for a pipe on the event loop."""
+
+    def __init__(self, open_file: Callable[[], BinaryIO]) -> None:
+        self._chunks: queue.Queue[bytes | OSError] = queue.Queue(CHUNK_BYTES // _PIPE_READ_BYTES)
+        self._arrived = asyncio.Event()
+        self._closed = False
+        self.ended = False
+        wake = partial(asyncio.get_running_loop().call_soon_threadsafe, self._arrived.set)
+        threading.Thread(target=self._pump, args=(open_file, wake), daemon=True).start()
+
+    def _pump(self, open_file: Callable[[], BinaryIO], wake: Callable[[], object]) -> None:
+        def hand_over(chunk: bytes | OSError) -> None:
+            self._chunks.put(chunk)
+            with suppress(RuntimeError):  # the loop has ended
+                wake()
+
+        try:
+            with open_file() as file:
+                while not self._closed and (chunk := file.read(_PIPE_READ_BYTES)):
+                    hand_over(chunk)
+            hand_over(b"")
+        except OSError as error:
+            hand_over(error)
+
+    def empty(self) -> bool:
+        return self._chunks.empty() and not self.ended
+
+    async def read(self, timeout: float | None) -> bytes | None:
+        """All that has arrived; empty at the end, and None if nothing came in time."""
+        while self.empty():
+            self._arrived.clear()
+            try:
+                async with asyncio.timeout(timeout):
+                    await self._arrived.wait()
+            except TimeoutError:
+                return None
+        data = b""
+        for _ in range(self._chunks.qsize()):
+            chunk = self._chunks.get()
+            if isinstance(chunk, OSError):
+                raise chunk
+            self.ended = not chunk
+            data += chunk
+        return data
+
+    def close(self) -> None:
+        self._closed = True
+        while not self._chunks.empty():
+            self._chunks.get()

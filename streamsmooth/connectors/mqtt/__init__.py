@@ -1,0 +1,1 @@
+"""A broker as a source or a sink."""

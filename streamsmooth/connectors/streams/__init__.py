@@ -1,0 +1,1 @@
+"""Serial ports, TCP and UDP as sources and sinks."""

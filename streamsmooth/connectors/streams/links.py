@@ -1,0 +1,179 @@
+"""What a serial cable and a TCP connection share: a byte stream that can break and come back."""
+
+import asyncio
+import contextlib
+import logging
+import os
+from collections.abc import AsyncIterator, Sequence
+from typing import Protocol, Self
+
+import msgspec
+
+from streamsmooth.connectors.base import Batch, Connector, Sink, Source
+from streamsmooth.errors import UserError
+from streamsmooth.formats.lines.decoder import LineDecoder
+from streamsmooth.formats.output.writers import Writer, format_for
+from streamsmooth.records import Result
+
+log = logging.getLogger("streamsmooth")
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0  # seconds between attempts to reopen
+
+
+class LinkOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    send: str | None = None  # a command written, with CR LF, each time a source opens
+    wait: bool = False  # if the first attempt fails, keep trying
+    reconnect: bool = True
+
+
+class Link(Protocol):
+    """Each method raises OSError when the other end is not there."""
+
+    name: str
+    mid_stream: bool  # whether the other end talks even while nobody listens
+
+    async def open(self) -> None: ...
+
+    async def read(self) -> bytes:
+        """Some bytes, as soon as there are any."""
+
+    async def write(self, data: bytes) -> None: ...
+
+    async def close(self) -> None: ...
+
+    def remedy(self, error: OSError) -> str:
+        """What a person can do about a failure to open."""
+
+
+def explain(error: OSError) -> str:
+    """The system's own words for an error, without the numbers that libraries add."""
+    if error.errno is not None and error.errno > 0:
+        return os.strerror(error.errno).lower()
+    return error.strerror or str(error) or "no answer in time"
+
+
+class LineEncoder:
+    """Results as lines. A CSV's header goes before the first row, and again when `header_due` is set."""
+
+    def __init__(self, format: str | None) -> None:
+        self._writer = Writer(format_for("", format or "jsonl"), interleave=False)
+        self.header_due = True
+
+    def encode(self, results: Sequence[Result]) -> bytes:
+        known = len(self._writer.left_out)
+        rows = self._writer.rows(results)
+        if not rows:
+            return b""
+        self._writer.fix_columns()
+        if self._writer.left_out and not known:
+            log.warning(
+                "the CSV header has no column %r; --format jsonl keeps it", next(iter(self._writer.left_out))
+            )
+        header = self._writer.header() if self.header_due else b""
+        self.header_due = False
+        return header + rows
+
+
+class _Linked(Connector):
+    """Opens a link, and opens it again after a loss."""
+
+    def __init__(self, link: Link, options: LinkOptions) -> None:
+        self._link, self._options = link, options
+        self._pause = _FIRST_PAUSE
+        self._troubled = False
+        self.connected = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._open()
+        except OSError as error:
+            problem = f"cannot open {self._link.name}: {explain(error)}"
+            if not self._options.wait:
+                remedy = self._link.remedy(error)
+                raise UserError(f"{problem}. {remedy} To wait for it, add wait=true to the URL") from None
+            log.warning("%s; waiting for it", problem)
+            self._troubled = True
+        else:
+            log.info("connected to %s", self._link.name)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._link.close()
+
+    async def _open(self) -> None:
+        try:
+            await self._link.open()
+            if self._options.send is not None:
+                await self._link.write(f"{self._options.send}\r\n".encode())
+        except BaseException:
+            await self._link.close()
+            raise
+        self.connected = True
+
+    async def _reopen(self) -> None:
+        while not self.connected:
+            await asyncio.sleep(self._pause)
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            with contextlib.suppress(OSError):
+                await self._open()
+
+    def _working(self) -> None:
+        """Data has passed. Opening alone proves little: a busy server accepts and hangs up."""
+        if self._troubled:
+            log.info("%s is back", self._link.name)
+        self._pause, self._troubled = _FIRST_PAUSE, False
+
+    async def _lost(self, error: OSError) -> None:
+        if not self._troubled:
+            log.warning("lost %s (%s); waiting for it to return", self._link.name, explain(error))
+        self._troubled, self.connected = True, False
+        await self._link.close()
+
+
+class LinkSource(_Linked, Source):
+    """The readings in a link's lines."""
+
+    def __init__(self, link: Link, options: LinkOptions, decoder: LineDecoder) -> None:
+        super().__init__(link, options)
+        self._decoder = decoder
+
+    async def __aiter__(self) -> AsyncIterator[Batch]:
+        while True:
+            await self._reopen()
+            self._decoder.start(mid_stream=self._link.mid_stream)
+            try:
+                while True:
+                    data = await self._link.read()
+                    self._working()
+                    if items := self._decoder.feed(data):
+                        yield Batch(items)
+            except OSError as error:
+                if items := self._decoder.stop():
+                    yield Batch(items)
+                if not self._options.reconnect:
+                    return
+                await self._lost(error)
+
+
+class LinkSink(_Linked, Sink):
+    """Writes one line for each result. While the link is away, writing waits."""
+
+    def __init__(self, link: Link, options: LinkOptions, format: str | None) -> None:
+        if options.send is not None:
+            raise UserError("send= starts an instrument, so it belongs in a source's URL, not a sink's")
+        super().__init__(link, options)
+        self._encoder = LineEncoder(format)
+
+    async def write(self, results: Sequence[Result]) -> None:
+        while data := self._encoder.encode(results):
+            await self._reopen()
+            try:
+                await self._link.write(data)
+            except OSError as error:
+                if not self._options.reconnect:
+                    raise UserError(f"lost {self._link.name}: {explain(error)}") from None
+                await self._lost(error)
+                self._encoder.header_due = True
+            else:
+                self._working()
+                return

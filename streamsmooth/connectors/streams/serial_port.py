@@ -1,0 +1,120 @@
+"""An instrument on a serial cable, as a source or a sink."""
+
+import asyncio
+import errno
+import re
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Literal, TypeVar
+
+from streamsmooth.connectors.streams.links import LinkOptions, LinkSink, LinkSource
+from streamsmooth.errors import UserError, import_extra
+from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
+from streamsmooth.formats.messages.payloads import PayloadOptions
+
+Returned = TypeVar("Returned")
+
+_MAX_BAUD = 100_000_000
+
+
+class SerialOptions(LinkOptions, frozen=True, kw_only=True):
+    """The query of a `serial://` URL."""
+
+    baud: int = 9600
+    framing: str = "8N1"
+    flow: Literal["none", "rtscts", "xonxoff"] = "none"
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.baud <= _MAX_BAUD:
+            raise UserError(f"baud must be from 1 to {_MAX_BAUD}, such as 9600 or 115200, not {self.baud}")
+        if not re.fullmatch("[5-8][NEOMS][12]", self.framing.upper()):
+            raise UserError(
+                f"framing is data bits, parity and stop bits, like 8N1 or 7E1, not {self.framing!r}"
+            )
+
+
+class _SerialLink:
+    """pyserial blocks, so one thread makes every call: closing can then never overtake a read."""
+
+    mid_stream = True
+
+    def __init__(self, device: str, options: SerialOptions) -> None:
+        if not device:
+            raise UserError("the URL names no serial port. Write serial:///dev/ttyUSB0 or serial://COM3")
+        self.name = device
+        bits, parity, stop = list(options.framing.upper())
+        self._port: Any = import_extra("serial", "serial").Serial(
+            baudrate=options.baud,
+            bytesize=int(bits),
+            parity=parity,
+            stopbits=int(stop),
+            rtscts=options.flow == "rtscts",
+            xonxoff=options.flow == "xonxoff",
+            timeout=0.5,
+            exclusive=True,  # two readers would each get half of every line
+        )
+        self._port.port = device
+        self._thread = ThreadPoolExecutor(1, "serial")
+
+    async def _call(self, function: Callable[..., Returned], *arguments: object) -> Returned:
+        return await asyncio.get_running_loop().run_in_executor(self._thread, function, *arguments)
+
+    async def open(self) -> None:
+        try:
+            await self._call(self._port.open)
+        except OSError as error:
+            if error.errno is None and "configure" in str(error):
+                raise OSError("it is not a serial port") from error
+            raise
+        except Exception as error:  # a driver refuses settings with ValueError or termios.error
+            raise OSError(f"it does not take these settings ({error})") from error
+
+    async def read(self) -> bytes:
+        while not (data := await self._call(self._read_waiting)):
+            pass
+        return data
+
+    def _read_waiting(self) -> bytes:
+        try:
+            return bytes(self._port.read(self._port.in_waiting or 1))
+        except OSError as error:
+            raise OSError("unplugged") from error
+
+    async def write(self, data: bytes) -> None:
+        await self._call(self._port.write, data)
+
+    async def close(self) -> None:
+        if self._port.is_open:
+            self._port.cancel_read()
+            self._port.cancel_write()
+        await self._call(self._port.close)
+
+    def remedy(self, error: OSError) -> str:
+        if error.errno == errno.EACCES:
+            return "On Linux, add your user to the dialout group and log in again."
+        if error.errno in (errno.EAGAIN, errno.EBUSY):
+            return "Close the other program that has it open, such as a serial monitor."
+        ports = sorted(port.device for port in import_extra("serial.tools.list_ports", "serial").comports())
+        return f"The serial ports here are {', '.join(ports)}." if ports else "No serial port is plugged in."
+
+
+class SerialSource(LinkSource):
+    """Reads an instrument's lines, and carries on when it is plugged in again."""
+
+    def __init__(
+        self,
+        device: str,
+        options: SerialOptions | None = None,
+        lines: LineOptions | None = None,
+        payloads: PayloadOptions | None = None,
+    ) -> None:
+        options = options or SerialOptions()
+        super().__init__(_SerialLink(device, options), options, LineDecoder(lines, payloads))
+
+
+class SerialSink(LinkSink):
+    """Writes one line for each result to a serial port."""
+
+    def __init__(self, device: str, options: SerialOptions | None = None, format: str | None = None) -> None:
+        options = options or SerialOptions()
+        super().__init__(_SerialLink(device, options), options, format)

@@ -1,0 +1,185 @@
+"""Lines over TCP: from an instrument that serves them, from senders that connect here, or out to a server."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+from collections.abc import AsyncIterator
+from typing import Self
+
+from streamsmooth.connectors.base import Batch, Source
+from streamsmooth.connectors.streams.links import LinkOptions, LinkSink, LinkSource
+from streamsmooth.connectors.streams.senders import Address, Senders
+from streamsmooth.errors import UserError
+from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.formats.messages.payloads import PayloadOptions
+
+log = logging.getLogger("streamsmooth")
+
+MAX_CONNECTIONS = 256
+_CONNECT_SECONDS, _RESET_SECONDS = 5.0, 0.5
+_CHUNK = 1 << 14
+
+
+class TcpOptions(LinkOptions, frozen=True, kw_only=True):
+    """The query of a `tcp://` URL."""
+
+    listen: bool = False
+    by_sender: bool = False
+
+
+def _probe_when_idle(writer: asyncio.StreamWriter) -> None:
+    """A pulled cable sends no goodbye; keep-alive probes notice it within about half a minute."""
+    connection = writer.get_extra_info("socket")
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in (("TCP_KEEPIDLE", 15), ("TCP_KEEPINTVL", 5), ("TCP_KEEPCNT", 3)):
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+
+
+class _TcpLink:
+    mid_stream = False
+
+    def __init__(self, address: Address) -> None:
+        self._address, self.name = address, address.url
+        self._reader: asyncio.StreamReader
+        self._writer: asyncio.StreamWriter | None = None
+        self._only_listens = False
+
+    async def open(self) -> None:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            self._reader, self._writer = await asyncio.open_connection(self._address.host, self._address.port)
+        self._writer.transport.set_write_buffer_limits(0)  # a finished write has left this process
+        self._only_listens = False
+        _probe_when_idle(self._writer)
+
+    async def read(self) -> bytes:
+        if data := await self._reader.read(_CHUNK):
+            return data
+        raise ConnectionError("closed by the other end")
+
+    async def write(self, data: bytes) -> None:
+        if self._writer is None:
+            raise ConnectionError("not connected")
+        self._writer.write(data)
+        await self._writer.drain()
+        if self._reader.at_eof() and not self._only_listens:
+            # The server has either gone or shut only its sending side. The system accepts the write in
+            # both cases; a server that has gone answers it with a reset.
+            await asyncio.sleep(_RESET_SECONDS)
+            if self._writer.get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
+                raise ConnectionError("closed by the other end")
+            self._only_listens = True
+
+    async def close(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is not None:
+            writer.transport.abort()
+            with contextlib.suppress(OSError):
+                await writer.wait_closed()
+
+    def remedy(self, error: OSError) -> str:
+        return "Check the address; if the instrument connects to this machine instead, add ?listen=true."
+
+
+class _Listener(Source):
+    """Accepts connections, and reads the lines of each."""
+
+    def __init__(self, address: Address, options: TcpOptions, senders: Senders) -> None:
+        self._address, self._options, self._senders = address, options, senders
+        self._batches: asyncio.Queue[Batch | None] = asyncio.Queue(16)  # when it is full, senders wait
+        self._readers: set[asyncio.Task[None]] = set()
+        self._has_refused = False
+
+    async def __aenter__(self) -> Self:
+        try:
+            self._server = await asyncio.start_server(self._accept, self._address.host, self._address.port)
+        except OSError as error:
+            raise self._address.cannot_listen(error) from None
+        log.info("listening on %s", self._address.url)
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        self._server.close()
+        for task in self._readers:
+            task.cancel()
+        await asyncio.gather(*self._readers, return_exceptions=True)
+
+    async def __aiter__(self) -> AsyncIterator[Batch]:
+        while (batch := await self._batches.get()) is not None:
+            yield batch
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._readers) < MAX_CONNECTIONS:
+            task = asyncio.create_task(self._read(reader, writer))
+            self._readers.add(task)
+            task.add_done_callback(self._readers.discard)
+            task.add_done_callback(lambda _: writer.close())
+            return
+        writer.close()
+        if not self._has_refused:
+            self._has_refused = True
+            log.warning("%s has %d connections and refuses more", self._address.url, MAX_CONNECTIONS)
+
+    async def _read(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if (peer := writer.get_extra_info("peername")) is None:
+            return  # it was gone before it was accepted
+        decoder = self._senders.decoder(peer[0])
+        decoder.start(mid_stream=False)
+        with contextlib.suppress(OSError):  # a sender that vanishes has simply ended
+            _probe_when_idle(writer)
+            if self._options.send is not None:
+                writer.write(f"{self._options.send}\r\n".encode())
+            while data := await reader.read(_CHUNK):
+                if items := decoder.feed(data):
+                    await self._batches.put(Batch(items))
+        if items := decoder.stop():
+            await self._batches.put(Batch(items))
+        if not self._options.reconnect:
+            await self._batches.put(None)
+
+
+class TcpSource(Source):
+    """Connects to an instrument and reads its lines; with `listen`, instruments connect here."""
+
+    def __init__(
+        self,
+        host: str | None,
+        port: int | None,
+        options: TcpOptions | None = None,
+        lines: LineOptions | None = None,
+        payloads: PayloadOptions | None = None,
+    ) -> None:
+        address, options = Address("tcp", host, port), options or TcpOptions()
+        senders = Senders(options.by_sender, lines, payloads)
+        self._source: Source
+        if options.listen or address.host in ("0.0.0.0", "::"):
+            self._source = _Listener(address, options, senders)
+        else:
+            self._source = LinkSource(_TcpLink(address), options, senders.decoder(address.host))
+
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self._source.connected
+
+    async def __aenter__(self) -> Self:
+        await self._source.__aenter__()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._source.__aexit__(*exception)
+
+    def __aiter__(self) -> AsyncIterator[Batch]:
+        return aiter(self._source)
+
+
+class TcpSink(LinkSink):
+    """Connects to a server and writes one line for each result."""
+
+    def __init__(
+        self, host: str | None, port: int | None, options: TcpOptions | None = None, format: str | None = None
+    ) -> None:
+        options = options or TcpOptions()
+        if options.listen or options.by_sender:
+            raise UserError("a tcp sink connects to a server; listen and by_sender are for a source")
+        super().__init__(_TcpLink(Address("tcp", host, port)), options, format)

@@ -1,0 +1,1 @@
+"""The machinery that filters are built on."""

@@ -1,0 +1,166 @@
+"""Filters that advance in a compiled step function (see kernels/runtime/protocol.py)."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from streamsmooth.filters.base import arguments, snapshots
+from streamsmooth.filters.base.filter import Filter, Result
+from streamsmooth.kernels.runtime import protocol
+from streamsmooth.kernels.runtime.compiler import address_of
+from streamsmooth.kernels.runtime.fastcall import Buffers, native_step
+from streamsmooth.kernels.runtime.protocol import (
+    COUNT,
+    LAST_TICK,
+    OUTPUT_TICK,
+    READY,
+    STATE_HEADER,
+    TICK_SECONDS,
+    TIMED,
+)
+from streamsmooth.kernels.windows.convolution import read_only
+from streamsmooth.values.arrays import Floats
+
+_NO_TIMES, _NO_WEIGHTS, _NO_TRACE = read_only(np.empty(0)), read_only(np.empty((0, 0))), np.empty((0, 2))
+_SAVED_HEADER = READY + 1
+
+
+class CompiledFilter(Buffers, Filter):
+    """A subclass calls `_configure`, fills in `_new_plan` and passes it to `_start`."""
+
+    def _new_plan(self, step: Callable[..., int], size: int) -> Floats:
+        plan = np.zeros(size)
+        plan.view(np.uintp)[protocol.STEP_ADDRESS] = address_of(step, protocol.STEP)
+        plan[protocol.DT], plan[protocol.CHANNELS] = self.dt, self.channels or 0
+        plan[protocol.OUTPUTS], plan[protocol.RETURNS_TUPLE] = len(self.suffixes), self._returns_tuple
+        return plan
+
+    def _start(self, plan: Floats, blank: Floats) -> None:
+        """`blank` is one channel's state before any sample; its header is set here."""
+        if (self.channels or 1) * len(blank) > 12 * arguments.MAX_HELD:
+            raise ValueError(f"channels is too large for these settings; got {self.channels:,}")
+        blank[OUTPUT_TICK] = math.nan
+        if hasattr(self, "_state"):  # never let a new plan meet an old state
+            del self._state
+        self._plan, self._blank, self._taken = plan, blank[None], None
+        self.reset()
+        _use_native_step(type(self))
+
+    def reset(self) -> None:
+        self._state = self._blank.repeat(self.channels or 1, axis=0)
+
+    @property
+    def time(self) -> float:
+        state = self._state
+        return state.item(OUTPUT_TICK) * state.item(TICK_SECONDS)
+
+    @property
+    def ready(self) -> bool:
+        return self._state.item(READY) != 0
+
+    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
+        if self._plan.item(protocol.CHANNELS):
+            return self._step_by_block(x, t, weight)
+        value, time = arguments.number("x", x), arguments.instant(t)
+        weighting = 1.0 if weight is None else arguments.number("weight", weight)
+        if t is not None and not math.isfinite(time):
+            raise ValueError(f"t must be a finite time in seconds; got {time}")
+        if not 0 <= weighting < math.inf:
+            raise ValueError(f"weight must be finite and not negative; got {weighting}")
+        self._check_order(None if t is None else time)
+        out = np.empty(len(self.suffixes))
+        while not self._alone(
+            protocol.advance_once, self._plan, self._state, value, time, t is not None, weighting, out
+        ):
+            self._grow()
+        return tuple(out.tolist()) if self._returns_tuple else out.item()
+
+    _step_in_python = step
+
+    def _alone(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        if self._taken:  # two kernels on one state could read an index that is half updated
+            raise RuntimeError("another thread is using this filter; give each thread its own, with fresh()")
+        self._taken = True
+        try:
+            return work(*arguments)
+        finally:
+            self._taken = None
+
+    def _check_order(self, t: float | None) -> None:
+        state = self._state
+        if state.item(COUNT) == 0:
+            return
+        if (t is not None) != state.item(TIMED):
+            before = "had times" if t is None else "had no times"
+            raise ValueError(f"the samples so far {before}: give t always or never, or reset() the filter")
+        if t is not None and t < state.item(LAST_TICK):
+            raise ValueError(f"t must not go back, but {t} follows {state.item(LAST_TICK)}")
+
+    def _grow(self) -> None:
+        """Enlarge the state, for a step function that asked for it."""
+        raise MemoryError("no memory left for a filter step")
+
+    def _advance(
+        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
+    ) -> None:
+        self._check_order(None if t is None else float(t[0]))
+        before = self._state.copy() if self._could_overflow(len(xs)) else None
+        done = 0
+        while True:
+            done += protocol.advance_rows(
+                self._plan,
+                self._state,
+                read_only(xs[done:]),
+                _NO_TIMES if t is None else read_only(t[done:]),
+                _NO_WEIGHTS if weights is None else read_only(weights[done:]),
+                out[done:],
+                _NO_TRACE if trace is None else trace[done:],
+            )
+            if done == len(xs):
+                return
+            try:
+                self._grow()
+            except ValueError:
+                if before is not None:
+                    self._state = before
+                raise
+
+    def _share_design(self, twin: Self) -> None:
+        super()._share_design(twin)
+        twin._plan, twin._taken = self._plan, None
+
+    def _save(self) -> Floats:
+        return np.concatenate((self._state[0, :_SAVED_HEADER], self._save_memory()), axis=None)
+
+    def _load(self, saved: Floats) -> None:
+        snapshots.require(len(saved) >= _SAVED_HEADER)
+        snapshots.count(saved[COUNT])
+        timed = snapshots.count(saved[TIMED], 1)
+        snapshots.require(math.isfinite(saved[LAST_TICK]) and saved[READY] in (0, 1))
+        self._state[:, :_SAVED_HEADER] = saved[:_SAVED_HEADER]
+        self._state[:, TICK_SECONDS] = 1.0 if timed else self.dt
+        self._load_memory(saved[_SAVED_HEADER:])
+
+    def _save_memory(self) -> Floats:
+        """The state after its header. Override both of these if the step function keeps an index there."""
+        return self._state[:, STATE_HEADER:]
+
+    def _load_memory(self, saved: Floats) -> None:
+        memory = self._state[:, STATE_HEADER:]
+        snapshots.require(saved.size == memory.size)
+        memory[:] = saved.reshape(memory.shape)
+
+
+_NATIVE_METHOD = type(list.append)
+
+
+@cache
+def _use_native_step(kind: type[CompiledFilter]) -> None:
+    """Each class gets a method of its own, since CPython's quickest call needs the exact type."""
+    if kind.step is CompiledFilter.step or isinstance(kind.step, _NATIVE_METHOD):
+        method = native_step(kind, Filter.step.__doc__ or "")
+        if method is not None:
+            kind.step = method  # type: ignore[method-assign, assignment]

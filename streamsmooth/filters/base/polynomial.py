@@ -1,0 +1,65 @@
+"""A polynomial fitted to the window. Moving average, Savitzky-Golay, lowess and loess are settings of it."""
+
+from typing import Any
+
+import numpy as np
+
+from streamsmooth.filters.base import arguments
+from streamsmooth.filters.base.windowed import WindowedFilter
+from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.polynomial.polyfit import design
+from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.settings import flag
+
+
+class PolynomialFilter(WindowedFilter):
+    """A subclass calls `_set_window` and then `_set_fit`."""
+
+    def _set_fit(
+        self,
+        settings: dict[str, Any],
+        *,
+        degree: int,
+        deriv: Any,
+        stderr: Any,
+        dt: float,
+        channels: int | None,
+        tricube: bool = False,
+        taper: Floats | None = None,
+        robust: bool = False,
+    ) -> None:
+        if isinstance(self.window, int) and degree >= self.window:
+            raise ValueError(f"window must be above the degree, {degree}; got {self.window}")
+        deriv, stderr = arguments.derivative_orders(deriv, degree), flag("stderr", stderr)
+        self._configure(settings, dt=dt, channels=channels, deriv=deriv, stderr=stderr)
+        self.degree, self.linear = degree, not robust
+        shaped = tricube or taper is not None
+        self._scratch_rows = 2 + SCRATCH_ROWS if robust else int(shaped)
+
+        reader = local_fit.read_fit_in_full if robust or stderr else local_fit.read_fit
+        plan = self._new_window_plan(reader, local_fit.FIT_PLAN)
+        plan[local_fit.DEGREE], plan[local_fit.TRICUBE] = degree, tricube
+        plan[local_fit.ROBUST], plan[local_fit.STDERR] = robust, stderr
+        plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
+        if taper is not None:
+            plan[local_fit.TAPER] = len(plan)
+            plan = np.concatenate((plan, taper))
+
+        self._taps_degree = None if shaped else degree
+        if robust or stderr or not isinstance(self.window, int):
+            self._start_window(plan)
+        elif degree == 0 and not shaped:  # a sum and one division, so that the mean of whole numbers is exact
+            self._start_window(plan, np.ones((1, self.window)), self.window)
+        else:
+            self._start_window(plan, self._design_taps(self.window, tricube, taper))
+
+    def _design_taps(self, window: int, tricube: bool, taper: Floats | None) -> Floats | None:
+        places = np.arange(window, dtype=np.float64) - (window - 1 - self.delay)
+        weights = np.ones(window) if taper is None else taper
+        if tricube:
+            weights = (1 - (np.abs(places) / np.abs(places).max()) ** 3) ** 3
+        orders = np.array(self._orders)
+        with np.errstate(all="ignore"):
+            taps: Floats = design(places, weights, self.degree, 0.0)[orders] / self.dt ** orders[:, None]
+        return taps if np.isfinite(taps).all() else None

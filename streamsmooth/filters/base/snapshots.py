@@ -1,0 +1,54 @@
+"""The snapshot format.
+
+Format 1, little-endian: b"SSMF", the version (2 bytes), the length of the spec (4 bytes), the spec in UTF-8,
+the filter's state as doubles, and a CRC-32 of all that (4 bytes). The state lists what the filter remembers,
+such as the samples in its window, and holds no index or address.
+"""
+
+import struct
+import zlib
+
+import numpy as np
+
+from streamsmooth.values.arrays import Floats
+
+VERSION = 1
+_MAGIC = b"SSMF"
+_HEAD = struct.Struct("<4sHI")
+
+
+def pack(spec: str, state: Floats) -> bytes:
+    text = spec.encode()
+    body = _HEAD.pack(_MAGIC, VERSION, len(text)) + text + state.astype("<f8", copy=False).tobytes()
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def unpack(snapshot: bytes) -> tuple[str, Floats]:
+    if not isinstance(snapshot, bytes | bytearray | memoryview):
+        raise TypeError(f"a snapshot is bytes, not {type(snapshot).__name__}")
+    data = bytes(snapshot)
+    if len(data) < _HEAD.size + 4 or not data.startswith(_MAGIC):
+        raise ValueError("these bytes are not a streamsmooth snapshot")
+    _, version, length = _HEAD.unpack_from(data)
+    if version > VERSION:
+        raise ValueError(
+            f"this snapshot has format {version}, but this release reads {VERSION}: upgrade streamsmooth"
+        )
+    text, state = data[_HEAD.size : _HEAD.size + length], data[_HEAD.size + length : -4]
+    require(
+        version == VERSION
+        and zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
+        and len(state) % 8 == 0
+    )
+    return text.decode(errors="replace"), np.frombuffer(state, "<f8").astype(np.float64)
+
+
+def require(condition: object) -> None:
+    if not condition:
+        raise ValueError("this snapshot is damaged")
+
+
+def count(value: float, most: float = 2.0**53) -> int:
+    """A stored number that must be a whole one, from 0 to `most`."""
+    require(0 <= value <= most and value == int(value))
+    return int(value)

@@ -1,0 +1,208 @@
+"""Filters whose output is a function of a sliding window (see kernels/windows/window.py)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from streamsmooth.errors import WindowFullError
+from streamsmooth.filters.base import arguments, snapshots
+from streamsmooth.filters.base.compiled import CompiledFilter
+from streamsmooth.kernels.runtime.compiler import address_of
+from streamsmooth.kernels.runtime.protocol import COUNT, HAS_TAPS, LAST_TICK, TICK_SECONDS
+from streamsmooth.kernels.windows import window as ring
+from streamsmooth.kernels.windows.block_ends import catch_up, first_means
+from streamsmooth.kernels.windows.convolution import MIN_ROWS, correlate, read_only
+from streamsmooth.kernels.windows.window import (
+    CAPACITY,
+    CLEAN,
+    FIRST_TICK,
+    HELD,
+    OLDEST,
+    PLACEHOLDERS,
+    RING,
+    RING_ROWS,
+)
+from streamsmooth.values import durations
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.durations import Duration
+from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
+
+Window = int | Duration
+Delay = int | Duration
+
+MAX_SAMPLES = 100_000
+_FIRST_CAPACITY = 16
+
+
+class WindowedFilter(CompiledFilter):
+    """A subclass calls `_set_window`, `_configure`, `_new_window_plan` and `_start_window`, in that order."""
+
+    window: int | float
+    """An int counts samples, a float seconds."""
+
+    _scratch_rows = 0
+    _taps: Floats | None = None
+    _taps_degree: int | None = None  # of the polynomial that the taps lie on, if they do
+
+    def _set_window(self, window: Any, delay: Any, warmup: Any, max_samples: Any) -> dict[str, Any]:
+        """Check the keywords that all windows share, and return them as settings."""
+        self.warmup = arguments.warmup_mode(warmup)
+        self._max_samples = whole_number("max_samples", max_samples, 1, MAX_WINDOW)
+        centred = isinstance(delay, str) and delay == "center"
+        if durations.is_duration(window):
+            self.window = positive_number("window", durations.seconds(window, "window"))
+            causal = isinstance(delay, int | float) and delay == 0
+            name = 'with a duration window, delay (unless 0 or "center")'
+            self.delay = self.window / 2 if centred else 0.0 if causal else durations.seconds(delay, name)
+            if self.delay >= self.window:
+                raise ValueError(
+                    f"delay must be shorter than the window, {self.window:g} s; got {self.delay:g} s"
+                )
+            window, delay = durations.as_text(self.window), durations.as_text(self.delay) if self.delay else 0
+        else:
+            name = 'window (unless a duration such as "30s")'
+            self.window = window = whole_number(name, window, 1, MAX_WINDOW)
+            if centred and window % 2 == 0:
+                raise ValueError(f'delay="center" needs an odd window, such as {window + 1}; got {window}')
+            name = f'with a window of {window} samples, delay (unless "center")'
+            self.delay = delay = window // 2 if centred else whole_number(name, delay, 0, window - 1)
+        return {
+            "window": window,
+            "delay": "center" if centred else delay,
+            "warmup": self.warmup,
+            "max_samples": self._max_samples,
+        }
+
+    def _new_window_plan(
+        self, reader: Callable[..., int] | None, size: int, step: Callable[..., int] = ring.window_step
+    ) -> Floats:
+        counted = isinstance(self.window, int)
+        most = arguments.MAX_HELD // (self.channels or 1)
+        if counted and self.window > most:
+            raise ValueError(f"window times channels must be at most {arguments.MAX_HELD:,}")
+        self._max_samples = int(self.window) if counted else min(self._max_samples, most)
+        plan = self._new_plan(step, size)
+        if reader is not None:  # else `step` and `_pending` read the window themselves
+            plan.view(np.uintp)[ring.READER_ADDRESS] = address_of(reader, ring.READER)
+        plan[ring.WINDOW if counted else ring.DURATION] = self.window
+        plan.view(np.intp)[ring.LENGTH] = plan[ring.WINDOW]
+        plan[ring.DELAY], plan[ring.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
+        return plan
+
+    def _start_window(self, plan: Floats, taps: Floats | None = None, divisor: float = 1.0) -> None:
+        """`taps` (outputs, window) replace the reader while the window is full, untimed and unweighted."""
+        if taps is not None:
+            plan.view(np.intp)[ring.TAPS], plan[ring.DIVISOR] = len(plan), divisor
+            plan[HAS_TAPS] = 1
+            plan = np.concatenate((plan, taps), axis=None)
+            self._taps = plan[-taps.size :].reshape(taps.shape)
+        capacity = self.window if isinstance(self.window, int) else min(_FIRST_CAPACITY, self._max_samples)
+        blank = np.zeros(self._state_size(capacity))
+        blank[CAPACITY] = capacity
+        self._start(plan, blank)
+
+    def _state_size(self, capacity: int) -> int:
+        return RING + (RING_ROWS + self._scratch_rows) * capacity
+
+    def _held(self) -> Floats:
+        """The window's values, ticks and weights, oldest first, as (channels, 3, samples)."""
+        state = self._state
+        capacity, oldest, held = (
+            int(state.item(CAPACITY)),
+            state.view(np.intp).item(OLDEST),
+            int(state.item(HELD)),
+        )
+        starts = range(RING + oldest, RING + oldest + 3 * capacity, capacity)
+        rows = np.concatenate([state[:, start : start + held] for start in starts], axis=1)
+        return rows.reshape(len(state), 3, held)
+
+    def _hold(self, samples: Floats, capacity: int) -> None:
+        """Lay the ring out anew, with these samples."""
+        held = samples.shape[2]
+        state = np.zeros((len(samples), self._state_size(capacity)))
+        state[:, :RING] = self._state[:, :RING]
+        state[:, CAPACITY], state[:, OLDEST], state[:, HELD] = capacity, 0, held
+        state[:, CLEAN] = np.logical_and.accumulate(samples[:, 2, ::-1] == 1, axis=1).sum(axis=1)
+        for row in range(3):
+            state[:, RING + row * capacity :][:, :held] = samples[:, row]
+        self._state = state
+
+    def _grow(self) -> None:
+        capacity = int(self._state.item(CAPACITY))
+        if capacity >= self._max_samples:
+            raise WindowFullError(
+                f"more than {self._max_samples:,} samples fall within the window of {self.window:g} s: "
+                "shorten the window or raise max_samples"
+            )
+        self._hold(self._held(), min(2 * capacity, self._max_samples))
+
+    def _could_overflow(self, samples: int) -> bool:
+        return isinstance(self.window, float) and self._state.item(HELD) + samples > self._max_samples
+
+    def _advance(
+        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
+    ) -> None:
+        head = int(self.window) - 1
+        if self._taps is None or t is not None or weights is not None or len(xs) < head + MIN_ROWS:
+            super()._advance(xs, t, weights, out, trace)
+            return
+        self._check_order(None)
+        if trace is not None:
+            index = self._state.item(COUNT) + np.arange(len(xs))
+            trace[:, 0] = np.where(index >= self.delay, (index - self.delay) * self.dt, np.nan)
+            trace[:, 1] = index >= head
+        divisor = self._plan.item(ring.DIVISOR)
+        stepped = head if divisor == 1 else 0  # only the mean divides
+        if stepped:
+            super()._advance(xs[:head], None, None, out[:head], None)
+        elif head:
+            first_means(self._plan, self._state, read_only(xs), out)
+        single, finite = len(self._taps) == 1, True
+        target = out[head:, :, 0] if single else np.empty(xs[head:].shape)
+        for k, taps in enumerate(self._taps):
+            finite &= correlate(xs, taps, target, divisor=divisor, degree=self._taps_degree)
+            if not single:
+                out[head:, :, k] = target
+        catch_up(self._plan, self._state, read_only(xs), out, stepped, not finite)
+
+    def _pending(self) -> tuple[Floats, Floats]:
+        ticks = self._pending_ticks()
+        out = self._new_output(len(ticks))
+        if len(ticks):
+            ring.read_many(self._plan, self._state, self._skipped_at_end(ticks), ticks, out)
+        return ticks * self._state.item(TICK_SECONDS), out
+
+    def _pending_ticks(self) -> Floats:
+        """As many instants as there were placeholders, so that n samples give n estimates."""
+        owed, ticks = int(self._state.item(PLACEHOLDERS)), self._held()[0, 1]
+        if isinstance(self.window, float) and owed:
+            last, delay = ticks[-1], self.delay / self._state.item(TICK_SECONDS)
+            waiting = np.count_nonzero(last - ticks < delay - ring.TIME_ROUNDING * max(abs(last), delay))
+            if waiting != owed:
+                return np.array(np.linspace(last - delay, last, owed + 1)[1:])
+        return np.array(ticks[max(len(ticks) - owed, 0) :])
+
+    def _skipped_at_end(self, ticks: Floats) -> Floats:
+        """For each flushed estimate, how many of the oldest samples to leave out."""
+        return np.zeros(len(ticks))
+
+    def _save_memory(self) -> Floats:
+        return np.concatenate((self._state[0, FIRST_TICK : PLACEHOLDERS + 1], self._held()), axis=None)
+
+    def _load_memory(self, saved: Floats) -> None:
+        width, count = 3 * (self.channels or 1), self._state.item(COUNT)
+        snapshots.require(len(saved) >= 2 and (len(saved) - 2) % width == 0 and np.isfinite(saved).all())
+        held = snapshots.count((len(saved) - 2) // width, self._max_samples)
+        placeholders = snapshots.count(saved[1], min(count, self._max_samples))
+        samples = saved[2:].reshape(width // 3, 3, held)
+        ticks = samples[:, 1]
+        snapshots.require((ticks == ticks[0]).all() and (ticks[0, 1:] >= ticks[0, :-1]).all())
+        snapshots.require(
+            (samples[:, 2] >= 0).all()
+            and (ticks[0, -1] == self._state.item(LAST_TICK) if held else not count)
+        )
+        if isinstance(self.window, int):
+            snapshots.require(held == min(count, self.window) and placeholders == min(count, self.delay))
+        self._state[:, FIRST_TICK], self._state[:, PLACEHOLDERS] = saved[0], placeholders
+        self._hold(samples, max(held, int(self._state.item(CAPACITY))))

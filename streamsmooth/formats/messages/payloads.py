@@ -1,0 +1,306 @@
+"""Messages to records: bare numbers, JSON of any shape, blocks of samples, SenML and Python items."""
+
+import logging
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamsmooth.errors import UserError
+from streamsmooth.formats.messages import senml
+from streamsmooth.formats.messages.options import PayloadOptions
+from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError, as_number, flatten, is_array, spread
+from streamsmooth.formats.messages.selection import Selection, select, topic_level
+from streamsmooth.formats.topics import any_of, subscription_pattern
+from streamsmooth.records import MAX_TIME, SECONDS, Block, Input, Record, TimeStyle, Unusable
+from streamsmooth.values.times import PER_SECOND, parse_time, time_zone
+
+__all__ = ["PayloadDecoder", "PayloadOptions"]
+
+logger = logging.getLogger("streamsmooth")
+
+_STATUS_TOPICS = ("/availability", "/LWT")
+_CACHED_CHARACTERS = 1_000_000
+_MAX_NOTICES = 8
+_STRING_OR_NOT_FINITE = re.compile(
+    rb'("(?:[^"\\]|\\.)*+"?)|-?(?:nan|inf(?:inity)?)', re.IGNORECASE | re.DOTALL
+)
+
+_decode_json = msgspec.json.Decoder().decode
+
+
+class PayloadDecoder:
+    """Turns each message into readings, or into one `Unusable` that says why not. It never raises.
+
+    What a message means depends on that message alone, so a restart changes nothing.
+    """
+
+    def __init__(self, options: PayloadOptions | None = None) -> None:
+        self.options = options = options or PayloadOptions()
+        if options.time_unit is not None and options.time_unit not in PER_SECOND:
+            raise UserError(f"a message's time_unit is s, ms, us, ns, min, h or d, not {options.time_unit!r}")
+        self._zone = None if options.timezone is None else time_zone(options.timezone)
+        self._ignored = any_of(subscription_pattern(each) for each in options.ignore_topics)
+        self._levels = [topic_level(key) for key in options.keys]
+        self._untimed = options.time == "none"
+        self._selections: dict[tuple[str, ...], Selection] = {}
+        self._cached = 0
+        self._announced: set[str] = set()
+
+    def decode(self, payload: bytes, topic: str | None = None, retained: bool = False) -> list[Input]:
+        """Read the bytes of one message."""
+        try:
+            if topic and (
+                topic.endswith(_STATUS_TOPICS) or (self._ignored and self._ignored.fullmatch(topic))
+            ):
+                raise UnusableError("ignored_topic", "the topic does not carry data")
+            return self._read(self._parse(payload), topic, retained)
+        except UnusableError as error:
+            return [Unusable(error.reason, error.detail, topic, bytes(payload))]
+
+    def convert(self, item: object) -> list[Input]:
+        """Read a number, a (time, value) pair, a dict, a message's text or bytes, or a record."""
+        if isinstance(item, Record | Block | Unusable):
+            return [item]
+        if isinstance(item, str):
+            return self.decode(item.encode(errors="replace"))
+        if isinstance(item, bytes | bytearray):
+            return self.decode(bytes(item))
+        try:
+            if isinstance(item, tuple) and hasattr(item, "_asdict"):
+                item = item._asdict()
+            elif isinstance(item, tuple):
+                return self._pair(item)
+            elif isinstance(item, np.ndarray) and item.ndim == 1 and item.dtype.kind in "fiu":
+                return [Block({"value": item.astype(np.float64)})]
+            if isinstance(item, Mapping):
+                item = {str(name): value for name, value in item.items()}
+            return self._read(item, None, False)
+        except UnusableError as error:
+            return [Unusable(error.reason, error.detail)]
+
+    def _parse(self, payload: bytes) -> Any:
+        if len(payload) > self.options.max_payload:
+            limit = f"{len(payload):,} bytes is over the limit of {self.options.max_payload:,}"
+            raise UnusableError("too_large", f"{limit} (raise --max-payload)")
+        try:
+            return _json(payload)
+        except ValueError:
+            text = payload.removeprefix(b"\xef\xbb\xbf").strip(b"\0 \t\r\n")
+        if not text.startswith((b"{", b"[", b'"')):
+            return text.decode(errors="replace")
+        try:  # devices write NaN and Infinity, which JSON lacks
+            return _json(_STRING_OR_NOT_FINITE.sub(lambda match: match[1] or b"null", text))
+        except ValueError as error:
+            raise UnusableError("malformed", str(error)) from None
+
+    def _read(self, message: Any, topic: str | None, retained: bool) -> list[Input]:
+        if isinstance(message, dict | Mapping):
+            return [self._object(message, topic, retained)]
+        if not is_array(message):
+            if as_number(message) is None:
+                raise UnusableError("not_numeric", f"{str(message)[:60]!r} is not a number")
+            message = {"value": message}
+        elif senml.is_senml(list(message)):
+            return self._senml(message, topic, retained)
+        elif len(message) and all(isinstance(entry, Mapping) for entry in message):
+            return self._objects(message, topic, retained)
+        else:
+            message = {"value": message}
+        return [self._object(message, topic, retained)]
+
+    def _objects(self, messages: list[Any], topic: str | None, retained: bool) -> list[Input]:
+        items: list[Input] = []
+        for message in messages:
+            try:
+                items.append(self._object(message, topic, retained))
+            except UnusableError as error:
+                text = msgspec.json.encode(message, enc_hook=str) if error.reason != "too_deep" else b""
+                items.append(Unusable(error.reason, error.detail, topic, text))
+        return items
+
+    def _pair(self, pair: tuple[Any, ...]) -> list[Input]:
+        if len(pair) != 2:
+            raise UnusableError("malformed", f"a tuple must be (time, value), not {len(pair)} items")
+        time, value = pair
+        items = self.convert(value) if not is_array(value) else self._read(list(value), None, False)
+        try:
+            seconds, style = parse_time(time, self.options.time_unit, self._zone)
+        except ValueError as error:
+            raise UnusableError("bad_time", str(error)) from None
+        return [
+            replace(item, time=seconds, time_style=style) if isinstance(item, Record) else item
+            for item in items
+        ]
+
+    def _object(self, message: Mapping[Any, Any], topic: str | None, retained: bool) -> Input:
+        flat = flatten(message, self.options.max_depth)
+        arrays = [] if flat is message else [path for path, value in flat.items() if is_array(value)]
+        if arrays:
+            if self._is_block(flat, arrays):
+                return self._block(flat, topic, retained)
+            flat = spread(flat)
+        selection = self._select(flat)
+        values: dict[str, float | None] = {}
+        for name, path in selection.fields.items():
+            value = flat[path]
+            number = value if type(value) is float else as_number(value)
+            if number is None and name in selection.named:
+                number = float(value) if isinstance(value, bool) else math.nan
+            if number is not None:
+                values[name] = number if number - number == 0 else None
+        if not values:
+            raise self._no_fields(flat)
+        time, style = self._time(flat, selection)
+        return Record(values, time, self._key(flat, selection, topic), topic, style, retained)
+
+    def _is_block(self, flat: Mapping[str, Any], arrays: list[str]) -> bool:
+        if (
+            self.options.blocks
+            or "dt" in flat
+            or any(path.rpartition(".")[2] == "samples" for path in arrays)
+        ):
+            return True
+        return self._select(flat).time in arrays
+
+    def _block(self, flat: Mapping[str, Any], topic: str | None, retained: bool) -> Block:
+        selection = self._select(flat)
+        columns = {}
+        for name, path in selection.fields.items():
+            if is_array(flat[path]):
+                numbers = [as_number(element) for element in flat[path]]
+                if any(number is not None for number in numbers):
+                    columns[name] = np.array(numbers, dtype=np.float64)
+        if not columns:
+            raise self._no_fields(flat)
+        block = Block(columns, None, self._key(flat, selection, topic), topic, retained=retained)
+        sizes = {len(column) for column in columns.values()}
+        if selection.time is not None and is_array(flat[selection.time]) and len(flat[selection.time]):
+            times = [self._time({selection.time: each}, selection) for each in flat[selection.time]]
+            block.time, block.time_style = np.array([time for time, _ in times], np.float64), times[0][1]
+            sizes.add(len(times))
+        else:
+            block.start, block.time_style = self._time(flat, selection)
+        if len(sizes) > 1:
+            raise UnusableError("malformed", f"the arrays of a block differ in length: {sorted(sizes)}")
+        if "dt" in flat:
+            block.spacing = as_number(flat["dt"])
+            if block.spacing is None or not 0 < block.spacing < MAX_TIME:
+                raise UnusableError(
+                    "bad_time", f"dt must be seconds above zero, not {str(flat['dt'])[:60]!r}"
+                )
+        return block
+
+    def _senml(self, pack: list[Any], topic: str | None, retained: bool) -> list[Input]:
+        items: list[Input] = []
+        levels = [_levels_of(topic, level) for level in self._levels if level is not None]
+        prefix = "/".join(levels) if levels else topic
+        for each in senml.resolve(pack):
+            names = each.values.keys()
+            if any(len(each.device + name) > MAX_NAME for name in names):
+                raise UnusableError("name_too_long", f"a SenML name is longer than {MAX_NAME} characters")
+            wanted = self.options.fields
+            values: dict[str, float | None] = {
+                name: each.values[name]
+                for name in names
+                if not wanted or name in wanted or each.device + name in wanted
+            }
+            if values:
+                key = "/".join(filter(None, (prefix, _escaped(each.device)))) or None
+                time = None if self._untimed else each.time
+                items.append(Record(values, time, key, topic, SECONDS, retained, each.age))
+        if not items:
+            raise self._no_fields({str(entry.get("n", "value")): None for entry in pack})
+        return items
+
+    def _select(self, flat: Mapping[str, Any]) -> Selection:
+        paths = tuple(flat)
+        selection = self._selections.get(paths)
+        if selection is None:
+            options = self.options
+            selection = select(paths, options.fields, options.time, options.keys)
+            self._cached += sum(len(str(path)) + 20 for path in paths)
+            if self._cached > _CACHED_CHARACTERS:
+                self._selections.clear()
+                self._cached = 0
+            self._selections[paths] = selection
+        return selection
+
+    def _time(self, flat: Mapping[str, Any], selection: Selection) -> tuple[float | None, TimeStyle]:
+        path, stated = selection.time, self.options.time
+        if path is None or flat[path] is None:
+            if stated is not None and not self._untimed:
+                raise UnusableError(
+                    "no_time", f"there is no time in {stated!r}; the message has {_listed(flat)}"
+                )
+            return None, SECONDS
+        try:
+            parsed = parse_time(flat[path], self.options.time_unit or selection.time_unit, self._zone)
+        except ValueError as error:
+            remedy = "name the time field with --time, or give --time none"
+            raise UnusableError("bad_time", f"{path}: {error} ({remedy})") from None
+        if stated is None and path not in self._announced and len(self._announced) < _MAX_NOTICES:
+            self._announced.add(path)
+            zoneless = parsed[1].iso and parsed[1].utc_offset is None
+            logger.info("time: field %r%s", path, ", which states no zone (see --timezone)" * zoneless)
+        return parsed
+
+    def _key(self, flat: Mapping[str, Any], selection: Selection, topic: str | None) -> str | None:
+        """The topic and then the key fields; or just the keys, if some of them name topic levels."""
+        if not self._levels:
+            return topic
+        parts = []
+        whole_topic = topic
+        for level, path in zip(self._levels, selection.keys, strict=True):
+            if level is not None and path is None:
+                parts.append(_levels_of(topic, level))
+                whole_topic = None
+            else:
+                parts.append("" if path is None else _escaped(_key_text(flat[path])))
+        key = "/".join(parts).rstrip("/")
+        if not key:
+            raise UnusableError(
+                "no_key", f"none of {list(self.options.keys)} is there; it has {_listed(flat)}"
+            )
+        if len(key) > MAX_NAME:
+            raise UnusableError("name_too_long", f"the sensor's key is longer than {MAX_NAME} characters")
+        return key if whole_topic is None else f"{whole_topic}/{key}"
+
+    def _no_fields(self, flat: Mapping[str, Any]) -> UnusableError:
+        wanted = f"none of {list(self.options.fields)}" if self.options.fields else "no number"
+        return UnusableError("no_fields", f"the message holds {wanted}; it has {_listed(flat)}")
+
+
+def _json(text: bytes) -> Any:
+    try:
+        return _decode_json(text)
+    except msgspec.DecodeError as error:
+        raise ValueError(str(error)) from None
+    except RecursionError:
+        raise UnusableError("too_deep", "the message is nested too deeply") from None
+
+
+def _levels_of(topic: str | None, level: int | slice) -> str:
+    levels = (topic or "").split("/")
+    if isinstance(level, slice):
+        return topic or ""
+    return levels[level] if -len(levels) <= level < len(levels) else ""
+
+
+def _key_text(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
+def _escaped(part: str) -> str:
+    """One level of a key, so that a/b with c differs from a with b/c."""
+    return part.replace("%", "%25").replace("/", "%2F")
+
+
+def _listed(flat: Mapping[str, Any]) -> str:
+    return str([str(path)[:60] for path, _ in zip(flat, range(12), strict=False)])

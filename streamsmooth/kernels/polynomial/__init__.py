@@ -1,0 +1,1 @@
+"""The one fit, for streams and for whole records."""

@@ -1,0 +1,1 @@
+"""How kernels are compiled, laid out and called."""

@@ -1,0 +1,205 @@
+"""A vector of floats as a numba value, with + - * / and abs.
+
+LLVM vectorises a sum only if it may reorder it, and then leaves short windows to its scalar tail.
+Explicit vectors fix the order of every sum, so results repeat bit for bit, and suit short windows.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import config, types
+from numba.core import cgutils
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from streamsmooth.kernels.runtime.compiler import primitive
+
+
+def _has_wide_registers() -> bool:
+    if config.CPU_FEATURES is not None:
+        return "+avx512f" in config.CPU_FEATURES
+    try:
+        return bool(binding.get_host_cpu_features().get("avx512f"))
+    except RuntimeError:
+        return False
+
+
+LANES = 8 if _has_wide_registers() else 4
+
+_INDEX = ir.IntType(32)
+_LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(types.Type):  # type: ignore[misc]
+    pass
+
+
+_VECTOR = _VectorType("float64_vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LLVM_VECTOR))
+
+
+def _indices(values: Any, kind: Any = _INDEX) -> Any:
+    return ir.Constant(ir.VectorType(kind, len(values)), list(values))
+
+
+def _repeat(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
+    return builder.shuffle_vector(
+        builder.insert_element(empty, scalar, _INDEX(0)), empty, _indices([0] * LANES)
+    )
+
+
+def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
+    return [
+        value if kind == _VECTOR else _repeat(builder, context.cast(builder, value, kind, types.float64))
+        for value, kind in zip(values, signature.args, strict=True)
+    ]
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
+
+
+def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return getattr(builder, instruction)(
+            *_as_vectors(context, builder, signature, values), flags=["contract"]
+        )
+
+    type_callable(symbol)(lambda context: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
+    for operands in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+        lower_builtin(symbol, *operands)(emit)
+
+
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_operator(getattr(operator, _name), _instruction)
+    _define_operator(getattr(operator, f"i{_name}"), _instruction)
+
+type_callable(abs)(lambda context: lambda value: _VECTOR if value == _VECTOR else None)
+lower_builtin(abs, _VectorType)(
+    lambda context, builder, signature, values: _call(
+        builder, f"llvm.fabs.v{LANES}f64", _LLVM_VECTOR, *values
+    )
+)
+
+
+@primitive
+def zeros(typing: Any) -> Any:
+    return _VECTOR(), lambda *_: ir.Constant(_LLVM_VECTOR, None)
+
+
+@primitive
+def positive_part(typing: Any, vector: Any) -> Any:
+    """Zero in place of negative and NaN lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero = ir.Constant(_LLVM_VECTOR, None)
+        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
+
+    return _VECTOR(_VECTOR), emit
+
+
+@primitive
+def moved_on(typing: Any, vector: Any, following: Any) -> Any:
+    """The vector that starts one element later, given the one that follows it in memory."""
+    lanes = _indices(range(1, LANES + 1))
+    return _VECTOR(_VECTOR, _VECTOR), lambda context, builder, _, pair: builder.shuffle_vector(*pair, lanes)
+
+
+@primitive
+def total(typing: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector, width = values[0], LANES
+        while width > 1:
+            low = builder.shuffle_vector(vector, vector, _indices(range(width // 2)))
+            high = builder.shuffle_vector(vector, vector, _indices(range(width // 2, width)))
+            vector, width = builder.fadd(low, high), width // 2
+        return builder.extract_element(vector, _INDEX(0))
+
+    return types.float64(_VECTOR), emit
+
+
+def _running_sums(direction: int) -> Callable[..., Any]:
+    def running(typing: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            sums, zero, reach = values[0], ir.Constant(_LLVM_VECTOR, None), 1
+            while reach < LANES:
+                sources = [lane - direction * reach for lane in range(LANES)]
+                moved = builder.shuffle_vector(
+                    sums, zero, _indices([i if 0 <= i < LANES else LANES for i in sources])
+                )
+                sums, reach = builder.fadd(sums, moved), 2 * reach
+            whole = builder.shuffle_vector(sums, sums, _indices([LANES - 1 if direction > 0 else 0] * LANES))
+            return context.make_tuple(builder, signature.return_type, (sums, whole))
+
+        return types.UniTuple(_VECTOR, 2)(_VECTOR), emit
+
+    return primitive(running)
+
+
+# Each gives the running sums from one end of a vector, and the whole sum in every lane.
+sums_forwards, sums_backwards = _running_sums(1), _running_sums(-1)
+
+
+def _address(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), _LLVM_VECTOR.as_pointer())
+
+
+def _lanes_below(builder: Any, index: Any, end: Any) -> Any:
+    return builder.icmp_signed(
+        "<", _indices(range(LANES), index.type), _repeat(builder, builder.sub(end, index))
+    )
+
+
+@primitive
+def load(typing: Any, pointer: Any, index: Any) -> Any:
+    """pointer[index : index + LANES]"""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(builder, *values), align=8)
+
+    return _VECTOR(pointer, types.intp), emit
+
+
+@primitive
+def load_across(typing: Any, pointer: Any, index: Any, offset: Any) -> Any:
+    """`load` at index + offset, from the two vectors around it: one load would straddle cache lines."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _address(builder, *values[:2])
+        low, high = (builder.load(place, align=8) for place in (first, builder.gep(first, [_INDEX(1)])))
+        start = offset.literal_value % LANES
+        return builder.shuffle_vector(low, high, _indices(range(start, start + LANES)))
+
+    return (_VECTOR(pointer, types.intp, offset), emit) if isinstance(offset, types.IntegerLiteral) else None
+
+
+@primitive
+def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(builder, *values[:2]), align=8)
+
+    return types.void(pointer, types.intp, _VECTOR), emit
+
+
+@primitive
+def load_before(typing: Any, pointer: Any, index: Any, end: Any) -> Any:
+    """Like `load`, but lanes from `end` on are zero and their memory is not touched."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        where, mask = _address(builder, *values[:2]), _lanes_below(builder, *values[1:])
+        name, zero = f"llvm.masked.load.v{LANES}f64.p0", ir.Constant(_LLVM_VECTOR, None)
+        return _call(builder, name, _LLVM_VECTOR, where, _INDEX(8), mask, zero)
+
+    return _VECTOR(pointer, types.intp, types.intp), emit
+
+
+@primitive
+def store_before(typing: Any, pointer: Any, index: Any, end: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        where, mask = _address(builder, *values[:2]), _lanes_below(builder, *values[1:3])
+        _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), values[3], where, _INDEX(8), mask)
+
+    return types.void(pointer, types.intp, types.intp, _VECTOR), emit

@@ -1,0 +1,1 @@
+"""The sliding window, and sums and medians over it."""

@@ -1,0 +1,130 @@
+"""Sliding dot products over whole blocks: the fast path for evenly spaced, complete data.
+
+Each function fills out[i] from x[i : i + window] and returns whether every output is finite.
+No output ever depends on a sample outside its own window.
+"""
+
+import numpy as np
+
+from streamsmooth.kernels.runtime.compiler import kernel
+from streamsmooth.kernels.runtime.pointers import shifted, start_of
+from streamsmooth.kernels.runtime.simd import LANES, load, moved_on, store, total, zeros
+from streamsmooth.kernels.windows.restarted_sums import polynomial_tables, sliding_mean, sliding_polynomial
+from streamsmooth.values.arrays import Floats
+
+_TILE = 6  # six sums and six inputs fit in sixteen vector registers
+MIN_ROWS = _TILE * LANES
+# From these windows on, restarted sums beat one multiply-add for each tap.
+_LONG_MEAN, _LONG_POLYNOMIAL = 2 * LANES, 18 * LANES
+_LONG_ACROSS_CHANNELS = 400
+
+
+@kernel
+def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
+    """x and out are (rows, channels), and out has at least MIN_ROWS rows.
+
+    The six sums lie `stride` rows apart, so the tap `stride` places on needs the same inputs moved along by
+    one, and a single load feeds six multiply-adds. A short window on one channel has too few such taps, so
+    there the inputs are moved along inside the registers.
+    """
+    rows, channels = out.shape
+    window = taps.size
+    stride = (LANES + channels - 1) // channels
+    gap = stride * channels
+    in_registers = channels == 1 and window <= 3 * LANES
+    check = zeros()
+    for tile in range(0, rows, _TILE * stride):
+        row = min(tile, rows - _TILE * stride)  # the last tile overlaps the one before it
+        for column in range(0, gap, LANES):
+            corner = row * channels + min(column, gap - LANES)
+            s0 = s1 = s2 = s3 = s4 = s5 = zeros()
+            if in_registers:
+                source = shifted(start_of(x), corner)
+                x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
+                x3, x4 = load(source, 3 * gap), load(source, 4 * gap)
+                for k in range(window):
+                    x5, tap = load(source, 5 * gap + k), start_of(taps)[k]
+                    s0, s1, s2, s3, s4, s5 = (
+                        s0 + tap * x0,
+                        s1 + tap * x1,
+                        s2 + tap * x2,
+                        s3 + tap * x3,
+                        s4 + tap * x4,
+                        s5 + tap * x5,
+                    )
+                    x0, x1, x2, x3, x4 = (
+                        moved_on(x0, x1),
+                        moved_on(x1, x2),
+                        moved_on(x2, x3),
+                        moved_on(x3, x4),
+                        moved_on(x4, x5),
+                    )
+            for phase in range(0 if in_registers else min(stride, window)):
+                source = shifted(start_of(x), corner + phase * channels)
+                x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
+                x3, x4 = load(source, 3 * gap), load(source, 4 * gap)
+                k = phase
+                while k < window:
+                    x5, tap = load(source, 5 * gap), start_of(taps)[k]
+                    s0 += tap * x0
+                    s1 += tap * x1
+                    s2 += tap * x2
+                    s3 += tap * x3
+                    s4 += tap * x4
+                    s5 += tap * x5
+                    x0, x1, x2, x3, x4 = x1, x2, x3, x4, x5
+                    source = shifted(source, gap)
+                    k += stride
+            if divisor != 1:
+                s0, s1, s2, s3, s4, s5 = (
+                    s0 / divisor,
+                    s1 / divisor,
+                    s2 / divisor,
+                    s3 / divisor,
+                    s4 / divisor,
+                    s5 / divisor,
+                )
+            target = shifted(start_of(out), corner)
+            store(target, 0, s0)
+            store(target, gap, s1)
+            store(target, 2 * gap, s2)
+            store(target, 3 * gap, s3)
+            store(target, 4 * gap, s4)
+            store(target, 5 * gap, s5)
+            check += ((s0 + s1) + (s2 + s3) + (s4 + s5)) * 0.0
+    return bool(total(check) == 0)
+
+
+def read_only(array: Floats) -> Floats:
+    """numba compiles anew for read-only arrays, so kernels are given all their inputs that way."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def correlate(
+    x: Floats, taps: Floats, out: Floats, *, divisor: float = 1.0, degree: int | None = None
+) -> bool:
+    """out[i] = taps @ x[i : i + len(taps)] / divisor, for contiguous (rows, channels) arrays.
+
+    `degree` tells that the taps lie on a polynomial, which makes long windows as cheap as short ones.
+    """
+    window, (rows, channels) = len(taps), out.shape
+    if rows < MIN_ROWS:
+        out[:] = np.lib.stride_tricks.sliding_window_view(x, window, axis=0) @ taps / divisor
+        return bool(np.isfinite(out).all())
+    is_mean = degree == 0 and taps[0] == 1 and divisor == window
+    long = _LONG_ACROSS_CHANNELS if channels > 1 else _LONG_MEAN if is_mean else _LONG_POLYNOMIAL
+    if degree is None or degree > 3 or window < long:
+        return _correlate(read_only(x), read_only(taps), divisor, out)
+    tables = None if is_mean else polynomial_tables(taps / divisor, degree)
+    finite = True
+    for channel in range(channels):
+        source = read_only(np.ascontiguousarray(x[:, channel]))
+        target = out[:, 0] if channels == 1 else np.empty(rows)
+        finite &= (
+            sliding_polynomial(source, *tables, target) if tables else sliding_mean(source, window, target)
+        )
+        if channels > 1:
+            out[:, channel] = target
+    return finite

@@ -1,0 +1,137 @@
+"""Sliding sums that cost the same at any window, and still depend on the window alone.
+
+Cut the input into blocks as long as the window: each window is the end of one block and the start of the
+next. Both parts are running sums that only ever add, so nothing is left behind by subtracting a spike.
+Each function fills out[i] from x[i : i + window] and returns whether every output is finite.
+"""
+
+import math
+
+import numpy as np
+
+from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.simd import (
+    LANES,
+    load,
+    load_across,
+    load_before,
+    store,
+    store_before,
+    sums_backwards,
+    sums_forwards,
+    total,
+    zeros,
+)
+from streamsmooth.values.arrays import Floats
+
+_TILE = 512  # samples whose partial sums stay in the first-level cache
+
+
+@inline
+def _comb_sums(x: Pointer, tile: int, span: int, short: Pointer, long: Pointer) -> None:
+    """short[i] sums every LANES-th sample of x[i : i + span], and long[i] one more; i < tile + LANES.
+
+    The lanes are independent this way, so whole vectors run through the restarted sums.
+    """
+    keep_small()
+    sums = zeros()
+    for block in range(0, tile, span):
+        sums, j = zeros(), block + span
+        while j > block:
+            j -= LANES
+            sums += load(x, j)
+            store(short, j, sums)
+        sums = zeros()
+        while j < block + span:
+            comb, following = load(short, j) + sums, load(x, j + span)
+            store(short, j, comb)
+            store(long, j, comb + following)
+            sums += following
+            j += LANES
+    store(short, tile, sums)
+    store(long, tile, sums + load(x, tile + span))
+
+
+@kernel
+def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
+    """`window` is at least LANES. A window is LANES combs side by side, the first few a tooth longer."""
+    keep_small()
+    span = window // LANES * LANES
+    tile = max(1, _TILE // span) * span
+    reach = tile + span + LANES
+    work = np.empty(2 * (tile + LANES) + reach + LANES)
+    short = shifted(start_of(work), -(work.ctypes.data // 8) % LANES)
+    long = shifted(short, tile + LANES)
+    padded, extra, check = shifted(long, tile + LANES), window - span, zeros()
+    for start in range(0, out.size, tile):
+        source, target, count = (
+            shifted(start_of(x), start),
+            shifted(start_of(out), start),
+            min(tile, out.size - start),
+        )
+        if start + reach > x.size:
+            for j in range(0, reach, LANES):
+                store(padded, j, load_before(source, j, x.size - start))
+            source = padded
+        _comb_sums(source, tile, span, short, long)
+        j = 0
+        while j < count:
+            sums = load(long if extra > 0 else short, j) + load_across(long if extra > 1 else short, j, 1)
+            sums += load_across(long if extra > 2 else short, j, 2) + load_across(
+                long if extra > 3 else short, j, 3
+            )
+            if LANES > 4:
+                more = load_across(long if extra > 4 else short, j, 4) + load_across(
+                    long if extra > 5 else short, j, 5
+                )
+                sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
+            if j + LANES <= count:
+                store(target, j, sums / window)
+            else:
+                store_before(target, j, count, sums / window)
+            check += sums * 0.0
+            j += LANES
+    return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
+
+
+@kernel
+def sliding_polynomial(x: Floats, powers: Floats, factors: Floats, out: Floats) -> bool:
+    """Taps on a polynomial: the sum over m of factors[m, j] times the window's sum of x * powers[m].
+
+    j is how far into a block the window starts. The tables come from `polynomial_tables`.
+    """
+    keep_small()
+    terms, window = factors.shape
+    check = zeros()
+    for start in range(0, out.size, window):
+        older, target = shifted(start_of(x), start), shifted(start_of(out), start)
+        newer, count = shifted(older, window - 1), min(window, out.size - start)
+        for m in range(terms):
+            power, factor = shifted(start_of(powers), m * 2 * window), shifted(start_of(factors), m * window)
+            carried = zeros()
+            for j in range((window - 1) // LANES * LANES, -1, -LANES):
+                sums, whole = sums_backwards(load_before(older, j, window - 1) * load(power, j))
+                result = (sums + carried) * load_before(factor, j, count) + load_before(
+                    target, j, count if m else 0
+                )
+                store_before(target, j, count, result)
+                carried += whole
+            power, carried = shifted(power, window - 1), zeros()
+            for j in range(0, count, LANES):
+                sums, whole = sums_forwards(load_before(newer, j, count) * load_before(power, j, count))
+                result = (sums + carried) * load_before(factor, j, count) + load_before(target, j, count)
+                store_before(target, j, count, result)
+                carried += whole
+                check += result * 0.0
+    return bool(total(check) == 0)
+
+
+def polynomial_tables(taps: Floats, degree: int) -> tuple[Floats, Floats]:
+    """Powers of the distance from a block's end, and the Taylor coefficients of the taps about that place."""
+    window, terms = len(taps), range(degree + 1)
+    nodes = np.linspace(0, window - 1, degree + 1).astype(int)
+    polynomial = np.linalg.solve(np.vander(nodes / window - 0.5), taps[nodes])
+    distance, end = np.arange(2 * window) / window - 1, 0.5 - np.arange(window) / window
+    factors = [np.polyval(np.polyder(polynomial, m), end) / math.factorial(m) for m in terms]
+    return np.array([distance**m for m in terms]), np.array(factors)

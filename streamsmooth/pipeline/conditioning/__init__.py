@@ -1,0 +1,1 @@
+"""What happens to a field's samples on their way through its filters."""

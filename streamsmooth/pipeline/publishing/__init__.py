@@ -1,0 +1,1 @@
+"""Which estimates are published, and in what form."""

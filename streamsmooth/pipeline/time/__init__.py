@@ -1,0 +1,1 @@
+"""Giving readings their times, and putting them in order."""
