@@ -44,5 +44,6 @@ from .records import Block as Block
 from .records import Output as Output
 from .records import OutputBlock as OutputBlock
 from .records import Record as Record
+from .registry import register as register
 
 __version__: str

@@ -7,11 +7,13 @@ from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.registry import register
 from streamsmooth.values.settings import positive_number, whole_number
 
 MAX_ORDER = 20
 
 
+@register("butterworth")
 class Butterworth(RecursiveFilter):
     """The flattest pass band for its `order`, with half the power at `cutoff` hertz.
 
@@ -23,7 +25,7 @@ class Butterworth(RecursiveFilter):
     [20.0, 20.0, 25.0, 30.0]
     """
 
-    _name = "butterworth"
+    _examples = ("butterworth(0.1)", 'butterworth(0.4, 5, btype="highpass")')
     linear = True
 
     def __init__(

@@ -2,7 +2,6 @@
 
 import ast
 import difflib
-import importlib
 import inspect
 import warnings
 from functools import lru_cache
@@ -10,22 +9,8 @@ from typing import Any
 
 from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.filter import Filter
+from streamsmooth.registry import FILTERS
 
-KINDS = {
-    "moving": ("moving_average", "MovingAverage"),
-    "savgol": ("savitzky_golay", "SavitzkyGolay"),
-    "lowess": ("lowess", "Lowess"),
-    "loess": ("loess", "Loess"),
-    "spline": ("smoothing_spline", "SmoothingSpline"),
-    "fit": ("rolling_fit", "RollingFit"),
-    "median": ("median", "Median"),
-    "hampel": ("hampel", "Hampel"),
-    "exponential": ("exponential", "Exponential"),
-    "oneeuro": ("one_euro", "OneEuro"),
-    "butterworth": ("butterworth", "Butterworth"),
-    "fir": ("fir", "FIR"),
-    "chain": ("chain", "Chain"),
-}
 MAX_SPEC_LENGTH = 1_000_000
 _EXAMPLE = """'savgol(31, degree=2, delay="center")'"""
 _WORDS = {"true": True, "false": False, "none": None}
@@ -46,14 +31,14 @@ def from_spec(spec: str, *, dt: float | None = None) -> Filter:
 def restore(snapshot: bytes) -> Filter:
     """The filter that `snapshot()` saved, ready for its next sample."""
     spec, saved = snapshots.unpack(snapshot)
-    restored = _design(spec).fresh()
+    restored = _design(spec, FILTERS.changes).fresh()
     restored._load(saved)
     return restored
 
 
 @lru_cache(maxsize=32)
-def _design(spec: str) -> Filter:
-    return _build(_parse(spec))
+def _design(spec: str, registry_changes: int) -> Filter:
+    return _build(_parse(spec), stored=True)
 
 
 def _parse(spec: str) -> ast.expr:
@@ -72,18 +57,22 @@ def _suggestion(word: str, choices: list[str]) -> str:
     return (f"did you mean {close[0]}? " if close else "") + f"The choices are {', '.join(choices)}"
 
 
-def _build(node: ast.expr, dt: float | None = None) -> Filter:
+def _build(node: ast.expr, dt: float | None = None, *, stored: bool = False) -> Filter:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if not isinstance(call.func, ast.Name):
         raise ValueError(f"a filter is a name with its settings, such as {_EXAMPLE}")
     name = call.func.id
-    if name not in KINDS:
-        raise ValueError(f"there is no filter {name!r:.40}: {_suggestion(name.lower(), list(KINDS))}")
-    module, class_name = KINDS[name]
-    kind = getattr(importlib.import_module(f"streamsmooth.filters.{module}"), class_name)
+    if stored and FILTERS.get(name, installed=False) is None:
+        raise ValueError(
+            f"this snapshot is of the filter {name!r:.40}, which is not known here: "
+            "import the module that defines it first, or name it with --plugin"
+        )
+    _, kind, implied = FILTERS.find(name)
     signature = inspect.signature(kind)
-    positional = [_build(item, dt) if name == "chain" else _literal(item) for item in call.args]
-    keywords: dict[str, Any] = {}
+    positional = [
+        _build(item, dt, stored=stored) if name == "chain" else _literal(item) for item in call.args
+    ]
+    keywords = dict(implied)
     for keyword in call.keywords:
         key = keyword.arg or "**"
         if key not in signature.parameters:

@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from streamsmooth.errors import WindowFullError
 from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
 MAX_STAGES = 100
 
 
+@register("chain")
 class Chain(Filter):
     """Each filter takes the estimates of the one before it, with the times that they describe.
 
@@ -29,7 +31,10 @@ class Chain(Filter):
     [1.0, 2.0, 3.0, 2.0, 1.0]
     """
 
-    _name = "chain"
+    _examples = (
+        "chain(moving(3, delay=1), savgol(7, delay=3, deriv=(0, 1)))",
+        'chain(moving("3s", delay="center"), lowess(5, delay=1), moving("2s"))',
+    )
 
     def __init__(self, *filters: Filter) -> None:
         stages = _checked_stages(filters)

@@ -7,11 +7,13 @@ from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.registry import register
 from streamsmooth.values import durations
 from streamsmooth.values.durations import Duration
 from streamsmooth.values.settings import positive_number
 
 
+@register("exponential")
 class Exponential(RecursiveFilter):
     """y += a (x - y), starting at the first sample. Give one of three ways to set the gain a.
 
@@ -23,7 +25,7 @@ class Exponential(RecursiveFilter):
     [0.0, 4.0, 7.0]
     """
 
-    _name = "exponential"
+    _examples = ("exponential(0.3)", 'exponential(tau="4s", warmup="nan")')
     linear = True
 
     def __init__(

@@ -13,11 +13,13 @@ from streamsmooth.filters.base.windowed import MAX_SAMPLES, WindowedFilter
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TIMED
 from streamsmooth.kernels.windows import fir
 from streamsmooth.kernels.windows.window import NAN_UNTIL_READY
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
 MAX_TAPS = 32_768  # their text must fit in a spec
 
 
+@register("fir")
 class FIR(WindowedFilter):
     """y[n] = sum(taps[k] * x[n - k]), as in SciPy's `lfilter`: the first tap meets the newest sample.
 
@@ -29,7 +31,7 @@ class FIR(WindowedFilter):
     [4.0, 4.0, 4.0, 6.0, 6.0]
     """
 
-    _name = "fir"
+    _examples = ("fir([0.5, 0.3, 0.2])", 'fir([-1, 2, 5, 3, -2], delay="center", warmup="nan")')
     linear = True
     delay: int
 

@@ -3,11 +3,13 @@
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.sorted_window import SortedWindowFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
+from streamsmooth.registry import register
 from streamsmooth.values.settings import number_from_zero
 
 _SIGMAS_PER_MAD = 1.482602218505602  # of normal noise
 
 
+@register("hampel")
 class Hampel(SortedWindowFilter):
     """Passes each sample on unchanged, unless |x - m| > threshold * 1.4826 * median(|window - m|).
 
@@ -18,7 +20,7 @@ class Hampel(SortedWindowFilter):
     [20.0, 21.0, 19.0, 20.5, 22.0]
     """
 
-    _name = "hampel"
+    _examples = ('hampel(7, delay="center")', 'hampel("6s")', 'hampel("9s", 1, delay="center")')
 
     def __init__(
         self,

@@ -1,8 +1,10 @@
 """Locally weighted quadratic regression."""
 
 from streamsmooth.filters.base.local_regression import LocalRegression
+from streamsmooth.registry import register
 
 
+@register("loess", rloess={"robust": True})
 class Loess(LocalRegression):
     """A parabola fitted with the weights (1 - |d / D|^3)^3, as in `Lowess`.
 
@@ -13,5 +15,5 @@ class Loess(LocalRegression):
     2.0
     """
 
-    _name = "loess"
+    _examples = ('loess("9s", delay="2s")', 'loess(11, robust=True, delay="center", stderr=True)')
     _degree = 2

@@ -1,8 +1,10 @@
 """Locally weighted linear regression."""
 
 from streamsmooth.filters.base.local_regression import LocalRegression
+from streamsmooth.registry import register
 
 
+@register("lowess", rlowess={"robust": True})
 class Lowess(LocalRegression):
     """A straight line fitted with the weights (1 - |d / D|^3)^3.
 
@@ -13,5 +15,5 @@ class Lowess(LocalRegression):
     [20.0, 20.0, 20.0, 20.0, 20.0]
     """
 
-    _name = "lowess"
+    _examples = ("lowess(9, delay=4, deriv=(0, 1))", "lowess(9, robust=True)")
     _degree = 1

@@ -7,11 +7,13 @@ from streamsmooth.filters.base.sorted_window import SortedWindowFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TICK_SECONDS
 from streamsmooth.kernels.windows.block_median import sliding_medians
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
 _WORTH_SORTING = 3000  # rows; shorter blocks are quicker to step through
 
 
+@register("median")
 class Median(SortedWindowFilter):
     """The middle value of the window, or the mean of the two middle ones. It removes spikes and keeps steps.
 
@@ -22,7 +24,7 @@ class Median(SortedWindowFilter):
     [1.0, 2.0, 3.0, 4.0, 44.5, 5.0]
     """
 
-    _name = "median"
+    _examples = ('median(5, delay="center")', "median(4)", 'median("5s")', 'median("20s", delay="7.5s")')
 
     def __init__(
         self,

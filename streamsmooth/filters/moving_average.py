@@ -6,9 +6,11 @@ from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.runtime.protocol import TICK_SECONDS
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
 
+@register("moving")
 class MovingAverage(PolynomialFilter):
     """The mean of the window: sum(w x) / sum(w).
 
@@ -19,7 +21,7 @@ class MovingAverage(PolynomialFilter):
     [1.0, 2.0, 3.0, 7.0]
     """
 
-    _name = "moving"
+    _examples = ('moving(5, delay="center")', 'moving("4s", delay="1.5s")', "moving(70)")
 
     def __init__(
         self,

@@ -6,9 +6,11 @@ from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.recursive import RecursiveFilter
 from streamsmooth.kernels import recursive
+from streamsmooth.registry import register
 from streamsmooth.values.settings import number_from_zero, positive_number
 
 
+@register("oneeuro")
 class OneEuro(RecursiveFilter):
     """A low-pass filter that opens up as the signal moves: little jitter at rest, and little lag at speed.
 
@@ -19,7 +21,7 @@ class OneEuro(RecursiveFilter):
     [0.59, 7.91]
     """
 
-    _name = "oneeuro"
+    _examples = ("oneeuro(0.05, 0.5)",)
 
     def __init__(
         self,

@@ -23,6 +23,7 @@ from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.compiler import address_of
 from streamsmooth.kernels.runtime.protocol import COUNT, TICK_SECONDS
 from streamsmooth.kernels.windows.window import READER, READER_ADDRESS, read_many
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import flag
 
@@ -31,6 +32,7 @@ _READERS = {"bisquare": robust_polynomial.read_bisquare, "lar": robust_polynomia
 _FRESH_START_EVERY = 25
 
 
+@register("fit")
 class RollingFit(PolynomialFilter):
     """`fit(t, x, model)` over the window, read `delay` back; `coefficients` has the latest solution.
 
@@ -44,7 +46,11 @@ class RollingFit(PolynomialFilter):
     ([5.0, 1.0, 2.0, 5.0], [2.0, -1.0])
     """
 
-    _name = "fit"
+    _examples = (
+        'fit("poly2", 9)',
+        'fit("poly1", 9, robust="bisquare", delay=2)',
+        'fit("poly2", "8s", robust="lar", deriv=(0, 1), stderr=True)',
+    )
 
     def __init__(
         self,

@@ -8,10 +8,12 @@ from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
+from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import whole_number
 
 
+@register("savgol", "sgolay")
 class SavitzkyGolay(PolynomialFilter):
     """The polynomial p of `degree` that minimises sum(w (x - p(t))^2) over the window, read `delay` back.
 
@@ -23,7 +25,13 @@ class SavitzkyGolay(PolynomialFilter):
     [4.0, 4.0]
     """
 
-    _name = "savgol"
+    _examples = (
+        'savgol(9, degree=3, delay="center", deriv=(0, 1, 2))',
+        "savgol(11, degree=5, delay=2, deriv=1)",
+        "savgol(5, weights=[1, 2, 3, 2, 1], delay=1)",
+        'savgol("6s", degree=1, delay="center", deriv=(1, 0))',
+        'savgol(8, degree=1, stderr=True, warmup="nan")',
+    )
 
     def __init__(
         self,

@@ -11,12 +11,14 @@ from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, STATE_HEADER, TICK_SECONDS
 from streamsmooth.kernels.splines import spline_stream as stream
 from streamsmooth.kernels.splines.spline import LEAST_NOISE
+from streamsmooth.registry import register
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration
 from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
 
 
+@register("spline")
 class SmoothingSpline(CompiledFilter):
     """Exactly the cubic smoothing spline f through all samples so far, read `delay` samples back.
 
@@ -32,7 +34,7 @@ class SmoothingSpline(CompiledFilter):
     [7.0, 2.0]
     """
 
-    _name = "spline"
+    _examples = ("spline(0.3)", 'spline(bandwidth="2s", delay=4, deriv=(0, 1, 2))')
     linear = True
     delay: int
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import streamsmooth as ss
 from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.windowed import WindowedFilter
-from streamsmooth.filters.catalogue import KINDS
+from streamsmooth.registry import FILTERS
 from tests.support.filters import CLASSES, SPECS, example_specs, with_settings
 
 every_spec = pytest.mark.parametrize("spec", SPECS)
@@ -58,8 +58,8 @@ NOISE = np.random.default_rng(1).normal(size=150)
 @every_class
 def test_is_exported_catalogued_and_covered(kind):
     assert getattr(ss, kind.__name__) is kind
-    assert KINDS[kind._name] == (kind.__module__.rpartition(".")[2], kind.__name__)
-    assert example_specs(kind), "add example settings to tests/support/filters.py"
+    assert FILTERS.find(kind._name).item is kind
+    assert example_specs(kind), "list some specs in the class attribute _examples"
 
 
 @every_class

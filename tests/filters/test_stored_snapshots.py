@@ -12,9 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsmooth as ss
-from tests.support.filters import CLASSES
+from tests.support.filters import CLASSES, example_specs
 
-STORED = json.loads(Path(__file__).with_name("snapshots_1.json").read_text())
+FIXTURE = Path(__file__).with_name("snapshots_1.json")
+STORED = json.loads(FIXTURE.read_text())
 INDEX = np.arange(80)
 VALUES = np.where(INDEX == 37, np.nan, abs(INDEX % 32 - 16) + (INDEX * 7 % 5) / 8)
 TIMES = 1.8e9 + INDEX + (INDEX % 3) / 4
@@ -44,4 +45,15 @@ def test_a_stored_peak_detector_carries_on():
 def test_every_kind_of_filter_is_stored():
     assert {entry["spec"].partition("(")[0] for entry in STORED["filters"]} == {
         kind._name for kind in CLASSES
-    }
+    }, "run this module to add a snapshot of the new filter"
+
+
+if __name__ == "__main__":
+    for kind in CLASSES:
+        if not any(entry["spec"].startswith(f"{kind._name}(") for entry in STORED["filters"]):
+            f = ss.from_spec(example_specs(kind)[-1])
+            feed(f, True, slice(40))
+            snapshot = base64.b64encode(f.snapshot()).decode()
+            STORED["filters"].append({"spec": f.spec, "timed": True, "snapshot": snapshot})
+    entries = ",\n".join(json.dumps(entry) for entry in STORED["filters"])
+    FIXTURE.write_text(f'{{"filters": [\n{entries}\n],\n"peaks": "{STORED["peaks"]}"}}\n')

@@ -1,6 +1,7 @@
 """The verbs that every filter has."""
 
 import inspect
+import keyword
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.filters.base import arguments, snapshots
+from streamsmooth.registry import FILTERS
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import positive_number, whole_number
 
@@ -27,7 +29,11 @@ class Estimates(NamedTuple):
 class Filter(ABC):
     """A streaming filter. Its settings are fixed once it is made, and it serves one thread at a time."""
 
+    _registry: ClassVar = FILTERS
     _name: ClassVar[str]  # in a spec
+    _examples: ClassVar[
+        tuple[str, ...]
+    ] = ()  # specs that the contract tests try, besides NAME(7) for a window
 
     spec: str
     """The settings as text that `from_spec` reads."""
@@ -37,6 +43,12 @@ class Filter(ABC):
     """What each output adds to a field's name: "", "_d1", "_se", "_d1_se" and so on."""
     linear: bool = False
     """Whether outputs are a fixed linear function of evenly spaced inputs."""
+
+    @classmethod
+    def _take_name(cls, name: str) -> None:
+        if not name.isidentifier() or keyword.iskeyword(name):
+            raise ValueError(f"a filter's name must be usable as a function's name; got {name!r}")
+        cls._name = name
 
     def _configure(
         self,
