@@ -4,51 +4,109 @@ import os
 import pickle
 import subprocess
 import sys
+from itertools import pairwise
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from streamsmooth import RollingFit
-from streamsmooth.errors import MissingExtraError
-from streamsmooth.spark import _Job, _Processor, smooth
+from streamsmooth import Pipeline, Record, RollingFit
+from streamsmooth.errors import MissingExtraError, UserError
+from streamsmooth.spark import processors, smooth
+from streamsmooth.spark.job import Job
+from streamsmooth.spark.processors import GroupProcessor, SensorProcessor
 
 
 def job(filters, fields=("x",), time_unit=None, **options):
-    return pickle.loads(pickle.dumps(_Job.checked(filters, list(fields), time_unit, options)))
+    return pickle.loads(pickle.dumps(Job.checked(filters, list(fields), time_unit, options)))
 
 
 class Sensor:
     """One key of a processor, with a stand-in for Spark's state and timers. Outputs are (time, x)."""
+
+    kind = SensorProcessor
 
     def __init__(self, job):
         self.value, self.timers = None, set()
         self.restart(job)
 
     def restart(self, job):
-        self._processor = processor = _Processor(job)
+        self._processor = processor = self.kind(job)
         processor._handle = SimpleNamespace(registerTimer=self.timers.add, deleteTimer=self.timers.remove)
         processor._state = SimpleNamespace(
             get=lambda: self.value,
             update=lambda value: setattr(self, "value", value),
             clear=lambda: setattr(self, "value", None),
         )
-        processor._rows = lambda sensor, results: [
-            pair
-            for packet in job.packets(sensor, results)
-            for pair in zip(packet["time"], packet["c0"], strict=True)
-        ]
+        processor._outputs = lambda key, results: self.outputs(job.table(results))
+
+    def outputs(self, table):
+        return list(zip(table["time"], table["c0"], strict=True))
+
+    def rows(self, readings):
+        return (("a", row) for row in readings)
 
     def batch(self, now, *readings):
         clock = SimpleNamespace(getCurrentProcessingTimeInMs=lambda: now * 1000)
         outputs = []
         if readings:
-            outputs += self._processor.handleInputRows(("a",), (("a", row) for row in readings), clock)
+            outputs += self._processor.handleInputRows(("a",), self.rows(readings), clock)
         for timer in [timer for timer in self.timers if timer <= now * 1000]:
             outputs += self._processor.handleExpiredTimer(("a",), clock, None)
             self.timers.remove(timer)
         return outputs
+
+
+class Group(Sensor):
+    """Readings and outputs are (sensor, time, x)."""
+
+    kind = GroupProcessor
+
+    def outputs(self, table):
+        return sorted(zip(table["sensor"], table["time"], table["c0"].round(12), strict=True))
+
+    def rows(self, readings):
+        table = pd.DataFrame(readings, columns=["sensor", "r0", "r1"])
+        return iter([table[:2], table[2:]])
+
+
+@pytest.mark.parametrize("options", [{}, {"counter": ("x",), "lateness": 2}, {"max_sensors": 2}], ids=str)
+def test_a_group_gives_what_one_pipeline_gives(options):
+    random, spec = np.random.default_rng(1), "savgol(7, delay=2)"
+    rows = [(f"s{random.integers(9)}", float(t), t + random.random()) for t in range(900)]
+    group, outputs = Group(job(spec, max_idle=10, **options)), []
+    for start, end in pairwise([0, 1, 4, 9, 20, 23, 500, 505, 900]):
+        outputs += group.batch(0, *(rows[row] for row in start + random.permutation(end - start)))
+    outputs += group.batch(10)
+    pipeline = Pipeline(spec, live=False, **options | {"max_sensors": 9})
+    expected = [each for key, t, x in rows for each in pipeline.push(Record({"x": x}, t, key), 0.0)]
+    expected = sorted((each.key, each.time, each.values["x"]) for each in expected + pipeline.finish())
+    assert len(expected) == len(rows)
+    assert sorted(outputs) == [(key, time, pytest.approx(x, abs=1e-11)) for key, time, x in expected]
+
+
+def test_each_sensor_of_a_group_expires_by_itself_on_one_timer():
+    group = Group(job("savgol(3, 1, delay=1)", max_idle="1min"))
+    assert group.batch(0, ("a", 0, 1), ("b", 0, 2), ("c", 0, 3)) == []
+    assert group.batch(30, ("b", 1, 4)) == [("b", 0, 2)]
+    assert group.timers == {60_000}
+    assert group.batch(60, ("c", 1, 5)) == [("a", 0, 1), ("c", 0, 3)]
+    assert group.timers == {90_000}
+    assert group.batch(90) == [("b", 1, 4)]
+    assert group.timers == {120_000}
+    assert group.batch(120) == [("c", 1, 5)]
+    assert (group.value, group.timers) == (None, set())
+
+
+def test_a_group_that_grows_too_large_is_an_error_that_loses_nothing(monkeypatch):
+    monkeypatch.setattr(processors, "MAX_GROUP_BYTES", 20_000)
+    group = Group(job("moving(2)"))
+    group.batch(0, ("a", 0, 1))
+    with pytest.raises(UserError, match=r"group of 501 sensors .* more groups"):
+        group.batch(1, *((str(number), 0, 0) for number in range(500)))
+    assert group.batch(2, ("a", 1, 3)) == [("a", 1, 2)]
 
 
 def test_rows_are_sorted_in_a_batch_and_follow_the_rules_between_batches():
@@ -156,9 +214,9 @@ def test_a_filter_that_holds_code_is_refused():
 
 def test_a_worker_logs_one_warning_for_many_sensors():
     program = (
-        "import numpy; from streamsmooth.spark import _Job, _limit_warnings; _limit_warnings()\n"
-        "job = _Job.checked('moving(2)', ['x'], None, {})\n"
-        "for n in range(50): job.advance(str(n), None, numpy.ones((2, 2)))"
+        "import numpy; from streamsmooth.spark.job import Job, limit_warnings; limit_warnings()\n"
+        "job = Job.checked('moving(2)', ['x'], None, {})\n"
+        "for n in range(50): job.advance({str(n): numpy.ones((2, 2))}, {})"
     )
     said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stderr
     assert said.count("dropped a reading") == 1
@@ -170,10 +228,12 @@ def test_missing_pyspark_names_the_extra(monkeypatch):
         smooth(None, "moving(2)", keys=[], time="t")
 
 
-@pytest.mark.parametrize(("arguments", "status"), [("-m demos.fleet", 2), ("-m streamsmooth.spark", 0)])
+@pytest.mark.parametrize(
+    ("arguments", "status"), [(["-m", "demos.fleet"], 2), (["-c", "import streamsmooth.spark"], 0)]
+)
 def test_the_demo_and_the_import_say_that_java_is_missing(tmp_path, arguments, status):
     run = subprocess.run(
-        [sys.executable, *arguments.split()],
+        [sys.executable, *arguments],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"JAVA_HOME": str(tmp_path)},
         capture_output=True,

@@ -24,9 +24,9 @@ PATIENCE = 300
 class Driver:
     """The job's process. Leaving it kills that, its JVM, the executors and their workers, with no warning."""
 
-    def __init__(self, folder, max_idle):
+    def __init__(self, folder, *arguments):
         self._folder = folder
-        command = [sys.executable, "-m", "tests.support.spark_driver", folder, max_idle]
+        command = [sys.executable, "-m", "tests.support.spark_driver", folder, *arguments]
         with open(folder / "driver.log", "ab") as log:
             self._process = psutil.Popen(command, cwd=Path(__file__).parents[2], stderr=log, stdout=log)
         self._family = {self._process}
@@ -133,7 +133,8 @@ def as_table(rows):
 
 
 @pytest.mark.timeout(900)
-def test_the_output_survives_micro_batches_a_killed_executor_and_a_killed_driver(tmp_path):
+@pytest.mark.parametrize("groups", [[], ["7"]], ids=["by sensor", "in groups"])
+def test_the_output_survives_micro_batches_a_killed_executor_and_a_killed_driver(tmp_path, groups):
     files, random = files_of_readings(), np.random.default_rng(0)
     (tmp_path / "in").mkdir()
 
@@ -151,7 +152,7 @@ def test_the_output_survives_micro_batches_a_killed_executor_and_a_killed_driver
         return lambda: len(committed(tmp_path)) >= SENSORS * (ROWS * (number + 1) - HELD_BACK)
 
     add(0)
-    with Driver(tmp_path, "1d") as driver:
+    with Driver(tmp_path, "1d", *groups) as driver:
         driver.wait_for(filtered(0))
         add(1)
         driver.wait_for(filtered(1))
@@ -169,7 +170,9 @@ def test_the_output_survives_micro_batches_a_killed_executor_and_a_killed_driver
         driver.wait_for(taken(3))
 
     add(4)
-    with Driver(tmp_path, "1s") as driver:  # the sensors now expire, and give out what they held back
+    with Driver(
+        tmp_path, "1s", *groups
+    ) as driver:  # the sensors now expire, and give out what they held back
         driver.wait_for(lambda: len(committed(tmp_path)) >= SENSORS * ROWS * FILES)
 
     (instants, values), (expected_instants, expected) = map(

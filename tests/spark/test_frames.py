@@ -8,12 +8,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pyspark.errors import StreamingQueryException
 from scipy.signal import savgol_filter
 
 from demos.local_spark import QUICK_START, local_spark
 from streamsmooth import SavitzkyGolay
 from streamsmooth.errors import UserError
 from streamsmooth.spark import smooth
+from tests.support import spark_checkpoint
 from tests.support.brokers import wait_until
 
 # Two in the morning of 29 March 2026 does not exist there.
@@ -30,12 +32,13 @@ def rows_of(frame):
     return sorted(map(tuple, frame.collect()), key=repr)
 
 
-def test_a_long_shuffled_batch_equals_scipy(spark):
+@pytest.mark.parametrize("groups", [None, 1])
+def test_a_long_shuffled_batch_equals_scipy(spark, groups):
     frame = spark.sql(
         "SELECT id % 2 AS sensor, id DIV 2 AS t, sin(id * id) AS x FROM range(50000) ORDER BY x"
     )
     centred = SavitzkyGolay(11, 3, delay="center", deriv=(0, 1))
-    result = smooth(frame, centred, keys="sensor", time="t")
+    result = smooth(frame, centred, keys="sensor", time="t", groups=groups)
     assert result.dtypes == [("sensor", "bigint"), ("t", "double"), ("x", "double"), ("x_d1", "double")]
     table = np.array(result.where("sensor = 1").orderBy("t").collect())
     x = np.sin(np.arange(1.0, 50000, 2) ** 2)
@@ -44,7 +47,8 @@ def test_a_long_shuffled_batch_equals_scipy(spark):
         np.testing.assert_allclose(table[5:, 2 + deriv], savgol_filter(x, 11, 3, deriv)[5:], atol=1e-9)
 
 
-def test_awkward_names_several_keys_and_nulls(spark):
+@pytest.mark.parametrize("groups", [None, 2])
+def test_awkward_names_several_keys_and_nulls(spark, groups):
     frame = spark.sql("""
         SELECT * FROM VALUES
             (9007199254740993, 'a"', 0, 1.0, named_struct('rh', 10)),
@@ -56,7 +60,7 @@ def test_awkward_names_several_keys_and_nulls(spark):
             (NULL, NULL, 1, 9.0, named_struct('rh', 4))
         AS readings(`id.high`, `sensor`, `t``s`, `Temp, °F (x); --`, air)""")
     fields = ["temp, °F (x); --", "air.rh"]
-    result = smooth(frame, "moving(2)", keys=["id.high", "sensor"], time="t`s", fields=fields)
+    result = smooth(frame, "moving(2)", keys=["id.high", "sensor"], time="t`s", fields=fields, groups=groups)
     assert result.columns == ["id.high", "sensor", "t`s", "Temp, °F (x); --", "air.rh"]
     assert rows_of(result) == [
         (9007199254740992, 'a"', 0, 5, None),
@@ -150,6 +154,63 @@ def test_without_expiry_a_query_ends_and_the_next_carries_on(spark, tmp_path):
         writer = writer.option("checkpointLocation", str(tmp_path / "checkpoint")).trigger(availableNow=True)
         assert writer.start(str(tmp_path / "out")).awaitTermination(200)
     assert rows_of(spark.read.parquet(str(tmp_path / "out"))) == [(0, 2), (1, 3)]
+
+
+def test_a_stream_in_groups_carries_nulls_marks_and_events(spark, tmp_path):
+    rows = [{"key": key, "t": t, "x": -((t - 20) ** 2)} for key in ("a", None) for t in range(41)]
+    rows += [{"key": "no value", "t": 0}, {"key": "no time", "x": 1}]
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in" / "1.json").write_text("\n".join(map(json.dumps, rows)))
+    readings = spark.readStream.schema("key string, t long, x double").json(str(tmp_path / "in"))
+    smoothed = smooth(readings, "moving(3)", keys="key", time="t", groups=5, warmup="mark", peaks=7)
+    writer = smoothed.writeStream.option("checkpointLocation", str(tmp_path / "checkpoint"))
+    assert writer.trigger(once=True).start(str(tmp_path / "out")).awaitTermination(200)
+    result = spark.read.parquet(str(tmp_path / "out")).collect()
+    assert {(row.key, row.event, round(row.t)) for row in result if row.event} == {
+        ("a", "maximum", 20),
+        (None, "maximum", 20),
+    }
+    assert [(row.x, row.ready) for row in result if row.key == "no value"] == [(None, False)]
+    assert sum(row.ready is True for row in result) == 2 * 39
+
+
+def stored_checkpoint(tmp_path, groups):
+    name = "checkpoint_1.zip" if groups is None else f"checkpoint_{groups}_groups_1.zip"
+    spark_checkpoint.unpack(Path(__file__).with_name(name), tmp_path)
+    return tmp_path
+
+
+def third_batch():
+    """A line through each window of five, read at its fourth reading. The windows begin in stored batches."""
+    for sensor in range(3):
+        for time in range(7, 11):
+            times = np.arange(time - 3, time + 2)
+            line = np.polyfit(times, (3 * times + sensor) ** 2, 1)
+            yield pytest.approx((sensor, time, np.polyval(line, time), line[0]))
+
+
+def test_a_checkpoint_of_the_first_release_carries_on(spark, tmp_path):
+    assert spark_checkpoint.next_batch(spark, stored_checkpoint(tmp_path, None)) == list(third_batch())
+
+
+def test_other_groups_are_refused_and_the_checkpoint_is_unharmed(spark, tmp_path):
+    checkpoint = stored_checkpoint(tmp_path, 2)
+    sealed = r"a_checkpoint_keeps_its_groups_2\b"
+    for groups, message in {3: sealed, 20: sealed, None: "OPERATOR_NOT_MATCH"}.items():
+        with pytest.raises(StreamingQueryException, match=message):
+            spark_checkpoint.next_batch(spark, checkpoint, groups=groups)
+    assert spark_checkpoint.next_batch(spark, checkpoint, groups=2) == list(third_batch())
+
+
+def test_groups_are_refused_on_a_checkpoint_without_them(spark, tmp_path):
+    with pytest.raises(StreamingQueryException, match="OPERATOR_NOT_MATCH"):
+        spark_checkpoint.next_batch(spark, stored_checkpoint(tmp_path, None), groups=2)
+
+
+@pytest.mark.parametrize("groups", [0, 2.5, "8", True])
+def test_groups_must_be_a_count(spark, groups):
+    with pytest.raises(ValueError, match="groups must be a whole number from 1"):
+        smooth(spark.sql("SELECT 0 t, 1 x"), "moving(2)", keys=[], time="t", groups=groups)
 
 
 def test_the_manual_s_example_runs(spark, tmp_path):

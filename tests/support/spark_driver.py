@@ -1,4 +1,4 @@
-"""A streaming job on two executor processes: python -m tests.support.spark_driver FOLDER MAX_IDLE"""
+"""A streaming job on two executor processes: python -m tests.support.spark_driver FOLDER MAX_IDLE [GROUPS]"""
 
 import sys
 from pathlib import Path
@@ -15,10 +15,10 @@ SETTINGS = {
 }
 
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
+    folder, groups = Path(sys.argv[1]), int(sys.argv[3]) if sys.argv[3:] else None
     with local_spark(folder, TWO_EXECUTORS, **QUICK_START, **SETTINGS) as spark:
         source = spark.readStream.schema("key string, time double, x double, y double")
         readings = source.json(str(folder / "in"))
-        smoothed = smooth(readings, FILTERS, keys="key", time="time", max_idle=sys.argv[2])
+        smoothed = smooth(readings, FILTERS, keys="key", time="time", groups=groups, max_idle=sys.argv[2])
         writer = smoothed.writeStream.option("checkpointLocation", str(folder / "checkpoint"))
         writer.format("json").start(str(folder / "out")).awaitTermination()

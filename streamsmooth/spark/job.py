@@ -1,0 +1,185 @@
+"""What travels to the executors, and their work on a batch of rows. It knows nothing of Spark."""
+
+import logging
+import math
+import sys
+import time as clock
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import groupby, pairwise
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from streamsmooth.errors import UserError
+from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.catalogue import from_spec
+from streamsmooth.pipeline.options import PipelineOptions
+from streamsmooth.pipeline.pipeline import Pipeline
+from streamsmooth.pipeline.plan import Filters
+from streamsmooth.pipeline.rules import Rules
+from streamsmooth.pipeline.state import newest_time
+from streamsmooth.records import MAX_TIME, Block, Input, OutputBlock, Record, Result
+from streamsmooth.spark.columns import refuse_clashes
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.times import PER_SECOND, epoch_style, format_time
+
+logger = logging.getLogger("streamsmooth")
+
+_ROWS_IN_A_PACKET = 10_000
+_QUIET_SECONDS = 60.0
+
+Readings = dict[str, Floats]  # each sensor's rows of (time, *fields), sorted
+
+
+def by_sensor(sensors: Sequence[str] | str, rows: Floats) -> Readings:
+    """Sort out rows that came in any order. `sensors` names the sensor of each row, or of all."""
+    if isinstance(sensors, str):
+        names, numbers = [sensors], np.zeros(len(rows), np.intp)
+    else:
+        numbering: dict[str, int] = {}
+        numbers = np.array([numbering.setdefault(sensor, len(numbering)) for sensor in sensors], np.intp)
+        names = list(numbering)
+    # Equal times go by value, so that a task run again gives the same whatever the shuffle did.
+    rows = rows[np.lexsort((*rows.T[::-1], numbers))]
+    ends = pairwise([0, *np.bincount(numbers).cumsum().tolist()])
+    return {name: rows[start:end] for name, (start, end) in zip(names, ends, strict=True)}
+
+
+@dataclass(frozen=True)
+class Job:
+    spec: str
+    options: PipelineOptions
+    fields: list[str]
+    time_unit: str | None
+    columns: list[str]
+    kinds: list[str]
+    max_idle: float
+    settings: int  # a checksum of all that saved state depends on
+
+    @classmethod
+    def checked(
+        cls, filters: Filters, fields: list[str], time_unit: str | None, options: dict[str, Any]
+    ) -> "Job":
+        """Mistakes show here, on the driver, and not in a task's traceback."""
+        if time_unit is not None and time_unit not in PER_SECOND:
+            raise UserError(f"time_unit must be one of {', '.join(PER_SECOND)}, not {time_unit!r}")
+        filters = [filters] if isinstance(filters, str | Filter) else list(filters)
+        pipeline = Pipeline(filters, PipelineOptions(**options), live=False)
+        for each in filters:
+            if isinstance(each, Filter):
+                each.snapshot()  # refuses a filter that its spec does not describe
+        rules = Rules(pipeline.options)
+        for option, name in rules.unmatched(fields):
+            raise UserError(f"{option} names {name!r}, but the fields are {fields}")
+        if len(fields) > rules.max_fields:
+            raise UserError(f"there are {len(fields)} fields, and max_fields is {rules.max_fields}: raise it")
+        suffixes = _parsed(pipeline.spec).suffixes if pipeline.spec else ()
+        columns = pipeline.columns(fields)
+        others = {"ready": "boolean"} if rules.warmup == "mark" else {}
+        if pipeline.options.peaks is not None:
+            others |= {"event": "string", "field": "string"}
+        refuse_clashes([*(field + suffix for field in fields for suffix in suffixes), *others])
+        kinds = [others.get(column, "double") for column in columns]
+        settings = zlib.crc32(repr((pipeline.fingerprint, fields, time_unit)).encode())
+        # A group is limited by the size of its state, with an error, and never by dropping sensors.
+        unlimited = msgspec.structs.replace(pipeline.options, max_sensors=sys.maxsize)
+        return cls(pipeline.spec, unlimited, fields, time_unit, columns, kinds, rules.max_idle, settings)
+
+    def advance(
+        self, readings: Readings, states: Mapping[str, bytes]
+    ) -> tuple[list[Result], dict[str, bytes | None]]:
+        """Carry these sensors on from their states. Returns the outputs, and the states that changed."""
+        pipeline, results = self._run(readings, states)
+        return results, pipeline.take_changes()
+
+    def finish(self, readings: Readings, states: Mapping[str, bytes]) -> list[Result]:
+        """The same for the last time: the outputs include all that was held back."""
+        pipeline, results = self._run(readings, states)
+        return results + pipeline.finish()
+
+    def _run(self, readings: Readings, states: Mapping[str, bytes]) -> tuple[Pipeline, list[Result]]:
+        pipeline = Pipeline([_parsed(self.spec)] if self.spec else [], self.options, live=False)
+        for sensor, state in states.items():
+            pipeline.load(sensor, state)
+        results = []
+        for sensor, rows in readings.items():
+            if len(rows) > 1 and sensor in states:
+                rows = self._without_overtaken(sensor, rows, newest_time(states[sensor]))
+            for item in self._inputs(sensor, rows):
+                results += pipeline.push(item, 0.0)  # a clock would make a batch that is run again differ
+        return pipeline, results
+
+    def _inputs(self, sensor: str, rows: Floats) -> Iterator[Input]:
+        if len(rows) == 1:  # the usual case in a fleet, and a record costs a fraction of a block
+            time, *values = rows[0].tolist()
+            style = epoch_style(time, self.time_unit)
+            named = dict(zip(self.fields, values, strict=True))
+            yield Record(named, time / style.per_second, sensor, time_style=style)
+            return
+        (times, *columns), start = rows.T, 0
+        for style, run in groupby(epoch_style(time, self.time_unit) for time in times.tolist()):
+            part = slice(start, start := start + len(list(run)))
+            arrays = {name: column[part] for name, column in zip(self.fields, columns, strict=True)}
+            yield Block(arrays, times[part] / style.per_second, sensor, time_style=style)
+
+    def _without_overtaken(self, sensor: str, readings: Floats, newest: float) -> Floats:
+        """Sorting lines up late rows like a clock that was set back. It was not, if its timeline goes on."""
+        seconds = np.array([t / epoch_style(t, self.time_unit).per_second for t in readings[:, 0].tolist()])
+        old = seconds < newest
+        if not (old.any() and (seconds[~old] < MAX_TIME).any()):
+            return readings
+        logger.warning("%.200r: dropped %d late or repeated row(s) (see lateness=)", sensor, old.sum())
+        return readings[~old]
+
+    def table(self, results: Iterable[Result]) -> dict[str, Any]:
+        """The results as the columns sensor, time, c0, c1 and so on, with NaN for a missing number."""
+        sensors: list[str | None] = []
+        times: list[Any] = []
+        columns: dict[str, list[Any]] = {name: [] for name in self.columns}
+        for result in results:
+            if isinstance(result, OutputBlock):
+                instants = result.time.tolist()
+                for name, column in columns.items():
+                    column += result.values[name].tolist()
+            else:
+                instants = [result.time]
+                for name, column in columns.items():
+                    column.append(result.values.get(name))
+            style = result.time_style
+            times += instants if style.per_second == 1 else [format_time(each, style) for each in instants]
+            sensors += [result.key] * len(instants)
+        table = {"sensor": sensors, "time": np.array(times, np.float64)}
+        for index, (column, kind) in enumerate(zip(columns.values(), self.kinds, strict=True)):
+            table[f"c{index}"] = np.array(column, np.float64) if kind == "double" else column
+        return table
+
+    def packets(self, sensor: str, results: Iterable[Result]) -> Iterator[dict[str, Any]]:
+        """One sensor's table in pieces, each to be one row of arrays."""
+        table = self.table(results)
+        for start in range(0, len(table["time"]), _ROWS_IN_A_PACKET):
+            piece = {name: column[start : start + _ROWS_IN_A_PACKET] for name, column in table.items()}
+            yield piece | {"sensor": sensor}
+
+
+@cache
+def _parsed(spec: str) -> Filter:
+    return from_spec(spec)
+
+
+@cache
+def limit_warnings() -> None:
+    """A pipeline limits its own warnings, but a worker makes a new one for each key in each batch."""
+    quiet_until = -math.inf
+
+    def admit(record: logging.LogRecord) -> bool:
+        nonlocal quiet_until
+        if record.levelno != logging.WARNING or clock.monotonic() < quiet_until:
+            return record.levelno > logging.WARNING
+        quiet_until = clock.monotonic() + _QUIET_SECONDS
+        return True
+
+    logger.addFilter(admit)
