@@ -193,7 +193,7 @@ def test_l18_runs_with_nowhere_to_keep_compiled_code(tmp_path):
     package = tmp_path / "streamsmooth"
     shutil.copytree(Path(ss.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
     # Files where the folders would go: unlike permissions, these stop root too.
-    for blocked in (package / "kernels" / "__pycache__", tmp_path / "home"):
+    for blocked in [tmp_path / "home", *(path.parent / "__pycache__" for path in package.rglob("*.py"))]:
         blocked.touch()
     environment = {"HOME": str(tmp_path / "home"), "PYTHONDONTWRITEBYTECODE": "1"}
     program = PROGRAM + "; print(f.process(range(99))[-1], ss.__file__)"
