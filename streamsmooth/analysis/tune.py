@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from streamsmooth.analysis.tuning import record as records
+from streamsmooth.analysis.tuning import recording
 from streamsmooth.analysis.tuning.candidates import Candidate, run_aligned
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.values.arrays import Floats
@@ -53,11 +53,11 @@ class Tuning:
 
     def apply(self, y: ArrayLike, t: ArrayLike | None = None) -> Floats:
         """Run the filter over a record. Estimate i describes the instant of y[i], whatever the delay."""
-        values, times = records.samples_and_times(y, t)
+        values, times = recording.samples_and_times(y, t)
         if times is None and self._needs_times:
             raise ValueError("this filter was tuned on uneven times, so apply needs t as well")
         made = from_spec(self.spec)
-        spacing = None if times is None else records.even_spacing(times, 1e-9)
+        spacing = None if times is None else recording.even_spacing(times, 1e-9)
         if spacing is not None and math.isclose(spacing, made.dt, rel_tol=1e-11):
             times = None  # the same result, by a dot product
         return run_aligned(made, values, times)
@@ -120,10 +120,10 @@ def tune(
     from streamsmooth.analysis.tuning.search import Search
 
     deriv = whole_number("deriv", deriv, 0, _MAX_DERIV)
-    allowed = records.checked_limit(max_delay)
+    allowed = recording.checked_limit(max_delay)
     if isinstance(allowed, float) and allowed and t is None:
         raise ValueError("max_delay is a duration, but the samples have no times: give t, or count samples")
-    record = records.checked_record(*records.samples_and_times(y, t))
+    record = recording.checked_recording(*recording.samples_and_times(y, t))
     limit, by_time = _in_samples(record, allowed)
     report = progress or (lambda share: None)
     report(0.0)
@@ -151,14 +151,14 @@ def tune(
     )
 
 
-def _in_samples(record: records.Record, allowed: int | float | None) -> tuple[int | None, int | None]:
+def _in_samples(record: recording.Recording, allowed: int | float | None) -> tuple[int | None, int | None]:
     """The limit in samples; and, if gaps rule out most of it as a count of samples, how much they leave."""
     if not isinstance(allowed, float):
         return allowed, None
     if allowed == 0:
         return 0, None
     usual = int(min(allowed / record.step * (1 + 1e-13), len(record.values)))
-    always = records.samples_within(record.times, allowed)
+    always = recording.samples_within(record.times, allowed)
     return (usual, always) if always < usual / 4 else (always, None)
 
 

@@ -16,15 +16,15 @@ from scipy.interpolate import CubicSpline
 
 from streamsmooth.analysis.tuning import blemishes, grid, noise
 from streamsmooth.analysis.tuning.bands import in_bands
-from streamsmooth.analysis.tuning.record import Record, usual_step
+from streamsmooth.analysis.tuning.recording import Recording, usual_step
 from streamsmooth.analysis.tuning.separation import separate
 from streamsmooth.values.arrays import Floats
 
-_LINES = 300
+_TONES = 300
 
 
-class Lines(NamedTuple):
-    """The spectrum gathered into a few lines, at radians a step of the record."""
+class Tones(NamedTuple):
+    """The spectrum gathered into a few tones, at radians a step of the record."""
 
     frequency: Floats
     power: Floats  # without the outliers
@@ -41,7 +41,7 @@ class Reference:
     scale: float
     estimates: Floats  # for each row of the record; NaN where the sample is missing
     variance: float
-    lines: Lines
+    tones: Tones
     noise: float
     correlation: float
     resolution: float
@@ -53,7 +53,7 @@ class Reference:
         return float(np.sqrt(np.nanmean((self.estimates - centre) ** 2) + self.variance))
 
 
-def reference_for(record: Record, deriv: int) -> Reference:
+def reference_for(record: Recording, deriv: int) -> Reference:
     present = np.isfinite(record.values)
     raw = record.values[present]
     offset = float(np.median(raw))
@@ -89,8 +89,8 @@ def reference_for(record: Record, deriv: int) -> Reference:
     estimates[present] = estimate(deriv) * per_step**deriv
     outlier_power = float(np.sum((values - estimate(0))[wild] ** 2)) / size if wild.any() else 0.0
     unknown = share * np.repeat(band_noise, bands.sizes) * (frequency * per_step) ** (2 * deriv)
-    lines = _gathered(frequency, power, share, outlier_power)
-    lines = _with_trend(lines, trend, size)
+    tones = _gathered(frequency, power, share, outlier_power)
+    tones = _with_trend(tones, trend, size)
     noise_variance = float(band_noise @ bands.width)
     return Reference(
         deriv,
@@ -98,7 +98,7 @@ def reference_for(record: Record, deriv: int) -> Reference:
         scale,
         estimates,
         float(unknown.mean()),
-        lines._replace(frequency=lines.frequency * per_step),
+        tones._replace(frequency=tones.frequency * per_step),
         float(np.sqrt(noise_variance / filled)),
         float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
         resolution,
@@ -113,16 +113,16 @@ def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, 
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
 
 
-def _gathered(frequency: Floats, power: Floats, share: Floats, outlier_power: float) -> Lines:
-    starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _LINES).astype(np.intp))
+def _gathered(frequency: Floats, power: Floats, share: Floats, outlier_power: float) -> Tones:
+    starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _TONES).astype(np.intp))
     total, moment, signal = (np.add.reduceat(power * each, starts) for each in (1, frequency, share))
     sizes = np.diff(starts, append=len(power))
-    return Lines(moment / total, total / len(power), signal / total, outlier_power * sizes / len(power))
+    return Tones(moment / total, total / len(power), signal / total, outlier_power * sizes / len(power))
 
 
-def _with_trend(lines: Lines, trend: Polynomial, size: int) -> Lines:
-    """Add two very slow lines, one with the slope of the trend and one with its curvature."""
+def _with_trend(tones: Tones, trend: Polynomial, size: int) -> Tones:
+    """Add two very slow tones, one with the slope of the trend and one with its curvature."""
     slow = np.array([0.01, np.sqrt(12)]) / size
     power = np.array([trend.deriv(order)(size / 2) / slow[order - 1] ** order for order in (1, 2)]) ** 2
-    added = Lines(slow, power, np.ones(2), np.zeros(2))
-    return Lines(*(np.concatenate(pair) for pair in zip(added, lines, strict=True)))
+    added = Tones(slow, power, np.ones(2), np.zeros(2))
+    return Tones(*(np.concatenate(pair) for pair in zip(added, tones, strict=True)))

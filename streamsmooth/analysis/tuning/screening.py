@@ -87,7 +87,7 @@ def _splines(reference: Reference, width: int, limit: int | None) -> Iterator[tu
 
 def _responses(reference: Reference, taps: Floats, lags: Floats, stretch: float) -> NDArray[np.complex128]:
     """At the instant that the output describes. Taps are newest first, and `stretch` samples apart."""
-    frequency = reference.lines.frequency * stretch
+    frequency = reference.tones.frequency * stretch
     turns = np.vander(np.exp(-1j * frequency), taps.shape[1], increasing=True).T
     distinct, index = np.unique(lags, return_inverse=True)
     responses = (taps @ turns) * np.exp(1j * np.outer(distinct, frequency))[index]
@@ -97,7 +97,7 @@ def _responses(reference: Reference, taps: Floats, lags: Floats, stretch: float)
 
 def _errors(reference: Reference, responses: NDArray[np.complex128]) -> list[list[float]]:
     """For each response, the parts of its error that are due to signal, noise and outliers."""
-    frequency, power, share, outlier_power = reference.lines
+    frequency, power, share, outlier_power = reference.tones
     gains = np.abs(responses) ** 2
     total = np.abs(responses - share * (1j * frequency) ** reference.deriv) ** 2 @ power
     noise = np.minimum(gains @ (power * (1 - share) ** 2), total)

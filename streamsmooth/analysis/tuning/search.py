@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, Family
-from streamsmooth.analysis.tuning.record import Record
+from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors, screen, widths
 from streamsmooth.analysis.tuning.trials import Trials
@@ -17,7 +17,7 @@ class Search:
 
     def __init__(
         self,
-        record: Record,
+        record: Recording,
         reference: Reference,
         limit: int | None,
         by_time: int | None,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, run_aligned
-from streamsmooth.analysis.tuning.record import Record
+from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors
 
@@ -15,7 +15,7 @@ _MAX_MOVES = 4
 
 
 class Trials:
-    def __init__(self, record: Record, reference: Reference, finalists: list[Candidate]) -> None:
+    def __init__(self, record: Recording, reference: Reference, finalists: list[Candidate]) -> None:
         self.errors: Errors = {}
         self._deriv, self._size = reference.deriv, len(record.values)
         self._regular = record.even and bool(np.isfinite(record.values).all())

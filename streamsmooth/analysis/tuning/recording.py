@@ -15,7 +15,7 @@ _OUTAGE_STEPS = 10
 
 
 @dataclass(frozen=True)
-class Record:
+class Recording:
     """Samples, missing ones as NaN. `step` is the usual spacing in seconds, outages apart."""
 
     values: Floats
@@ -31,7 +31,7 @@ def samples_and_times(y: ArrayLike, t: ArrayLike | None) -> tuple[Floats, Floats
     return values, None if t is None else arguments.times_array(t, len(values))
 
 
-def checked_record(values: Floats, times: Floats | None) -> Record:
+def checked_recording(values: Floats, times: Floats | None) -> Recording:
     times = np.arange(len(values), dtype=np.float64) if times is None else times
     present = np.isfinite(values)
     count = int(np.count_nonzero(present))
@@ -52,7 +52,7 @@ def checked_record(values: Floats, times: Floats | None) -> Record:
             f"time{'' if instants == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
         )
     spacing = even_spacing(times, 1e-4)
-    return Record(np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None)
+    return Recording(np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None)
 
 
 def _round_step(times: Floats, spacing: float | None) -> float:
