@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from typing import NamedTuple, Self
 
@@ -18,6 +18,7 @@ from streamsmooth.kernels.turns import STATE_SIZE, new_state, track_turns
 KINDS = ("maximum", "minimum", "inflection")
 _FORMAT_VERSION = 1
 _MOST_WORK = 10**8  # rows times window, so that choosing a window for a long record takes seconds
+_STRICTER = 1.3  # windows are compared at this many times the threshold, so that no fluke decides
 
 
 class Event(NamedTuple):
@@ -174,7 +175,26 @@ def smallest_window(degree: int) -> int:
     return (degree + 4) | 1
 
 
-def candidate_windows(y: NDArray[np.float64], degree: int) -> list[int]:
+def best_window(
+    y: NDArray[np.float64],
+    t: NDArray[np.float64],
+    degree: int,
+    *,
+    kinds: Sequence[str],
+    threshold: float,
+    prominence: float,
+) -> int:
+    """The window that finds the most events in a whole record."""
+
+    def events(window: int) -> int:
+        strict = _STRICTER * threshold
+        detector = PeakDetector(window, degree, kinds=kinds, threshold=strict, prominence=prominence)
+        return len(detector.process(y, t) + detector.flush())
+
+    return max(_candidate_windows(y, degree), key=events)
+
+
+def _candidate_windows(y: NDArray[np.float64], degree: int) -> list[int]:
     """Windows to try on a whole record, the likeliest first.
 
     The first suits the record on average. A few narrow peaks in a long quiet record need a smaller one,

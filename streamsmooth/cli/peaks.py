@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 import typer
 
-from streamsmooth.analysis.peaks import KINDS, Event, PeakDetector, candidate_windows, smallest_window
+from streamsmooth.analysis.peaks import KINDS, Event, PeakDetector, best_window, smallest_window
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Format, Plot, To, reads_table
@@ -97,15 +97,9 @@ def command(
 
 
 def _search(series: Series, given: int | str | None, degree: int, settings: dict[str, Any]) -> _Search:
-    def events(window: int | str, strictness: float = 1.0) -> list[Event]:
-        threshold = strictness * settings["threshold"]
-        detector = PeakDetector(window, degree, **settings | {"threshold": threshold})
-        return detector.process(series.values, series.time) + detector.flush()
-
-    window = given
-    if window is None:  # the window that finds most wins, judged strictly so that no fluke decides
-        window = max(candidate_windows(series.values, degree), key=lambda each: len(events(each, 1.3)))
-    search = _Search(series, window, events(window))
+    window = best_window(series.values, series.time, degree, **settings) if given is None else given
+    detector = PeakDetector(window, degree, **settings)
+    search = _Search(series, window, detector.process(series.values, series.time) + detector.flush())
     tally = ", ".join(f"{kind} {count:,}" for kind, count in Counter(e.kind for e in search.events).items())
     nothing = "nothing stands clear of the noise (see --window and --threshold)"
     log.info("%r, window %s: %s", series.title, search.window, tally or nothing)
