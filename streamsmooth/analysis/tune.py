@@ -15,7 +15,7 @@ from streamsmooth.values.durations import Duration
 from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
-_USELESS = 0.8
+_USELESS = 0.8  # an error of this share of the signal earns a warning
 
 
 class Choice(NamedTuple):
@@ -152,7 +152,11 @@ def tune(
 
 
 def _in_samples(record: recording.Recording, allowed: int | float | None) -> tuple[int | None, int | None]:
-    """The limit in samples; and, if gaps rule out most of it as a count of samples, how much they leave."""
+    """The longest delay in samples, and the delay beyond which filters must be given durations, if any.
+
+    A delay in samples lasts longer across a gap. If gaps would cut the limit to under a quarter of its
+    usual number of samples, longer delays are made durations instead.
+    """
     if not isinstance(allowed, float):
         return allowed, None
     if allowed == 0:

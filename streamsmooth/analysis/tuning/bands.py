@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from streamsmooth.values.arrays import Floats
 
-_RATIO = 2**0.25
+_RATIO = 2**0.25  # between the edges of a band
+_WIDEST = 1 / 12  # of all frequencies: the top bands are kept narrow, so that the shape of the noise shows
 _LEAST_COUNT = 1.5  # independent Fourier coefficients in a band
 
 
@@ -33,8 +34,7 @@ def in_bands(frequency: Floats, power: Floats, samples: int, evenness: float) ->
     least = round(_LEAST_COUNT * density)
     edges = [len(power)]
     while edges[-1] >= 2 * least:
-        # The top bands are narrower, so that the shape of the noise shows.
-        size = min(edges[-1] * (1 - 1 / _RATIO), len(power) / 12)
+        size = min(edges[-1] * (1 - 1 / _RATIO), len(power) * _WIDEST)
         edges.append(edges[-1] - max(round(size), least))
     starts = np.array([0, *edges[-2:0:-1]])
     sizes = np.diff(starts, append=len(power))

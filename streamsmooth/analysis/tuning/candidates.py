@@ -13,6 +13,8 @@ from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
 
 MAX_DEGREE = 6
+# What a degree above 3, and each doubling of the delay, must gain in squared error to be worth having.
+_DEGREE_HANDICAP, _DELAY_HANDICAP = 0.02, 0.002
 WIDTHS_PER_BANDWIDTH = 8  # a spline is about as wide as a window of this many bandwidths
 
 
@@ -52,7 +54,8 @@ class Candidate(NamedTuple):
     @property
     def handicap(self) -> float:
         """A factor on the squared error, so that of nearly equal filters the simplest is chosen."""
-        return 1 + 0.02 * max(self.family.degree - 3, 0) + 0.002 * float(np.log2(1 + self.delay))
+        doublings = float(np.log2(1 + self.delay))
+        return 1 + _DEGREE_HANDICAP * max(self.family.degree - 3, 0) + _DELAY_HANDICAP * doublings
 
     @property
     def is_valid(self) -> bool:

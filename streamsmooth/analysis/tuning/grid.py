@@ -7,16 +7,18 @@ from scipy.interpolate import CubicSpline
 from streamsmooth.batch.csaps import csaps
 from streamsmooth.values.arrays import Floats
 
-_COARSE_POINTS = 600
-_MAX_ORDER = 100
+_COARSE_POINTS = 600  # the slow part is forecast from this many block means, which keeps it quick
+_MAX_ORDER = 100  # of a predictor
+_SAMPLES_PER_TERM = 5  # the fewest that determine a predictor well
+_MOST_PLACES_PER_SAMPLE = 2.5  # on a grid that is emptier, the spectrum would be that of the bridged gaps
 _LIGHTEST_SMOOTHING = 1 / (1 + 0.5**4)  # a spline's p for a bandwidth of half a step
 
 
 def shorten_outages(places: Floats) -> Floats:
-    """The places, with the longest gaps cut so that gaps fill no more of the grid than samples do."""
+    """The places, with the longest gaps shortened until gaps no longer fill most of the grid."""
     steps = np.diff(places)
     longest = max(len(places) / 10, 20.0)
-    while np.minimum(steps, longest).sum() > 2.5 * len(places):
+    while np.minimum(steps, longest).sum() > _MOST_PLACES_PER_SAMPLE * len(places):
         longest *= 0.8
     return np.concatenate(([0.0], np.cumsum(np.minimum(steps, longest))))
 
@@ -71,14 +73,15 @@ def _forecast(values: Floats, count: int) -> Floats:
     forward, backward, predictor = recent[1:], recent[:-1], np.ones(1)
     negligible = 1e-18 * float(recent @ recent)
     best, score, least = predictor, 0.0, 0.0
-    for _ in range(min(len(recent) // 5, _MAX_ORDER)):
+    for _ in range(min(len(recent) // _SAMPLES_PER_TERM, _MAX_ORDER)):
         energy = forward @ forward + backward @ backward
         if energy <= negligible:
             break
         reflection = -2 * (forward @ backward) / energy
         predictor = np.append(predictor, 0) + reflection * np.append(0, predictor[::-1])
         forward, backward = (forward + reflection * backward)[1:], (backward + reflection * forward)[:-1]
-        # On few samples a term has to earn its place, or chance peaks would be carried on as lines.
+        # Each term is penalised, as in Akaike's criterion. Otherwise the forecast from a short record
+        # would continue chance peaks of its spectrum as steady tones.
         score += len(recent) * np.log(np.maximum(1 - reflection**2, 1e-16)) + min(2.5, 400 / len(recent))
         if score < least:
             best, least = predictor, score
@@ -86,5 +89,5 @@ def _forecast(values: Floats, count: int) -> Floats:
         return np.zeros(count)
     state = signal.lfiltic([1], best, recent[: -len(best) : -1])
     forecast: Floats = signal.lfilter([1], best, np.zeros(count), zi=state)[0]
-    limit = 10 * np.abs(values).max()  # rounding can still tip a noise-free predictor over
+    limit = 10 * np.abs(values).max()  # on noise-free data, rounding can make the predictor unstable
     return np.nan_to_num(forecast).clip(-limit, limit)

@@ -14,11 +14,18 @@ from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.analysis.tuning.noise import Hypotheses
 from streamsmooth.values.arrays import Floats
 
-_STATES = 100
-_AVERAGED = 12
-# No real spectrum follows a formula exactly: the standard deviations of the logarithm's misfit.
+_STATES = 100  # levels that the signal's power can take
+_AVERAGED = 12  # the likeliest hypotheses, which hold nearly all of the probability
+_OUT_OF_THE_RUNNING = 60  # no spectrum makes up for a log prior this far below the best
+# No real spectrum follows a formula exactly. These are the standard deviations of the logarithm's misfit.
 NOISE_MISFIT, _SIGNAL_MISFIT = 0.12, 0.3
-FAINT = 0.2
+FAINT = 0.2  # a smaller share of a band's power cannot be told from a chance excess of noise
+# How a signal's spectrum goes on from one band to the next: the chance, the exponent of the power law, and
+# the spread of the logarithm over a quarter of an octave. It falls gently, falls steeply, or jumps.
+_COURSES = ((0.6, -4, 0.6), (0.3, -10, 1.5), (0.1, -10, 5))
+_QUARTER_OCTAVE = 0.17  # its natural logarithm
+_ANY_JUMP = 1e-4  # leaves a chance for a line of any height
+_REVIVAL = 0.03  # the chance that a signal which has died away returns in the next band
 
 
 class Separation(NamedTuple):
@@ -27,7 +34,7 @@ class Separation(NamedTuple):
 
 
 def infer(bands: Bands, noises: Hypotheses) -> Separation:
-    plausible = noises.log_prior > noises.log_prior.max() - 60
+    plausible = noises.log_prior > noises.log_prior.max() - _OUT_OF_THE_RUNNING
     noise, log_prior = noises.power[plausible], noises.log_prior[plausible]
     levels = np.linspace(np.log(bands.power.min()) - 6, np.log(bands.power.max()) + 1, _STATES)
     moves = [_transitions(levels, step) for step in np.diff(np.log(bands.frequency))]
@@ -41,7 +48,8 @@ def infer(bands: Bands, noises: Hypotheses) -> Separation:
         belief = beliefs[band] * later
         belief *= (weights / belief.sum(axis=1))[:, None]
         shares = 1 / (1 + noise[:, band, None] / np.exp(levels))
-        # A derivative magnifies high frequencies so much that a mere chance of signal there must not count.
+        # A band counts only if it more likely holds signal than not, since a derivative would magnify
+        # even a small share of a high band into a large error.
         share[band] = (belief * shares).sum() if belief[shares > FAINT].sum() > 0.5 else 0.0
         if band:
             later = (later * _likelihood(bands, band, noise, levels)) @ moves[band - 1].T
@@ -54,12 +62,12 @@ def _transitions(levels: Floats, step: float) -> Floats:
     change, spacing = levels - levels[:, None], levels[1] - levels[0]
 
     def bell(slope: float, spread: float) -> Floats:
-        spread = max(spread * np.sqrt(step / 0.17), 0.6 * spacing)
+        spread = max(spread * np.sqrt(step / _QUARTER_OCTAVE), 0.6 * spacing)
         density: Floats = np.exp(-0.5 * ((change - slope * step) / spread) ** 2) / spread
         return density
 
-    moves = 0.6 * bell(-4, 0.6) + 0.3 * bell(-10, 1.5) + 0.1 * bell(-10, 5) + 1e-4
-    moves[0] = 0.03 * moves[0] / moves[0].sum()  # a signal that has died away seldom returns
+    moves = np.sum([chance * bell(*course) for chance, *course in _COURSES], axis=0) + _ANY_JUMP
+    moves[0] = _REVIVAL * moves[0] / moves[0].sum()
     moves[0, 0] += 1
     moves[1:] *= spacing / np.sqrt(2 * np.pi)
     moves[1:, 0] += np.maximum(1 - moves[1:].sum(axis=1), 0) * (levels[1:] < levels.mean())

@@ -10,8 +10,10 @@ from streamsmooth.filters.base import arguments
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
 
-MIN_SAMPLES = 30
-_OUTAGE_STEPS = 10
+MIN_SAMPLES = 30  # fewer give too few bands to see a floor of noise
+_OUTAGE_STEPS = 10  # a gap of this many long steps is an outage
+_EVEN_ENOUGH = 1e-4  # of a step; times that stray less are fitted as evenly spaced
+_MOSTLY_ON_GRID = 0.8  # the share of equal steps that makes the times a grid with gaps
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,10 @@ def checked_recording(values: Floats, times: Floats | None) -> Recording:
             f"the record is too short to tell signal from noise: its samples have {instants} different "
             f"time{'' if instants == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
         )
-    spacing = even_spacing(times, 1e-4)
-    return Recording(np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None)
+    spacing = even_spacing(times, _EVEN_ENOUGH)
+    return Recording(
+        np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None
+    )
 
 
 def _round_step(times: Floats, spacing: float | None) -> float:
@@ -63,7 +67,7 @@ def _round_step(times: Floats, spacing: float | None) -> float:
     else:
         steps = np.diff(times)
         spacing = float(np.median(steps))
-        if spacing == 0 or np.mean(np.abs(steps - spacing) <= rounding) < 0.8:  # not a grid with gaps
+        if spacing == 0 or np.mean(np.abs(steps - spacing) <= rounding) < _MOSTLY_ON_GRID:
             return float(f"{usual_step(times):.3g}")
     shortened = (float(f"{spacing:.{digits}g}") for digits in range(1, 18))
     return next(step for step in shortened if abs(step - spacing) <= rounding)

@@ -20,7 +20,9 @@ from streamsmooth.analysis.tuning.recording import Recording, usual_step
 from streamsmooth.analysis.tuning.separation import separate
 from streamsmooth.values.arrays import Floats
 
-_TONES = 300
+_TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
+_FEW_MISSING = 1.25  # while the mean step is under this many usual ones, the samples keep their own grid
+_LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
 
 
 class Tones(NamedTuple):
@@ -60,7 +62,7 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     scale = float(np.quantile(np.abs(raw - offset), 0.9) or np.abs(raw - offset).max())
     values, resolution = (raw - offset) / scale, blemishes.resolution(raw) / scale
     step = usual_step(record.times[present])
-    if step < 1.25 * record.step:  # a few missing samples leave the others on their grid
+    if step < _FEW_MISSING * record.step:
         step = record.step
     places = grid.shorten_outages((record.times[present] - record.times[present][0]) / step)
     wild = blemishes.outliers(places, values, max(resolution / 2, 1e-9))
@@ -109,7 +111,7 @@ def reference_for(record: Recording, deriv: int) -> Reference:
 def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, shares: Floats) -> Floats:
     """The bands' shares at every frequency. Where a band holds a line, the line is all signal."""
     smooth = np.interp(frequency, centres, shares)
-    strong = (smooth > 0) & (power > 12 * noise)
+    strong = (smooth > 0) & (power > _LINE_HEIGHT * noise)
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
 
 

@@ -18,14 +18,15 @@ Errors = dict[Candidate, float]  # mean squared distances from the reference
 
 _MAX_WIDTH = 100_000
 _MAX_TAPS = 101  # a wider filter responds like this one, stretched
-_MAX_BANDWIDTH = 6.0
-_SPLINE_TAPS = 200
+_MAX_BANDWIDTH = 6.0  # in samples; the same for a spline
+_SPLINE_TAPS = 200  # after which the response at that bandwidth has faded
+_WIDTH_RATIO = 1.12  # between widths that are tried; the error changes little over such a step
 _ROBUST_NOISE = 1.25  # what bisquare weights add to the variance
 
 
 def widths(samples: int) -> list[int]:
     found = list(range(1, 14))
-    while (width := max(int(found[-1] * 1.12), found[-1] + 2) | 1) <= min(0.9 * samples, _MAX_WIDTH):
+    while (width := max(int(found[-1] * _WIDTH_RATIO), found[-1] + 2) | 1) <= min(0.9 * samples, _MAX_WIDTH):
         found.append(width)
     return found
 

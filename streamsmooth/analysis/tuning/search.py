@@ -8,8 +8,9 @@ from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors, screen, widths
 from streamsmooth.analysis.tuning.trials import Trials
 
-_OTHER_DELAYS = 4
-_HOPELESS = 5  # times the best width so far
+_OTHER_DELAYS = 4  # rows of the report, besides no delay, the limit and any delay
+_HOPELESS = 5  # screening ends at this many times the best width so far
+_FINALISTS = 3  # families that are run on the record for each delay
 
 
 class Search:
@@ -34,7 +35,7 @@ class Search:
         for other in self.limits:
             leaders = self._leaders(other)
             # The screening sees neither how well the spline bridges gaps nor what robust weights do.
-            finalists += leaders[:3] + [c for c in leaders if c.family == SPLINE or c.family.robust]
+            finalists += leaders[:_FINALISTS] + [c for c in leaders if c.family == SPLINE or c.family.robust]
         finalists = list(dict.fromkeys(finalists))
         trials = Trials(record, reference, finalists)
         if trials.worthwhile:
@@ -42,7 +43,7 @@ class Search:
                 trials.error(candidate)
                 progress(0.6 + 0.25 * done / len(finalists))
             self.errors = trials.errors
-            starts = [(leader, limit) for leader in self._leaders(limit)[:3]]
+            starts = [(leader, limit) for leader in self._leaders(limit)[:_FINALISTS]]
             starts += [(self.best(other), other) for other in self.limits]
             for done, (candidate, longest) in enumerate(starts):
                 if by_time is not None and limit is not None and candidate.delay <= limit:

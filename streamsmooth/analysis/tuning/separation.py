@@ -8,6 +8,32 @@ from streamsmooth.analysis.tuning.inference import FAINT, NOISE_MISFIT, Separati
 from streamsmooth.analysis.tuning.noise import Hypotheses
 from streamsmooth.values.arrays import Floats
 
+# Frequencies are in radians a step, and slopes are exponents of power against frequency.
+_CLEAR = 0.6  # a band with this share of signal stands above the noise
+_BY_CHANCE = 1e-5  # noise alone makes a band so strong this rarely
+_LINE_MARGIN = 12  # times the noise, above its highest expected peak; chance does it in 1 record of 160,000
+_FAINT_TAIL = 0.01  # of the variance; only so small a part may be declared noise against the inference
+_STEADY = 0.5  # noise has at least this share of its power at a typical moment, and impacts have less
+
+_SHELF_STARTS, _SHELF_SPAN = (0.15, 1.5), 1.9  # a shelf begins between these and lasts for about an octave
+_SHELF_SLOPE = -1.7  # gentler than a random walk, which is the roughest signal
+_KNOWN_SHELF = 0.25  # with less signal than this, the inference has found the shelf already
+
+_KNEE_STARTS, _BEFORE_KNEE, _AFTER_KNEE = (0.08, 1.0), 1 / 2.5, 3.8  # where it lies, and the spans compared
+_GENTLE, _STEEP = -3.5, -3.7  # a position that is driven by rough forces falls with a slope of -4
+_LEAST_BEND = 0.7  # between the two slopes
+_KNOWN_FLOOR = 0.4  # with less signal than this in some band, the tail has met noise that was inferred
+
+_LINE_OVER_NEIGHBOURS = 15  # a peak of this many times the nearby bands is a line
+_ROUNDING_PILE = 4  # bands up to this many times the pile of rounding errors belong to it
+_MOSTLY_ROUNDING = 0.5  # of the noise
+
+# Interference lies a gap above the last band of signal, and is faint. A slow line is more likely to be
+# signal than a fast one, so it has to be further off and fainter.
+_SOME_SIGNAL = 0.3
+_FAST_GAP_FROM, _FAST_GAP, _SLOW_GAP = 1.0, 1.3, 1.8  # ratios of frequency
+_FAST_LINE_FROM, _SHARE_OF_SIGNAL, _SHARE_OF_NOISE = 0.6, 0.02, 0.05
+
 
 def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float) -> Separation:
     """`rounding` is the variance that the resolution of the readings adds."""
@@ -17,55 +43,62 @@ def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, r
     if deriv:
         share, noise = _above_knee(bands, share, noise, steadiness, deriv)
     share[_first_band_of_artefacts(bands, share, rounding) :] = 0
-    if rounding > 0.5 * (np.where(share > 0, noise, bands.power) @ bands.width):
+    if rounding > _MOSTLY_ROUNDING * (np.where(share > 0, noise, bands.power) @ bands.width):
         share, noise = _above_rounding_errors(bands, share, noise, rounding)
     return Separation(share, np.where(share > 0, noise, bands.power))
 
 
 def _with_steep_tails(bands: Bands, share: Floats, noise: Floats, deriv: int) -> Floats:
-    """Once it is below the noise, a signal that has this derivative must fall at least so fast."""
-    clear = np.maximum.accumulate(np.where(share > 0.6, np.arange(len(share)), 0))
+    """Limit the signal where it is below the noise.
+
+    For derivative n to exist, the power must fall at least as fast as frequency^-(2n + 2).
+    """
+    clear = np.maximum.accumulate(np.where(share > _CLEAR, np.arange(len(share)), 0))
     signal = bands.power[clear] * (bands.frequency[clear] / bands.frequency) ** (2 * deriv + 2)
     most = signal / (signal + noise)
-    share = np.where(share > 0.6, share, np.minimum(share, most) * (most > FAINT))
+    share = np.where(share > _CLEAR, share, np.minimum(share, most) * (most > FAINT))
     # A signal that has died away comes back only on strong evidence.
-    by_chance = special.gammaincc(bands.count, bands.count * bands.power / noise) > 1e-5
+    by_chance = special.gammaincc(bands.count, bands.count * bands.power / noise) > _BY_CHANCE
     proven = np.flatnonzero(~by_chance & (share > 0)).max(initial=0)
     share[proven:] *= np.logical_and.accumulate(share[proven:] > 0)
     return share
 
 
 def _share_of_lines(bands: Bands, noise: Floats) -> Floats:
-    """The chain may pass over a narrow line that stands alone."""
-    stands_out = bands.peak > noise * (np.log(bands.count.sum()) + 12)
+    """The share of signal in bands that hold a narrow line, which the inference can miss."""
+    stands_out = bands.peak > noise * (np.log(bands.count.sum()) + _LINE_MARGIN)
     return np.where(stands_out, np.maximum(1 - noise / bands.power, FAINT), 0.0)
 
 
 def _above_shelf(bands: Bands, share: Floats, noise: Floats, steadiness: Floats) -> Separation:
-    """A faint, steady octave of level spectrum is noise, though no hypothesis may have had its shape."""
-    for start in _faint_bands(bands, 0.15, 1.5):
-        shelf = _span(bands, start, 1.9)
-        if _least_slope(bands, shelf) > -1.7 and steadiness[shelf].mean() > 0.5:
-            if share[shelf].mean() < 0.25:  # known to be noise already
+    """End the signal at a shelf: a faint, steady octave in which the spectrum is nearly level.
+
+    That is noise, even if none of the hypotheses has its shape.
+    """
+    for start in _faint_bands(bands, *_SHELF_STARTS):
+        shelf = _span(bands, start, _SHELF_SPAN)
+        if _least_slope(bands, shelf) > _SHELF_SLOPE and steadiness[shelf].mean() > _STEADY:
+            if share[shelf].mean() < _KNOWN_SHELF:
                 break
             return _cut(bands, share, noise, start + 1, float(np.median(bands.power[shelf])))
     return Separation(share, noise)
 
 
 def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, deriv: int) -> Separation:
-    """Where a steep fall gives way to a gentle one, the gentle one is noise that has no floor.
+    """End the signal at a knee, where a steep fall of the spectrum gives way to a gentle one.
 
-    Impacts have such a tail too. But they are not steady, and in a position their tail is steep.
+    The gentle part is noise that never levels off. Impacts also leave a tail, so it must be steady, or
+    else so gentle that the second derivative's spectrum keeps rising, which that of impacts does not.
     """
-    for start in _faint_bands(bands, 0.08, 1.0):
-        before, tail = _span(bands, start, 1 / 2.5), _span(bands, start, 3.8)
+    for start in _faint_bands(bands, *_KNEE_STARTS):
+        before, tail = _span(bands, start, _BEFORE_KNEE), _span(bands, start, _AFTER_KNEE)
         slope = _least_slope(bands, tail)
-        if slope < -3.5 or _slope(bands, before)[0] > min(-3.7, slope - 0.7):
+        if slope < _GENTLE or _slope(bands, before)[0] > min(_STEEP, slope - _LEAST_BEND):
             continue
         curvature = bands.power[start:] * bands.frequency[start:] ** 4
         keeps_rising = (curvature > 0.4 * np.maximum.accumulate(curvature)).all()
-        if steadiness[tail].mean() > 0.5 or (deriv > 1 and keeps_rising):
-            if share[tail].min() < 0.4:  # the fall is gentle because it meets a floor that is known
+        if steadiness[tail].mean() > _STEADY or (deriv > 1 and keeps_rising):
+            if share[tail].min() < _KNOWN_FLOOR:
                 break
             knee = start + int(np.convolve(np.log(curvature[:7]), np.ones(3), "valid").argmin()) + 1
             return _cut(bands, share, noise, knee + 1, 0.7 * float(bands.power[knee]))
@@ -73,10 +106,10 @@ def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, 
 
 
 def _faint_bands(bands: Bands, lowest: float, highest: float) -> list[int]:
-    """Those between these frequencies above which less than a hundredth of the variance lies."""
+    """The bands between these frequencies that have only a faint tail of the variance above them."""
     from_here_up = _variance_from_here_up(bands, 1.0)
     between = (bands.frequency > lowest) & (bands.frequency < highest)
-    return np.flatnonzero(between & (from_here_up < 0.01 * from_here_up[0])).tolist()
+    return np.flatnonzero(between & (from_here_up < _FAINT_TAIL * from_here_up[0])).tolist()
 
 
 def _span(bands: Bands, start: int, factor: float) -> slice:
@@ -97,18 +130,29 @@ def _least_slope(bands: Bands, span: slice) -> float:
     """The steepest fall that these bands allow; minus infinity if they hold a line."""
     around = ndimage.median_filter(bands.power[span], 5, mode="nearest")
     slope, error = _slope(bands, span)
-    return -np.inf if len(around) < 4 or (bands.peak[span] > 15 * around).any() else slope - 1.3 * error
+    return (
+        -np.inf
+        if len(around) < 4 or (bands.peak[span] > _LINE_OVER_NEIGHBOURS * around).any()
+        else slope - 1.3 * error
+    )
 
 
 def _above_rounding_errors(bands: Bands, share: Floats, noise: Floats, rounding: float) -> Separation:
-    """A slow signal's rounding errors pile up just above it, and go on beneath it at about that level."""
+    """End the signal where its rounding errors begin.
+
+    The rounding errors of a slow signal are not white: they pile up at frequencies just above the signal's.
+    The noise under the signal is taken to be as strong as that pile.
+    """
     end = int(np.flatnonzero(share).max(initial=0)) + 1
     if end == len(share):
         return Separation(share, noise)
     small = _variance_from_here_up(bands, share) < rounding
     for _ in range(2):  # the first cut may lie above the top of the pile
         pile = float(bands.power[end : end + 4].mean())
-        end = int(np.flatnonzero(small[1:] & (bands.power[1:] < 4 * pile)).min(initial=end - 1)) + 1
+        end = (
+            int(np.flatnonzero(small[1:] & (bands.power[1:] < _ROUNDING_PILE * pile)).min(initial=end - 1))
+            + 1
+        )
     return _cut(bands, share, noise, end, pile)
 
 
@@ -126,11 +170,12 @@ def _variance_from_here_up(bands: Bands, share: Floats | float) -> Floats:
 def _first_band_of_artefacts(bands: Bands, share: Floats, rounding: float) -> int:
     """Where what stands above the noise is no longer signal, but rounding error or interference."""
     from_here_up, signal_up = _variance_from_here_up(bands, 1.0), _variance_from_here_up(bands, share)
-    last_signal = np.maximum.accumulate(np.where(share > 0.3, bands.frequency, bands.frequency[0]))
-    # Interference is faint, and lies well above the rest of the signal.
-    faint = np.where(bands.frequency > 0.6, 0.02 * signal_up[0], 0.05 * (from_here_up - signal_up))
-    apart = bands.frequency > np.where(bands.frequency > 1, 1.3, 1.8) * last_signal
+    last_signal = np.maximum.accumulate(np.where(share > _SOME_SIGNAL, bands.frequency, bands.frequency[0]))
+    fast = bands.frequency > _FAST_LINE_FROM
+    faint = np.where(fast, _SHARE_OF_SIGNAL * signal_up[0], _SHARE_OF_NOISE * (from_here_up - signal_up))
+    apart = bands.frequency > np.where(bands.frequency > _FAST_GAP_FROM, _FAST_GAP, _SLOW_GAP) * last_signal
     artefacts = apart & (share == 0) & (signal_up < faint)
+    # What rounding could explain, with a tenth to spare, is no signal either; but most of the signal stays.
     artefacts |= (bands.frequency > 1.1 * last_signal) & (signal_up < rounding)
     artefacts |= from_here_up < 1.1 * rounding
     artefacts &= signal_up < 0.5 * signal_up[0]

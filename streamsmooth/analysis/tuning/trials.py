@@ -9,9 +9,9 @@ from streamsmooth.analysis.tuning.screening import Errors
 
 # Work is counted, not timed, so that a record gives the same answer on every machine. A unit is about 1 ns.
 _WORK = 1.5e9
-_LEAST_STRETCH = 2000
-_STRIDES = (1.4, 1.18, 1.08)
-_MAX_MOVES = 4
+_LEAST_STRETCH = 2000  # samples; on fewer, chance decides between good filters
+_STRIDES = (1.4, 1.18, 1.08)  # the factors by which a width is varied, coarse to fine
+_MAX_MOVES = 4  # for each stride
 
 
 class Trials:
@@ -21,7 +21,8 @@ class Trials:
         self._regular = record.even and bool(np.isfinite(record.values).all())
         widest = max(candidate.width for candidate in finalists)
         affordable = int(_WORK / 2 / sum(map(self._work, finalists)))
-        # Part of a record says less than the spectrum of all of it, unless the spectrum misses something.
+        # The screening used the whole record, so a trial on a part of it is worth making only if there are
+        # gaps, uneven times or outliers, which the screening cannot see.
         needed = not self._regular or reference.outliers > 0
         least = max(_LEAST_STRETCH, 5 * widest) if needed else self._size
         self.worthwhile = max(affordable, _LEAST_STRETCH) >= min(least, self._size)
@@ -41,7 +42,7 @@ class Trials:
         if candidate not in self.errors:
             self._work_left -= self._work(candidate) * len(self._values)
             found = run_aligned(candidate.build(self._deriv, 1.0, 1.0), self._values, self._times)
-            # No estimate is as bad as an estimate of 0.
+            # A missing estimate is scored as if it were 0.
             misses = (np.nan_to_num(found) - self._wanted)[self._scored]
             self.errors[candidate] = float(np.mean(misses**2))
         return self.errors[candidate]
@@ -60,7 +61,7 @@ class Trials:
                 best = better
 
     def _work(self, candidate: Candidate) -> float:
-        """For each sample."""
+        """The units of work that one sample costs."""
         if candidate.family == SPLINE:
             return 40 + 10 * candidate.delay
         if candidate.family.robust:
