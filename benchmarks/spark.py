@@ -22,57 +22,59 @@ SCHEMA = "key string, time double, x double"
 SETTINGS = {
     # Without its empty batches, a query that has timers can come to an end.
     "spark.sql.streaming.noDataMicroBatches.enabled": "false",
-    # Each batch then leaves its state in files, where it can be measured.
-    "spark.sql.streaming.stateStore.rocksdb.changelogCheckpointing.enabled": "false",
 }
+DISTINCT_SERIES = 1000  # larger fleets repeat these, so that the expected result is quick to work out
+SENSORS_IN_A_GROUP = 1250
 
 
 class Load:
     """One file for each micro-batch, with that many rows of each sensor. The first is the warm-up."""
 
     def __init__(self, folder, sensors, lengths):
-        self.folder, self.sensors, self.rows = folder, sensors, sensors * lengths[-1]
+        self.folder, self.sensors, self.lengths = folder, sensors, lengths
         (folder / "in").mkdir(parents=True)
-        keys = [f"sensors/{number:06}" for number in range(sensors)]
+        keys = pyarrow.array([f"sensors/{number:06}" for number in range(sensors)])
+        distinct = min(sensors, DISTINCT_SERIES)
+        copies = sensors // distinct
         random, pipeline, start = np.random.default_rng(0), Pipeline(FILTER, live=False), 0
         pipeline.compile()
-        self._sums, durations = np.zeros(2), []
+        self._sums, self.plain_seconds = np.zeros(2), []
         for number, length in enumerate(lengths):
             times = 1.8e9 + np.arange(start, start := start + length)
-            xs = random.normal(20, 1, (sensors, length))
+            xs = random.normal(20, 1, (distinct, length))
+            columns = {
+                "key": keys.take(np.repeat(np.arange(sensors), length)),
+                "time": np.tile(times, sensors),
+                "x": np.tile(xs.ravel(), copies),
+            }
             path = folder / "in" / f"{number}.parquet"
-            columns = {"key": np.repeat(keys, length), "time": np.tile(times, sensors), "x": xs.ravel()}
             pyarrow.parquet.write_table(pyarrow.table(columns), path)
             os.utime(path, (time.time() - 100 + number,) * 2)
             began = time.perf_counter()
-            results = [
-                pipeline.push(Block({"x": x}, times, key), 0.0) for key, x in zip(keys, xs, strict=True)
-            ]
+            results = [pipeline.push(Block({"x": x}, times, str(key)), 0.0) for key, x in enumerate(xs)]
             self.state = pipeline.take_changes()
-            durations.append(time.perf_counter() - began)
+            self.plain_seconds.append(time.perf_counter() - began)
             ys = [output.values["x"] - 20 for each in results for output in each_output(each)]
-            self._sums += len(ys), np.square(ys).sum()
-        self.plain_seconds, self.all_plain_seconds = statistics.median(durations[1:]), sum(durations)
+            self._sums += copies * len(ys), copies * np.square(ys).sum()
 
-    def stream(self, spark):
-        """The median seconds of a warm batch, and the first batch's report on the state."""
+    def stream(self, spark, groups=None):
+        """The seconds that each batch took."""
         source = spark.readStream.schema(SCHEMA).option("maxFilesPerTrigger", 1)
-        writer = smooth(source.parquet(str(self.folder / "in")), FILTER, keys="key", time="time").writeStream
-        writer = writer.option("checkpointLocation", str(self.folder / "checkpoint"))
-        query = writer.trigger(availableNow=True).start(str(self.folder / "out"))
+        readings, out = source.parquet(str(self.folder / "in")), str(self.folder / f"out {groups}")
+        writer = smooth(readings, FILTER, keys="key", time="time", groups=groups).writeStream
+        writer = writer.option("checkpointLocation", str(self.folder / f"checkpoint {groups}"))
+        query = writer.trigger(availableNow=True).start(out)
         query.awaitTermination()
-        self._check(spark.read.parquet(str(self.folder / "out")))
-        first, *warm = query.recentProgress
-        seconds = statistics.median(batch.durationMs["triggerExecution"] for batch in warm) / 1000
-        return seconds, first.stateOperators[0].customMetrics
+        self._check(spark.read.parquet(out))
+        return [batch.durationMs["triggerExecution"] / 1000 for batch in query.recentProgress]
 
     def batch(self, spark):
-        """The number of rows, and the seconds that they take as a batch DataFrame."""
+        """The seconds that all rows take as a batch DataFrame."""
         frame = smooth(spark.read.parquet(str(self.folder / "in")), FILTER, keys="key", time="time")
         self._check(frame)
         began = time.perf_counter()
         frame.write.format("noop").mode("overwrite").save()
-        return self._sums[0], time.perf_counter() - began
+        return time.perf_counter() - began
 
     def _check(self, frame):
         np.testing.assert_allclose(
@@ -80,33 +82,63 @@ class Load:
         )
 
 
-def _rate(work, count, seconds, plain_seconds):
-    ours, plain = (f"{float(f'{count / each:.2g}'):,.0f} rows/s" for each in (seconds, plain_seconds))
-    return Row(work, ours, f"Pipeline in one process, no I/O, {plain}", f"{plain_seconds / seconds:.2g}")
+def _warm(seconds):
+    return statistics.median(seconds[1:4])
+
+
+def _speed(rows, seconds):
+    return f"{float(f'{rows / seconds:.2g}'):,.0f} rows/s"
+
+
+def _against_plain(work, rows, seconds, plain_seconds):
+    peer = f"Pipeline in one process, no I/O, {_speed(rows, plain_seconds)}"
+    return Row(work, _speed(rows, seconds), peer, f"{plain_seconds / seconds:.2g}")
 
 
 def rows() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         long = Load(folder / "long", 200, [1000] * 4)
-        wide = Load(folder / "wide", 5000, [32, 1, 1, 1])
+        fleet = Load(folder / "fleet", 20_000, [32, 1, 1, 1])
+        large = Load(folder / "large", 200_000, [32, 1, 1, 1, 6])
         tiny = Load(folder / "tiny", 2, [1] * 4)
+        few, many = (load.sensors // SENSORS_IN_A_GROUP for load in (fleet, large))
         with local_spark(folder, TWO_EXECUTORS, **SETTINGS) as spark:
-            long_seconds, _ = long.stream(spark)
-            wide_seconds, stored = wide.stream(spark)
-            tiny_seconds, _ = tiny.stream(spark)
-            count, batch_seconds = long.batch(spark)
-    state = statistics.mean(map(len, wide.state.values()))
+            long_seconds = _warm(long.stream(spark))
+            singly = _warm(fleet.stream(spark))
+            grouped = _warm(fleet.stream(spark, few))
+            large_seconds = large.stream(spark, many)
+            tiny_seconds = _warm(tiny.stream(spark))
+            batch_seconds = long.batch(spark)
+    gain, state = singly / grouped, statistics.mean(map(len, fleet.state.values()))
     return [
-        _rate("stream, 200 sensors, 1,000 rows each in a batch", long.rows, long_seconds, long.plain_seconds),
-        _rate("stream, 5,000 sensors, 1 row each in a batch", wide.rows, wide_seconds, wide.plain_seconds),
-        _rate("batch DataFrame, 200 sensors, 4,000 rows each", count, batch_seconds, long.all_plain_seconds),
+        Row(
+            f"stream, 20,000 sensors in {few} groups, 1 row each in a batch",
+            _speed(fleet.sensors, grouped),
+            f"without groups, {_speed(fleet.sensors, singly)}",
+            f"{gain:.3g}",
+            "8",
+            gain >= 8,
+        ),
+        Row(
+            f"stream, 200,000 sensors in {many} groups, 1 row each in a batch",
+            f"{_speed(large.sensors, _warm(large_seconds))}, {_warm(large_seconds):.1f} s a batch",
+        ),
+        Row(
+            "the same, 6 rows each in a batch",
+            f"{_speed(6 * large.sensors, large_seconds[-1])}, {large_seconds[-1]:.1f} s a batch",
+        ),
+        _against_plain(
+            "stream, 200 sensors, 1,000 rows each in a batch",
+            200_000,
+            long_seconds,
+            _warm(long.plain_seconds),
+        ),
+        _against_plain(
+            "batch DataFrame, 200 sensors, 4,000 rows each", 800_000, batch_seconds, sum(long.plain_seconds)
+        ),
         Row("stream, a batch of 2 rows", f"{tiny_seconds:.1f} s"),
         Row(f"state of a sensor, {FILTER}", f"{state:,.0f} bytes"),
-        Row(
-            "the same in RocksDB's files, with its timer",
-            f"{stored['rocksdbSstFileSize'] / wide.sensors:,.0f} bytes",
-        ),
     ]
 
 
