@@ -1,10 +1,11 @@
 """What a single cell holds: a number, a date or time of day, a mark for "missing", or words."""
 
 import re
-import unicodedata
 from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
+
+from streamsmooth.values.text import tidy as tidy
 
 _MISSING_WORDS = frozenset(
     {
@@ -66,13 +67,6 @@ class Number(NamedTuple):
     point: float | None
     comma: float | None
     unit: str
-
-
-def tidy(cell: str) -> str:
-    """Without padding, and with full-width digits, narrow spaces and the like in their plain form."""
-    if not cell.isascii():
-        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2013", "-")
-    return cell.strip()
 
 
 def is_missing(cell: str) -> bool:

@@ -1,0 +1,25 @@
+"""When a gap between two readings is a jump of the clock, which no filter may reach across."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A jump is longer than both of these, so that neither a fast sensor's pause nor a slow one's step is one.
+JUMP_SECONDS = 3600.0
+_JUMP_STEPS = 1000.0
+# While the usual step is unknown, only a gap as from an unset clock to a set one counts.
+_FIRST_JUMP_SECONDS = 10 * 365 * 86_400.0
+
+
+def longest_gap(span: float, steps: int) -> float:
+    """The longest gap that is no jump, after readings that took `span` seconds for `steps` steps."""
+    return max(JUMP_SECONDS, _JUMP_STEPS * span / steps) if span > 0 else _FIRST_JUMP_SECONDS
+
+
+def jumps(times: NDArray[np.float64], first: float | None = None, steps: int = 0) -> NDArray[np.bool_]:
+    """`longest_gap` for a column: whether each gap between `times` is a jump. Good up to the first one.
+
+    If the timeline began earlier, it did so at `first`, and took `steps` steps to reach `times[0]`.
+    """
+    spans = times[:-1] - (times[:1] if first is None else first)
+    usual = _JUMP_STEPS * spans / np.maximum(steps + np.arange(len(spans)), 1)
+    return np.diff(times) > np.where(spans > 0, np.maximum(JUMP_SECONDS, usual), _FIRST_JUMP_SECONDS)
