@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.batch.spline import Extrapolation, GridSpline, Spline, extended
 from streamsmooth.batch.spline_problem import SplineProblem
-from streamsmooth.values.arrays import Floats, real_array
+from streamsmooth.values.arrays import Floats, axis_array, real_array
 
 Smoothing = float | Literal["gcv"] | None
 
@@ -58,7 +58,7 @@ def spline_on_line(
     axis: int | None,
 ) -> Spline:
     """Fit along one axis of y. `choose` gives p and the stiffness (1 - p) / p."""
-    sites, values = real_array(x, "x"), real_array(y, "y")
+    sites, values = axis_array(x, "x"), real_array(y, "y")
     if sites.ndim != 1 or values.ndim == 0:
         raise ValueError(
             f"x must be a vector and y an array, but their shapes are {sites.shape}, {values.shape}"

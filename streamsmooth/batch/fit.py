@@ -15,7 +15,7 @@ from streamsmooth.batch.fitting.result import Curve, Fit, FitWarning, formula_in
 from streamsmooth.batch.fitting.robust import robust_method, solve, starting_values
 from streamsmooth.batch.fitting.solvers import Problem, Solution
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.values.arrays import Floats, checked_weights, real_array
+from streamsmooth.values.arrays import Floats, axis_array, checked_weights, real_array
 
 __all__ = ["Fit", "FitWarning", "fit"]
 
@@ -110,7 +110,7 @@ def fit(
 
 def _predictors(x: Any, y: Floats) -> tuple[Floats, bool]:
     """x with a row for each sample, and whether it came with a row for each predictor."""
-    points = real_array(x, "x")
+    points = axis_array(x, "x")
     if y.ndim == 1 and points.ndim in (1, 2) and len(y) in points.shape:
         return (points, False) if len(points) == len(y) else (points.T, True)
     raise ValueError(

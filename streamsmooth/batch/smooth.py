@@ -14,7 +14,7 @@ from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.polynomial.record_fit import fit_windows
 from streamsmooth.kernels.windows.convolution import correlate
-from streamsmooth.values import labelled
+from streamsmooth.values import arrays, labelled
 from streamsmooth.values.arrays import Floats, real_array, require_weights
 from streamsmooth.values.settings import whole_number
 
@@ -90,7 +90,7 @@ def smooth(
 
 
 def _checked_x(x: Any, count: int) -> Floats:
-    places = np.arange(count, dtype=np.float64) if x is None else labelled.places(x, "x")
+    places = np.arange(count, dtype=np.float64) if x is None else arrays.places(x, "x")
     if places.shape != (count,):
         raise ValueError(f"x must have one value for each of y's {count} points; got shape {places.shape}")
     return places

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.values.arrays import Floats, real_array
+from streamsmooth.values.arrays import Floats, axis_array, real_array
 
 Extrapolation = Literal["cubic", "linear"]
 
@@ -49,7 +49,7 @@ class Spline:
         self.ppoly: Any = PPoly.construct_fast(pieces, breaks, axis=axis)
 
     def __call__(self, x: ArrayLike, nu: int = 0) -> Floats:
-        values: Floats = self.ppoly(real_array(x, "x"), _order(nu))[()]
+        values: Floats = self.ppoly(axis_array(x, "x"), _order(nu))[()]
         return values
 
     def __repr__(self) -> str:

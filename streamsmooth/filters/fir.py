@@ -7,14 +7,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, WindowedFilter
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TIMED
 from streamsmooth.kernels.windows import fir
 from streamsmooth.kernels.windows.window import NAN_UNTIL_READY
 from streamsmooth.registry import register
-from streamsmooth.values.arrays import Floats
+from streamsmooth.values.arrays import Floats, numbers_array
 
 MAX_TAPS = 32_768  # their text must fit in a spec
 
@@ -65,7 +64,7 @@ class FIR(WindowedFilter):
 
 def _checked_taps(taps: ArrayLike) -> Floats:
     try:
-        array = arguments.numbers_array("taps", taps)
+        array = numbers_array("taps", taps)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim != 1 or not 0 < len(array) <= MAX_TAPS:

@@ -3,13 +3,12 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
 from streamsmooth.registry import register
-from streamsmooth.values.arrays import Floats
+from streamsmooth.values.arrays import Floats, weights_array
 from streamsmooth.values.settings import whole_number
 
 
@@ -59,7 +58,7 @@ class SavitzkyGolay(PolynomialFilter):
         if not isinstance(self.window, int):
             raise ValueError("weights need a window in samples; with a duration, give each sample its weight")
         try:
-            taper = arguments.weights_array(weights, self.window, 1)[:, 0]
+            taper = weights_array(weights, self.window, 1)[:, 0]
         except TypeError as error:
             raise ValueError(str(error)) from None
         if np.count_nonzero(taper) <= degree:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamsmooth.filters.base import arguments
 from streamsmooth.values import durations
-from streamsmooth.values.arrays import Floats
+from streamsmooth.values.arrays import Floats, numbers_array, times_array
 
 MIN_SAMPLES = 30  # fewer give too few bands to see a floor of noise
 _OUTAGE_STEPS = 10  # a gap of this many long steps is an outage
@@ -27,10 +26,10 @@ class Recording:
 
 
 def samples_and_times(y: ArrayLike, t: ArrayLike | None) -> tuple[Floats, Floats | None]:
-    values = arguments.numbers_array("y", y)
+    values = numbers_array("y", y)
     if values.ndim != 1:
         raise ValueError(f"y must be one series, of shape (samples,); got shape {values.shape}")
-    return values, None if t is None else arguments.times_array(t, len(values))
+    return values, None if t is None else times_array(t, len(values))
 
 
 def checked_recording(values: Floats, times: Floats | None) -> Recording:

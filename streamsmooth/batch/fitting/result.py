@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.batch.fitting.model import Box, Model
 from streamsmooth.batch.fitting.uncertainty import Uncertainty
-from streamsmooth.values.arrays import Floats, real_array
+from streamsmooth.values.arrays import Floats, axis_array
 
 
 class FitWarning(UserWarning):
@@ -63,7 +63,7 @@ class Fit:
     _curve: Curve
 
     def _points(self, x: ArrayLike) -> tuple[Floats, tuple[int, ...]]:
-        points, curve = real_array(x, "x"), self._curve
+        points, curve = axis_array(x, "x"), self._curve
         if curve.predictors is None:
             return (points.ravel() - self.origin) / self.scale - curve.shift, points.shape
         rows = points.T if curve.transposed else points
