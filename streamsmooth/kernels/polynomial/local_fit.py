@@ -32,7 +32,7 @@ def _shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, sc
 
 
 @inline
-def _report(
+def report(
     plan: Pointer, count: int, derivatives: Pointer, reached: int, seconds: float, out: Pointer
 ) -> None:
     keep_small()
@@ -62,7 +62,7 @@ def read_fit(
         reached < 0 and plan[TRICUBE]
     ):  # only the farthest samples are present, and tricube gave them no weight
         reached = fit(t, x, w, n, degree, at, derivatives)
-    _report(plan, int(plan[OUTPUTS]), derivatives, reached, seconds, out)
+    report(plan, int(plan[OUTPUTS]), derivatives, reached, seconds, out)
     return 1
 
 
@@ -132,6 +132,6 @@ def read_fit_in_full(
         work, errors = workspace(n, degree), on_stack(_TERMS)
         reached = fit_by_basis(t, x, final, n, degree, at, work, derivatives)
         known = _standard_errors(w, shaped, final, n, degree, reached, work, errors)
-        _report(plan, count, errors, reached if known else -1, seconds, shifted(out, count))
-    _report(plan, count, derivatives, reached, seconds, out)
+        report(plan, count, errors, reached if known else -1, seconds, shifted(out, count))
+    report(plan, count, derivatives, reached, seconds, out)
     return 1

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
 from streamsmooth.kernels.runtime.simd import (
     LANES,
     load,
@@ -28,7 +28,8 @@ from streamsmooth.values.arrays import Floats
 # Power sums lose about eps divided by the share of each power that lower ones do not explain.
 _SAFE_SHARE = 1e-4
 _NO_NEW_DIRECTION = 1e-14
-_UNSAFE = -2
+UNSAFE = -2
+POWER_SUMS = 11
 
 
 @inline
@@ -74,6 +75,61 @@ def _level(y: Pointer, w: Pointer, n: int) -> float:
 
 
 @inline
+def solve_power_sums(
+    sums: Pointer, degree: int, origin: float, level: float, span: float, at: float, out: Pointer
+) -> int:
+    """`fit` for samples that cover `span`, or UNSAFE if their sums are ill conditioned.
+
+    With u = t - origin and v = y - level, `sums` has those of w and w v, and then those of w u^(2k - 1),
+    w u^(2k) and w u^k v for each k from 1 to the degree, which is at most 3.
+    """
+    keep_small()
+    # LDL' of the normal equations: u^k = p_k + sum(l_kj p_j), d_k = <p_k, p_k>, b_k = <p_k, y>.
+    d0, b0 = sums[0], sums[1]
+    if not 0 < d0 < math.inf:
+        return UNSAFE
+    a0, a1, a2, a3 = b0 / d0, 0.0, 0.0, 0.0
+    if degree > 0:
+        m1, m2 = sums[2], sums[3]
+        l10 = m1 / d0
+        d1, b1 = m2 - l10 * m1, sums[4] - l10 * b0
+        a1, share = b1 / d1, d1 / m2
+        if degree > 1:
+            m3, m4 = sums[5], sums[6]
+            l20, g21 = m2 / d0, m3 - l10 * m2
+            l21 = g21 / d1
+            d2, b2 = m4 - l20 * m2 - l21 * g21, sums[7] - l20 * b0 - l21 * b1
+            a2 = b2 / d2
+            share *= max(d2, 0.0) / m4
+            if degree > 2:
+                m6 = sums[9]
+                l30, g31 = m3 / d0, m4 - l10 * m3
+                l31, g32 = g31 / d1, sums[8] - l20 * m3 - l21 * g31
+                l32 = g32 / d2
+                d3 = m6 - l30 * m3 - l31 * g31 - l32 * g32
+                a3 = (sums[10] - l30 * b0 - l31 * b1 - l32 * b2) / d3
+                share *= max(d3, 0.0) / m6
+                a2 -= l32 * a3
+                a1 -= l31 * a3
+                a0 -= l30 * a3
+            a1 -= l21 * a2
+            a0 -= l20 * a2
+        if not (share > _SAFE_SHARE and d1 > _SAFE_SHARE * m2 and span > 2e-30):
+            return UNSAFE
+        a0 -= l10 * a1
+
+    z = at - origin
+    out[0] = level + (a0 + z * (a1 + z * (a2 + z * a3)))
+    if degree > 0:
+        out[1] = a1 + z * (2 * a2 + z * 3 * a3)
+    if degree > 1:
+        out[2] = 2 * a2 + z * 6 * a3
+    if degree > 2:
+        out[3] = 6 * a3
+    return degree
+
+
+@inline
 def _fit_by_power_sums(
     t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, out: Pointer
 ) -> int:
@@ -103,50 +159,15 @@ def _fit_by_power_sums(
                     s5 += w4 * u
                     s6 += w4 * u * u
                     r3 += w3 * v
-
-    # LDL' of the normal equations: u^k = p_k + sum(l_kj p_j), d_k = <p_k, p_k>, b_k = <p_k, y>.
-    d0, b0 = total(s0), total(r0)
-    if not 0 < d0 < math.inf:
-        return _UNSAFE
-    a0, a1, a2, a3 = b0 / d0, 0.0, 0.0, 0.0
+    sums = on_stack(POWER_SUMS)
+    sums[0], sums[1] = total(s0), total(r0)
     if degree > 0:
-        m1, m2 = total(s1), total(s2)
-        l10 = m1 / d0
-        d1, b1 = m2 - l10 * m1, total(r1) - l10 * b0
-        a1, share = b1 / d1, d1 / m2
+        sums[2], sums[3], sums[4] = total(s1), total(s2), total(r1)
         if degree > 1:
-            m3, m4 = total(s3), total(s4)
-            l20, g21 = m2 / d0, m3 - l10 * m2
-            l21 = g21 / d1
-            d2, b2 = m4 - l20 * m2 - l21 * g21, total(r2) - l20 * b0 - l21 * b1
-            a2 = b2 / d2
-            share *= max(d2, 0.0) / m4
+            sums[5], sums[6], sums[7] = total(s3), total(s4), total(r2)
             if degree > 2:
-                m6 = total(s6)
-                l30, g31 = m3 / d0, m4 - l10 * m3
-                l31, g32 = g31 / d1, total(s5) - l20 * m3 - l21 * g31
-                l32 = g32 / d2
-                d3 = m6 - l30 * m3 - l31 * g31 - l32 * g32
-                a3 = (total(r3) - l30 * b0 - l31 * b1 - l32 * b2) / d3
-                share *= max(d3, 0.0) / m6
-                a2 -= l32 * a3
-                a1 -= l31 * a3
-                a0 -= l30 * a3
-            a1 -= l21 * a2
-            a0 -= l20 * a2
-        if not (share > _SAFE_SHARE and d1 > _SAFE_SHARE * m2 and half > 1e-30):
-            return _UNSAFE
-        a0 -= l10 * a1
-
-    z = at - middle
-    out[0] = level + (a0 + z * (a1 + z * (a2 + z * a3)))
-    if degree > 0:
-        out[1] = a1 + z * (2 * a2 + z * 3 * a3)
-    if degree > 1:
-        out[2] = 2 * a2 + z * 6 * a3
-    if degree > 2:
-        out[3] = 6 * a3
-    return degree
+                sums[8], sums[9], sums[10] = total(s5), total(s6), total(r3)
+    return solve_power_sums(sums, degree, middle, level, t[n - 1] - t[0], at, out)
 
 
 @inline
@@ -248,8 +269,8 @@ def _fit_carefully(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: 
 def fit(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, out: Pointer) -> int:
     """out[d] = derivative d at `at`, for d up to the degree reached. n is at least 1."""
     keep_small()
-    reached = _fit_by_power_sums(t, y, w, n, degree, at, out) if degree <= 3 else _UNSAFE
-    return _fit_carefully(t, y, w, n, degree, at, out) if reached == _UNSAFE else reached
+    reached = _fit_by_power_sums(t, y, w, n, degree, at, out) if degree <= 3 else UNSAFE
+    return _fit_carefully(t, y, w, n, degree, at, out) if reached == UNSAFE else reached
 
 
 @kernel
