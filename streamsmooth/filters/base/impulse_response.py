@@ -37,6 +37,8 @@ def impulse_response(design: Filter, output: int = 0) -> Floats:
             f"at dt={probe.dt:g} the window holds more than max_samples, {probe._max_samples:,}: check dt"
         )
     length, delay = math.ceil(samples * (1 - 1e-15)), probe.delay / probe.dt
+    if probe._keeps_earlier_sample:
+        return _measured(probe, output, length + 1)
     if (
         length > _QUICK_TO_MEASURE
         and math.isclose(delay, round(delay), rel_tol=1e-12)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamsmooth.filters.base import arguments
-from streamsmooth.filters.base.windowed import WindowedFilter
+from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
 from streamsmooth.kernels.polynomial import local_fit
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
@@ -13,7 +13,7 @@ from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import flag
 
 
-class PolynomialFilter(WindowedFilter):
+class PolynomialFilter(SummedWindowFilter):
     """A subclass calls `_set_window` and then `_set_fit`."""
 
     def _set_fit(
@@ -36,6 +36,7 @@ class PolynomialFilter(WindowedFilter):
         self.degree, self.linear = degree, not robust
         shaped = tricube or taper is not None
         self._scratch_rows = 2 + SCRATCH_ROWS if robust else int(shaped)
+        self._sums = None if robust or stderr or shaped else PLAIN_FIT_SUMS.get(degree)
 
         reader = local_fit.read_fit_in_full if robust or stderr else local_fit.read_fit
         plan = self._new_window_plan(reader, local_fit.FIT_PLAN)

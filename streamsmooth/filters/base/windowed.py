@@ -42,6 +42,7 @@ class WindowedFilter(CompiledFilter):
     """An int counts samples, a float seconds."""
 
     _scratch_rows = 0
+    _keeps_earlier_sample = False  # whether the last sample before the window counts too
     _taps: Floats | None = None
     _taps_degree: int | None = None  # of the polynomial that the taps lie on, if they do
 
@@ -75,20 +76,23 @@ class WindowedFilter(CompiledFilter):
         }
 
     def _new_window_plan(
-        self, reader: Callable[..., int] | None, size: int, step: Callable[..., int] = ring.window_step
+        self, reader: Callable[..., int] | None, size: int, step: Callable[..., int] | None = None
     ) -> Floats:
         counted = isinstance(self.window, int)
         most = arguments.MAX_HELD // (self.channels or 1)
         if counted and self.window > most:
             raise ValueError(f"window times channels must be at most {arguments.MAX_HELD:,}")
         self._max_samples = int(self.window) if counted else min(self._max_samples, most)
-        plan = self._new_plan(step, size)
+        plan = self._new_plan(step or self._usual_step(), size)
         if reader is not None:  # else `step` and `_pending` read the window themselves
             plan.view(np.uintp)[ring.READER_ADDRESS] = address_of(reader, ring.READER)
         plan[ring.WINDOW if counted else ring.DURATION] = self.window
         plan.view(np.intp)[ring.LENGTH] = plan[ring.WINDOW]
         plan[ring.DELAY], plan[ring.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
         return plan
+
+    def _usual_step(self) -> Callable[..., int]:
+        return ring.window_step
 
     def _start_window(self, plan: Floats, taps: Floats | None = None, divisor: float = 1.0) -> None:
         """`taps` (outputs, window) replace the reader while the window is full, untimed and unweighted."""
@@ -193,7 +197,7 @@ class WindowedFilter(CompiledFilter):
     def _load_memory(self, saved: Floats) -> None:
         width, count = 3 * (self.channels or 1), self._state.item(COUNT)
         snapshots.require(len(saved) >= 2 and (len(saved) - 2) % width == 0 and np.isfinite(saved).all())
-        held = snapshots.count((len(saved) - 2) // width, self._max_samples)
+        held = snapshots.count((len(saved) - 2) // width, min(count, self._max_samples))
         placeholders = snapshots.count(saved[1], min(count, self._max_samples))
         samples = saved[2:].reshape(width // 3, 3, held)
         ticks = samples[:, 1]

@@ -97,8 +97,27 @@ def samples(state: Pointer) -> tuple[Pointer, Pointer, Pointer, int]:
 
 
 @inline
-def slide(plan: Pointer, state: Pointer, x: float, tick: float, weight: float) -> bool:
-    """Move the window on and set OUTPUT_TICK and READY; or return False if the ring is too small."""
+def scratch_of(state: Pointer) -> Pointer:
+    return shifted(state, RING + RING_ROWS * int(state[CAPACITY]))
+
+
+@inline
+def first_number(state: Pointer) -> int:
+    """How many samples came before the oldest, in a step that has called `slide`."""
+    return int(state[COUNT]) + 1 - int(state[HELD])
+
+
+@inline
+def time_slack(tick: float, span: float) -> float:
+    return min(TIME_ROUNDING * max(abs(tick), span), 0.25 * span)
+
+
+@inline
+def slide(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, spared: int = 0) -> bool:
+    """Move the window on and set OUTPUT_TICK and READY; or return False if the ring is too small.
+
+    A duration window keeps the newest `spared` of its expired samples.
+    """
     if state[COUNT] == 0:
         state[FIRST_TICK] = tick
     if plan[WINDOW]:
@@ -109,10 +128,10 @@ def slide(plan: Pointer, state: Pointer, x: float, tick: float, weight: float) -
         ready = n == plan[WINDOW]
     else:
         span, delay = plan[DURATION] / state[TICK_SECONDS], plan[DELAY] / state[TICK_SECONDS]
-        slack = min(TIME_ROUNDING * max(abs(tick), span), 0.25 * span)
+        slack = time_slack(tick, span)
         _, t, _, n = samples(state)
         expired = 0
-        while expired < n and tick - t[expired] >= span - slack:
+        while expired + spared < n and tick - t[expired + spared] >= span - slack:
             expired += 1
         if n - expired >= state[CAPACITY]:
             return False
@@ -127,16 +146,22 @@ def slide(plan: Pointer, state: Pointer, x: float, tick: float, weight: float) -
 
 
 @inline
+def is_hidden(plan: Pointer, state: Pointer, at: float) -> bool:
+    """Whether the output for tick `at` is NaN because of the delay or the warm-up."""
+    return bool(math.isnan(at) or (plan[NAN_UNTIL_READY] and not state[READY]))
+
+
+@inline
 def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -> None:
     """The outputs for tick `at`, from the window less its `skipped` oldest samples."""
     keep_small()
-    if math.isnan(at) or (plan[NAN_UNTIL_READY] and not state[READY]):
+    if is_hidden(plan, state, at):
         for k in range(int(plan[OUTPUTS])):
             out[k] = math.nan
         return
     x, t, w, n = samples(state)
     x, t, w = shifted(x, skipped), shifted(t, skipped), shifted(w, skipped)
-    scratch = shifted(state, RING + RING_ROWS * int(state[CAPACITY]))
+    scratch = scratch_of(state)
     _call_reader(
         shifted(plan, READER_ADDRESS), (plan, x, t, w, n - skipped, at, state[TICK_SECONDS], scratch, out)
     )
@@ -178,13 +203,21 @@ def advance_plainly(plan: Pointer, state: Pointer, x: float, out: Pointer) -> bo
     return False
 
 
+@inline
+def step_by_taps(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> bool:
+    """A whole step, if the taps apply."""
+    if not _is_plain(plan, state, weight):
+        return False
+    make_room(state)
+    _plain_step(plan, state, x, tick, out)
+    return True
+
+
 @helper
 def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
     keep_apart()
     keep_small()
-    if _is_plain(plan, state, weight):
-        make_room(state)
-        _plain_step(plan, state, x, tick, out)
+    if step_by_taps(plan, state, x, tick, weight, out):
         return 1
     if not slide(plan, state, x, tick, weight):
         return 0

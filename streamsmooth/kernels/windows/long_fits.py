@@ -1,0 +1,54 @@
+"""A line, parabola or cubic over a long window, from running sums. Each degree is compiled by itself."""
+
+import math
+
+from streamsmooth.kernels.polynomial.local_fit import report
+from streamsmooth.kernels.polynomial.polyfit import POWER_SUMS, solve_power_sums
+from streamsmooth.kernels.runtime.compiler import inline, keep_small
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
+from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, OUTPUTS, TICK_SECONDS
+from streamsmooth.kernels.windows.split_sums import LEVEL, LONGEST_UNSUMMED, ORIGIN, window_sums
+from streamsmooth.kernels.windows.window import (
+    first_number,
+    is_hidden,
+    read,
+    samples,
+    scratch_of,
+    slide,
+    step_by_taps,
+)
+
+
+@inline
+def _step(
+    degree: int, plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer
+) -> int:
+    keep_small()
+    if step_by_taps(plan, state, x, tick, weight, out):
+        return 1
+    if not slide(plan, state, x, tick, weight):
+        return 0
+    (values, t, w, n), at = samples(state), state[OUTPUT_TICK]
+    if n > LONGEST_UNSUMMED and not is_hidden(plan, state, at):
+        store, sums, derivatives = scratch_of(state), on_stack(POWER_SUMS), on_stack(4)
+        window_sums(degree, store, values, t, w, n, first_number(state), sums)
+        reached = solve_power_sums(sums, degree, store[ORIGIN], store[LEVEL], tick - t[0], at, derivatives)
+        if (reached >= 0 and math.isfinite(derivatives[0])) or sums[0] == 0:
+            report(plan, int(plan[OUTPUTS]), derivatives, reached, state[TICK_SECONDS], out)
+            return 1
+    read(plan, state, 0, at, out)  # the direct fit, which holds where the sums are ill conditioned
+    return 1
+
+
+def long_line_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    return _step(1, plan, state, x, tick, weight, out)
+
+
+def long_parabola_step(
+    plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer
+) -> int:
+    return _step(2, plan, state, x, tick, weight, out)
+
+
+def long_cubic_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    return _step(3, plan, state, x, tick, weight, out)

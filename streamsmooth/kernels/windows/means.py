@@ -1,0 +1,125 @@
+"""The mean of a long window, and the mean in which each value counts for as long as it stood."""
+
+import math
+
+from streamsmooth.kernels.runtime.compiler import inline, keep_small
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
+from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, TICK_SECONDS
+from streamsmooth.kernels.windows.split_sums import (
+    LEVEL,
+    LONGEST_UNSUMMED,
+    MEAN,
+    TIME_WEIGHTED,
+    add_sample,
+    window_sums,
+)
+from streamsmooth.kernels.windows.window import (
+    DELAY,
+    DURATION,
+    first_number,
+    is_hidden,
+    read,
+    samples,
+    scratch_of,
+    slide,
+    step_by_taps,
+)
+
+
+@inline
+def mean_of(sums: Pointer, level: float) -> float:
+    """From the smaller of the two sums, which has the smaller rounding error.
+
+    A constant comes out exactly, and the mean of whole numbers is rounded once.
+    """
+    weight, from_level, from_zero = sums[0], sums[1], sums[2]
+    if from_level == 0:
+        return level if weight > 0 else math.nan
+    whole = level * weight + from_level if abs(from_level) < abs(from_zero) else from_zero
+    return whole / weight  # type: ignore[no-any-return]
+
+
+def long_mean_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    keep_small()
+    if step_by_taps(plan, state, x, tick, weight, out):
+        return 1
+    if not slide(plan, state, x, tick, weight):
+        return 0
+    values, t, w, n = samples(state)
+    if n > LONGEST_UNSUMMED and not is_hidden(plan, state, state[OUTPUT_TICK]):
+        store, sums = scratch_of(state), on_stack(3)
+        window_sums(MEAN, store, values, t, w, n, first_number(state), sums)
+        out[0] = mean_of(sums, store[LEVEL])
+        if math.isfinite(out[0]) or sums[0] == 0:
+            return 1
+    read(plan, state, 0, state[OUTPUT_TICK], out)
+    return 1
+
+
+@inline
+def _reach(plan: Pointer, last: float, at: float, seconds: float) -> float:
+    """How far the window reaches back from its last tick. In a flush it shrinks from both sides."""
+    span, delay = plan[DURATION] / seconds, plan[DELAY] / seconds
+    if span == 0:
+        return math.inf
+    return span if at == last - delay else max(span - 2 * (delay - (last - at)), last - at)  # type: ignore[no-any-return]
+
+
+@inline
+def _weight_within(reach: float, t: Pointer, w: Pointer, n: int, i: int) -> float:
+    stood = min(t[i + 1] - t[i], reach - (t[n - 1] - t[i + 1]))
+    return w[i] * max(stood, 0.0)  # type: ignore[no-any-return]
+
+
+@inline
+def _mean_over_time(sums: Pointer, level: float, x: Pointer, w: Pointer, n: int) -> float:
+    """If no value has stood for any time yet, the one that stands now."""
+    if sums[0] == 0:
+        return x[n - 1] if w[n - 1] > 0 else math.nan  # type: ignore[no-any-return]
+    mean = mean_of(sums, level)
+    return mean if math.isfinite(mean) and math.isfinite(sums[0]) else math.nan
+
+
+def read_time_weighted(
+    plan: Pointer,
+    x: Pointer,
+    t: Pointer,
+    w: Pointer,
+    n: int,
+    at: float,
+    seconds: float,
+    scratch: Pointer,
+    out: Pointer,
+) -> int:
+    keep_small()
+    reach, sums, level = _reach(plan, t[n - 1], at, seconds), on_stack(3), 0.0
+    sums[0] = sums[1] = sums[2] = 0.0
+    for i in range(n - 1):
+        weight = _weight_within(reach, t, w, n, i)
+        if weight > 0:
+            level = x[i] if sums[0] == 0 else level
+            add_sample(TIME_WEIGHTED, sums, x[i], weight, level, 0.0)
+    out[0] = _mean_over_time(sums, level, x, w, n)
+    return 1
+
+
+def time_weighted_step(
+    plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer
+) -> int:
+    """A duration window keeps one expired sample: the one that stood at its start."""
+    keep_small()
+    if not slide(plan, state, x, tick, weight, 1):
+        return 0
+    values, t, w, n = samples(state)
+    at = state[OUTPUT_TICK]
+    if n <= LONGEST_UNSUMMED or is_hidden(plan, state, at):
+        read(plan, state, 0, at, out)
+        return 1
+    # The oldest sample may count in part only, and the newest has not stood yet, so neither is stored.
+    store, sums, second = scratch_of(state), on_stack(3), first_number(state) + 1
+    window_sums(TIME_WEIGHTED, store, shifted(values, 1), shifted(t, 1), shifted(w, 1), n - 2, second, sums)
+    level = store[LEVEL] if sums[0] > 0 else values[0]
+    oldest = _weight_within(_reach(plan, tick, at, state[TICK_SECONDS]), t, w, n, 0)
+    add_sample(TIME_WEIGHTED, sums, values[0], oldest, level, 0.0)
+    out[0] = _mean_over_time(sums, level, values, w, n)
+    return 1

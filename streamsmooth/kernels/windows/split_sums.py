@@ -1,0 +1,134 @@
+"""Sums over a long window, kept from step to step at a cost that does not depend on its length.
+
+The window is cut at one sample, the *split*. The sums from there to the newest sample only ever gain a term.
+The sums from the oldest sample up to there were made backwards, so those of every later start are at hand.
+Nothing is subtracted, so nothing drifts and a spike leaves no trace.
+
+The split follows from the numbers in the stream of the oldest and newest samples alone, and every sum is made
+in one order. So the `store` is only a cache: an empty one gives the same bits, and snapshots leave it out.
+"""
+
+from streamsmooth.kernels.polynomial.polyfit import POWER_SUMS
+from streamsmooth.kernels.runtime.compiler import inline, keep_small
+from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, shifted
+
+# Up to this many samples, reading the whole window is about as quick and needs no memory.
+LONGEST_UNSUMMED = 128
+
+# What is summed, with v = x - LEVEL and u = t - ORIGIN. Each kind is a constant, so its tests compile away.
+#   MEAN            w, w v, w x
+#   TIME_WEIGHTED   the same, with w multiplied by the time until the next sample
+#   a degree d > 0  what `solve_power_sums` takes
+TIME_WEIGHTED, MEAN = -1, 0
+
+# The backward sums are kept for the start of each page, and for every sample of the one page in use.
+_PAGE_BITS = 5
+_PAGE = 1 << _PAGE_BITS
+# The first three hold integers. The forward sums follow, then the open page, then the pages' starts.
+_SPLIT, _SUMMED_FORWARDS, _OPEN_PAGE, LEVEL, ORIGIN, _FORWARDS = range(6)
+
+
+def store_size(kind: int, capacity: int) -> int:
+    return _FORWARDS + max(3, 2 + 3 * kind) * (_PAGE + 3 + capacity // _PAGE)
+
+
+@inline
+def _width(kind: int) -> int:
+    return max(3, 2 + 3 * kind)
+
+
+@inline
+def _copy(kind: int, source: Pointer, target: Pointer) -> None:
+    for k in range(_width(kind)):
+        target[k] = source[k]
+
+
+@inline
+def _weight(kind: int, t: Pointer, w: Pointer, i: int) -> float:
+    return w[i] * (t[i + 1] - t[i]) if kind == TIME_WEIGHTED else w[i]  # type: ignore[no-any-return]
+
+
+@inline
+def add_sample(kind: int, sums: Pointer, x: float, weight: float, level: float, u: float) -> None:
+    v = x - level
+    sums[0] += weight
+    sums[1] += weight * v
+    if kind <= MEAN:
+        sums[2] += weight * x
+    power = even = weight
+    for k in range(kind):
+        power *= u
+        odd = even * u
+        even = odd * u
+        sums[2 + 3 * k] += odd
+        sums[3 + 3 * k] += even
+        sums[4 + 3 * k] += power * v
+
+
+@inline
+def _split_anew(kind: int, store: Pointer, x: Pointer, t: Pointer, w: Pointer, n: int, split: int) -> None:
+    """Empty the store. Its level is a sample that stays in the window while any sample with weight does."""
+    keep_small()
+    i = split
+    while i < n and _weight(kind, t, w, i) == 0:
+        i += 1
+    if i == n:
+        i = split
+        while i > 0 and _weight(kind, t, w, i) == 0:
+            i -= 1
+    store[LEVEL], store[ORIGIN] = x[i], t[split]
+    as_words(store)[_SUMMED_FORWARDS], as_words(store)[_OPEN_PAGE] = 0, -1
+    for k in range(_width(kind)):
+        store[_FORWARDS + k] = store[_FORWARDS + (_PAGE + 2) * _width(kind) + k] = 0.0
+
+
+@inline
+def window_sums(
+    kind: int, store: Pointer, x: Pointer, t: Pointer, w: Pointer, n: int, first: int, sums: Pointer
+) -> None:
+    """The sums of n samples, the oldest of which is number `first`. Neither end may ever move back."""
+    keep_small()
+    words, width = as_words(store), _width(kind)
+    forwards = shifted(store, _FORWARDS)
+    page, starts = shifted(forwards, width), shifted(forwards, (_PAGE + 2) * width)
+
+    # The split is the roundest binary number in (low, high], so it moves only a few times in a window.
+    # Powers of the distance from it are well conditioned only if it keeps to the window's middle half.
+    low, high = (first + (n >> 2), first + (3 * n >> 2)) if kind > MEAN else (first, first + n - 1)
+    split = words[_SPLIT]
+    stale = not (low < split and high < split + (split & -split))
+    if not stale and forwards[0] == 0:  # the level lies before the split only until a later one is found
+        for i in range(split - first + words[_SUMMED_FORWARDS], n):
+            stale |= _weight(kind, t, w, i) > 0
+    if stale:
+        split = high
+        while split & (split - 1) > low:
+            split &= split - 1
+        words[_SPLIT] = split
+        _split_anew(kind, store, x, t, w, n, split - first)
+
+    before, level, origin, running = split - first, store[LEVEL], store[ORIGIN], on_stack(POWER_SUMS)
+    needed = before >> _PAGE_BITS
+    if needed != words[_OPEN_PAGE]:
+        words[_OPEN_PAGE], number = needed, 0 if stale else needed
+        _copy(kind, shifted(starts, number * width), running)
+        while number <= needed:
+            _copy(kind, running, shifted(starts, number * width))
+            i, entry = before - number * _PAGE, page
+            end = max(i - _PAGE, 0)
+            _copy(kind, running, entry)
+            while i > end:
+                i, entry = i - 1, shifted(entry, width)
+                add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
+                _copy(kind, running, entry)
+            number += 1
+
+    _copy(kind, forwards, running)
+    i = before + words[_SUMMED_FORWARDS]
+    while i < n:
+        add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
+        i += 1
+    _copy(kind, running, forwards)
+    words[_SUMMED_FORWARDS] = n - before
+    for k in range(width):
+        sums[k] = running[k] + page[(before & (_PAGE - 1)) * width + k]
