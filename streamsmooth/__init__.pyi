@@ -1,3 +1,4 @@
+from . import testing as testing
 from .analysis.peaks import PeakDetector as PeakDetector
 from .analysis.response import describe as describe
 from .analysis.tune import tune as tune
@@ -32,9 +33,11 @@ from .filters.lowess import Lowess as Lowess
 from .filters.median import Median as Median
 from .filters.moving_average import MovingAverage as MovingAverage
 from .filters.one_euro import OneEuro as OneEuro
+from .filters.python_filter import PythonFilter as PythonFilter
 from .filters.rolling_fit import RollingFit as RollingFit
 from .filters.savitzky_golay import SavitzkyGolay as SavitzkyGolay
 from .filters.smoothing_spline import SmoothingSpline as SmoothingSpline
+from .filters.window_function import window_filter as window_filter
 from .formats.messages.options import PayloadOptions as PayloadOptions
 from .formats.messages.payloads import PayloadDecoder as PayloadDecoder
 from .gateway.api import run as run

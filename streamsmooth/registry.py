@@ -5,7 +5,6 @@ read as text, so that a module is imported only when one of its names is wanted.
 """
 
 import ast
-import difflib
 import importlib
 import importlib.util
 import os
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from streamsmooth.errors import UserError
+from streamsmooth.values.text import with_choices
 
 Item = TypeVar("Item")
 
@@ -58,12 +58,7 @@ class Registry:
         """Like `get`, but an unknown word is an error that lists the known ones."""
         entry = self.get(word)
         if entry is None:
-            names = self.names()
-            close = difflib.get_close_matches(word.lower()[:100], names, 1)
-            guess = f"did you mean {close[0]}? " if close else ""
-            raise UserError(
-                f"there is no {self.kind} {word!r:.40}: {guess}The choices are {', '.join(names)}"
-            )
+            raise UserError(f"there is no {self.kind} {word!r:.40}{with_choices(word, self.names())}")
         return entry
 
     def names(self) -> list[str]:
@@ -120,6 +115,13 @@ def register(name: str, /, *aliases: str, **presets: Mapping[str, Any]) -> Calla
 
 def is_built_in(item: Any) -> bool:
     return str(getattr(item, "__module__", "")).startswith("streamsmooth.")
+
+
+def origin(item: Any) -> str:
+    """What `load_plugins` needs in order to define `item` in another process."""
+    module = str(item.__module__)
+    path = getattr(sys.modules.get(module), "__file__", None)
+    return str(path) if path and module.startswith(FILE_PLUGIN_PREFIX) else module
 
 
 def load_plugins(plugins: Iterable[str | os.PathLike[str]], folder: Path | None = None) -> None:

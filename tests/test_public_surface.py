@@ -31,6 +31,10 @@ def python_names():
     documented = set(re.findall(r"[`.]([a-z]\w*)[`(]", manual))
     for name in ss.__all__:
         item = getattr(ss, name)
+        if inspect.ismodule(item):
+            for member in item.__all__:
+                yield from arguments(f"{name}.{member}", getattr(item, member))
+            continue
         if inspect.isclass(item) and issubclass(item, Exception):
             yield name
             continue

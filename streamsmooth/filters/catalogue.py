@@ -1,7 +1,6 @@
 """Making filters from text: specs, and the snapshots that contain them."""
 
 import ast
-import difflib
 import inspect
 import warnings
 from functools import lru_cache
@@ -9,7 +8,8 @@ from typing import Any
 
 from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.filter import Filter
-from streamsmooth.registry import FILTERS
+from streamsmooth.registry import FILTERS, load_plugins
+from streamsmooth.values.text import with_choices
 
 MAX_SPEC_LENGTH = 1_000_000
 _EXAMPLE = """'savgol(31, degree=2, delay="center")'"""
@@ -30,10 +30,14 @@ def from_spec(spec: str, *, dt: float | None = None) -> Filter:
 
 def restore(snapshot: bytes) -> Filter:
     """The filter that `snapshot()` saved, ready for its next sample."""
-    spec, saved = snapshots.unpack(snapshot)
-    restored = _design(spec, FILTERS.changes).fresh()
-    restored._load(saved)
-    return restored
+    spec, saved, epoch = snapshots.unpack(snapshot)
+    return _design(spec, FILTERS.changes)._resumed(saved, epoch)
+
+
+def restore_with_plugins(snapshot: bytes, plugins: dict[str, str]) -> Filter:
+    """Open the pickle of a user's filter. As any pickle does, it imports what defines its classes."""
+    load_plugins(plugin for name, plugin in plugins.items() if not FILTERS.get(name, installed=False))
+    return restore(snapshot)
 
 
 @lru_cache(maxsize=32)
@@ -52,11 +56,6 @@ def _parse(spec: str) -> ast.expr:
         ) from None
 
 
-def _suggestion(word: str, choices: list[str]) -> str:
-    close = difflib.get_close_matches(word, choices, 1)
-    return (f"did you mean {close[0]}? " if close else "") + f"The choices are {', '.join(choices)}"
-
-
 def _build(node: ast.expr, dt: float | None = None, *, stored: bool = False) -> Filter:
     call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
     if not isinstance(call.func, ast.Name):
@@ -69,20 +68,20 @@ def _build(node: ast.expr, dt: float | None = None, *, stored: bool = False) -> 
         )
     _, kind, implied = FILTERS.find(name)
     signature = inspect.signature(kind)
+    parameters = signature.parameters
+    open_ended = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     positional = [
-        _build(item, dt, stored=stored) if name == "chain" else _literal(item) for item in call.args
+        _build(item, dt, stored=stored) if kind._takes_filters() else _literal(item) for item in call.args
     ]
     keywords = dict(implied)
     for keyword in call.keywords:
         key = keyword.arg or "**"
-        if key not in signature.parameters:
-            raise ValueError(
-                f"{name} has no setting {key!r:.40}: {_suggestion(key, list(signature.parameters))}"
-            )
+        if key not in parameters and not (open_ended and keyword.arg):
+            raise ValueError(f"{name} has no setting {key!r:.40}{with_choices(key, list(parameters))}")
         if key in keywords:
             raise ValueError(f"{name} is given {key} twice")
         keywords[key] = _literal(keyword.value)
-    if dt is not None and "dt" in signature.parameters:
+    if dt is not None and ("dt" in parameters or open_ended) and "dt" not in [*parameters][: len(positional)]:
         keywords.setdefault("dt", dt)
     try:
         signature.bind(*positional, **keywords)

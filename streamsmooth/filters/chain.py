@@ -1,17 +1,15 @@
 """Filters in series."""
 
-import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.errors import WindowFullError
 from streamsmooth.filters.base import snapshots
-from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.filters.base.filter import Estimates, Filter, Result
+from streamsmooth.filters.base.subclasses import has_built_in_constructor
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
@@ -49,7 +47,7 @@ class Chain(Filter):
         deriv = orders if isinstance(last.deriv, tuple) else orders[0]
         self._configure({}, dt=dt, channels=last.channels, deriv=deriv, stderr=last.stderr)
         self._returns_tuple = last._returns_tuple
-        self.spec = f"chain({', '.join(stage.spec for stage in self.filters)})"
+        self.spec = f"{self._kind._name}({', '.join(stage.spec for stage in self.filters)})"
         self.linear = all(stage.linear for stage in stages)
         delays = [stage.delay for stage in self.filters]
         if any(isinstance(delay, float) and delay for delay in delays):
@@ -58,44 +56,86 @@ class Chain(Filter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
-        self._may_fill_up = any(stage._could_overflow(2**53) for stage in stages[1:])
         self.reset()
 
+    @classmethod
+    def _takes_filters(cls) -> bool:
+        return has_built_in_constructor(cls)
+
+    def _with_dt(self, dt: float) -> Self:
+        twin = self.fresh()
+        Chain.__init__(twin, *(stage._with_dt(dt) for stage in self.filters))
+        return twin
+
     def reset(self) -> None:
-        self.filters = tuple(stage.fresh() for stage in self.filters)
-        self._timed = False
+        self.filters, self._timed, self._epoch = tuple(stage.fresh() for stage in self.filters), False, 0
+
+    def _set_epoch(self, epoch: int) -> None:
+        super()._set_epoch(epoch)
+        for stage in self.filters:
+            stage._set_epoch(epoch)
 
     @property
     def time(self) -> float:
         return self.filters[-1].time
 
     @property
+    def _elapsed(self) -> float:
+        return self.filters[-1]._elapsed
+
+    @property
+    def _samples(self) -> int:
+        return self.filters[0]._samples
+
+    @property
     def ready(self) -> bool:
         return all(stage.ready for stage in self.filters)
 
+    @property
+    def _counts_seconds(self) -> bool:
+        return any(stage._counts_seconds for stage in self.filters)
+
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self.channels or self._could_overflow(1):
+        if self.channels or self._needs_block(t):
             return self._step_by_block(x, t, weight)
-        stages = self.filters
-        x = stages[0].step(x, t, weight)
-        self._timed = timed = t is not None
-        for i in range(1, len(stages)):
-            time = stages[i - 1].time
-            if math.isnan(time):
-                return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
-            x = stages[i].step(x, time if timed or i >= self._on_grid else None)
+        return self._alone(self._step_stages, x, t, weight)
+
+    def _step_stages(self, x: Any, t: float | None, weight: Any) -> Any:
+        """All or nothing too. The last stage needs no copy: once it has moved, all have."""
+        stages, was_timed, last = self.filters, self._timed, self.filters[-1]
+        taken = last._samples
+        before = [stage._checkpoint() for stage in (stages[:-1] if last._steps_whole else stages)]
+        try:
+            self._timed = timed = t is not None
+            x = stages[0].step(x, t, weight)
+            for i in range(1, len(stages)):
+                time = stages[i - 1].time
+                if math.isnan(time):
+                    return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
+                x = stages[i].step(x, time if timed or i >= self._on_grid else None)
+        except BaseException:
+            if last._samples == taken:
+                self._timed = was_timed
+                for stage, state in zip(stages, before, strict=False):
+                    stage._rewind(state)
+            raise
         return x
 
-    def _could_overflow(self, samples: int) -> bool:
-        return self._may_fill_up and any(stage._could_overflow(samples) for stage in self.filters)
+    def _checkpoint(self) -> Any:
+        return self.filters, self._timed, self._epoch, [stage._checkpoint() for stage in self.filters]
 
-    @contextmanager
-    def _all_or_nothing(self, samples: int) -> Iterator[None]:
-        before = tuple(map(copy.copy, self.filters)) if self._could_overflow(samples) else self.filters
+    def _rewind(self, checkpoint: Any) -> None:
+        self.filters, self._timed, self._epoch, states = checkpoint
+        for stage, state in zip(self.filters, states, strict=True):
+            stage._rewind(state)
+
+    def _all_or_nothing(self, work: Callable[..., Result], *arguments: Any) -> Result:
+        """A full window, an error in a user's stage or Ctrl-C must not leave some stages ahead of others."""
+        before = self._checkpoint()
         try:
-            yield
-        except WindowFullError:
-            self.filters = before
+            return work(*arguments)
+        except BaseException:
+            self._rewind(before)
             raise
 
     def _pass_on(
@@ -108,31 +148,42 @@ class Chain(Filter):
     def _advance(
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
-        with self._all_or_nothing(len(xs)):
-            time, values, ready = self.filters[0]._traced(xs, t, weights)
-            self._timed = t is not None
-            for index in range(1, len(self.filters)):
-                time, values, ready = self._pass_on(index, time, values, ready)
+        self._all_or_nothing(self._advance_stages, xs, t, weights, out, trace)
+
+    def _advance_stages(
+        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
+    ) -> None:
+        time, values, ready = self.filters[0]._traced(xs, t, weights)
+        self._timed = t is not None
+        for index in range(1, len(self.filters)):
+            time, values, ready = self._pass_on(index, time, values, ready)
         placeholders = len(xs) - len(time)
         out[:placeholders], out[placeholders:] = math.nan, values
         if trace is not None:
             trace[:placeholders] = math.nan, 0
             trace[placeholders:, 0], trace[placeholders:, 1] = time, ready
 
-    def final_estimates(self) -> Estimates:
-        with self._all_or_nothing(2**53):
-            time, values = self.filters[0]._alone(self.filters[0]._pending)
-            ready = np.full(len(time), self.filters[0].ready)
-            for index, stage in enumerate(self.filters[1:], 1):
-                time, values, ready = self._pass_on(index, time, values, ready)
-                last_time, last_values = stage._alone(stage._pending)
-                time, values = np.concatenate((time, last_time)), np.concatenate((values, last_values))
-                all_ready = all(earlier.ready for earlier in self.filters[: index + 1])
-                ready = np.concatenate((ready, np.full(len(last_time), all_ready)))
+    def _finish(self) -> Estimates:
+        return self._all_or_nothing(self._finish_stages)
+
+    def _finish_stages(self) -> Estimates:
+        time, values = self.filters[0]._pending()
+        ready = np.full(len(time), self.filters[0].ready)
+        for index, stage in enumerate(self.filters[1:], 1):
+            time, values, ready = self._pass_on(index, time, values, ready)
+            last_time, last_values = stage._pending()
+            time, values = np.concatenate((time, last_time)), np.concatenate((values, last_values))
+            all_ready = all(earlier.ready for earlier in self.filters[: index + 1])
+            ready = np.concatenate((ready, np.full(len(last_time), all_ready)))
+        estimates = self._as_estimates(time, values, ready)
         self.reset()
-        return self._as_estimates(time, values, ready)
+        return estimates
+
+    def _user_classes(self) -> list[type[Filter]]:
+        return super()._user_classes() + [kind for stage in self.filters for kind in stage._user_classes()]
 
     def _require_storable(self) -> None:
+        super()._require_storable()
         for stage in self.filters:
             stage._require_storable()
 
@@ -151,7 +202,7 @@ class Chain(Filter):
         snapshots.require(start == len(saved))
 
     def __repr__(self) -> str:
-        return f"Chain({', '.join(map(repr, self.filters))})"
+        return f"{type(self).__name__}({', '.join(map(repr, self.filters))})"
 
 
 def _checked_stages(filters: tuple[Filter, ...]) -> list[Filter]:

@@ -64,6 +64,10 @@ class Exponential(RecursiveFilter):
         plan[recursive.USUAL_GAIN] = self.alpha or -math.expm1(-self.dt * rate)
         self._start_recursive(plan)
 
+    @property
+    def _counts_seconds(self) -> bool:
+        return self.alpha is None
+
 
 def _seconds(name: str, given: Any) -> float | None:
     if given is None:

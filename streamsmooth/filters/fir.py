@@ -1,6 +1,5 @@
 """A filter with given coefficients."""
 
-import copy
 import math
 from typing import Literal
 
@@ -52,7 +51,7 @@ class FIR(WindowedFilter):
 
     def _pending(self) -> tuple[Floats, Floats]:
         """The window slides on past the last sample, over missing ones."""
-        state, twin = self._state, copy.copy(self)
+        state, twin = self._state, self._resumed(self._save(), self._epoch)
         if not (self.delay and state.item(COUNT)):
             return np.empty(0), self._new_output(0)
         t = np.full(self.delay, state.item(LAST_TICK)) if state.item(TIMED) else None

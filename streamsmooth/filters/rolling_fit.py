@@ -142,7 +142,9 @@ class RollingFit(PolynomialFilter):
 
     def _zero(self, times: Floats) -> float:
         return float(
-            times[0 if self.origin == "oldest" else -1] if isinstance(self.origin, str) else self.origin
+            times[0 if self.origin == "oldest" else -1]
+            if isinstance(self.origin, str)
+            else self.origin - self._epoch
         )
 
     def _track(self, channel: int) -> Track | None:
@@ -161,7 +163,7 @@ class RollingFit(PolynomialFilter):
         if not self._tracker:
             super()._advance(xs, t, weights, out, trace)
             return
-        before = self._state.copy(), self._tracks.copy(), self._fitted.copy()
+        before = self._checkpoint()
         try:
             for i in range(len(xs)):
                 times, weighting, traced = (
@@ -169,10 +171,18 @@ class RollingFit(PolynomialFilter):
                 )
                 super()._advance(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
                 self._refit(self._tracker)
-                out[i] = self._read(self._tracker, self.time)
-        except Exception:  # a full window, or an error in the caller's model
-            self._state, self._tracks, self._fitted = before
+                out[i] = self._read(self._tracker, self._elapsed)
+        except BaseException:  # a full window, an error in the caller's model, or Ctrl-C
+            self._rewind(before)
             raise
+
+    def _checkpoint(self) -> Any:
+        return self._state.copy(), (self._tracks.copy(), self._fitted.copy()) if self._tracker else None
+
+    def _rewind(self, checkpoint: Any) -> None:
+        self._state, fits = checkpoint
+        if fits:
+            self._tracks, self._fitted = fits
 
     def _refit(self, tracker: Tracker) -> None:
         if self.warmup == "nan" and not self.ready:
@@ -218,6 +228,7 @@ class RollingFit(PolynomialFilter):
         super()._load_memory(saved)
 
     def _require_storable(self) -> None:
+        super()._require_storable()
         if not isinstance(self._settings["model"], str):
             raise ValueError(
                 "a snapshot holds no code, so it cannot store a RollingFit over your own function: "
@@ -225,15 +236,13 @@ class RollingFit(PolynomialFilter):
             )
 
     def __reduce__(self) -> Any:
-        if isinstance(self._settings["model"], str):
+        if isinstance(self._settings["model"], str) or type(self) is not RollingFit:
             return super().__reduce__()
-        return _unpickle, (self._settings, snapshots.pack("", self._save()))
+        return _unpickle, (self._settings, self._snapshot_as(""))
 
 
 def _unpickle(settings: dict[str, Any], snapshot: bytes) -> RollingFit:
-    restored = RollingFit(**settings)
-    restored._load(snapshots.unpack(snapshot)[1])
-    return restored
+    return RollingFit(**settings)._resumed(*snapshots.unpack(snapshot)[1:])
 
 
 def _checked_origin(origin: Any) -> Any:

@@ -146,7 +146,7 @@ def test_a_function_can_be_copied_and_pickled_but_not_put_in_a_snapshot():
 def test_forged_snapshots_of_a_nonlinear_fit_are_refused_or_harmless():
     f = ss.RollingFit("exp1", 4, delay=1, stderr=True)
     f.process(COOLING[:12], T[:12])
-    spec, state = snapshots.unpack(f.snapshot())
+    spec, state, _ = snapshots.unpack(f.snapshot())
     forged = [state[:cut] for cut in range(len(state))]
     forged += [
         np.where(np.arange(len(state)) == k, x, state) for k in range(len(state)) for x in (0, 1e15, np.nan)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from streamsmooth.filters.base import arguments, snapshots
-from streamsmooth.filters.base.filter import Filter, Result
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.compiler import address_of
 from streamsmooth.kernels.runtime.fastcall import Buffers, native_step
@@ -51,25 +51,36 @@ class CompiledFilter(Buffers, Filter):
 
     def reset(self) -> None:
         self._state = self._blank.repeat(self.channels or 1, axis=0)
+        if self._epoch:
+            self._set_epoch(0)
 
     @property
-    def time(self) -> float:
+    def time(self) -> float:  # as in Filter, less one call: a pipeline reads it after every step
         state = self._state
-        return state.item(OUTPUT_TICK) * state.item(TICK_SECONDS)
+        return self._epoch + state.item(OUTPUT_TICK) * state.item(TICK_SECONDS)
+
+    @property
+    def _elapsed(self) -> float:
+        return self._state.item(OUTPUT_TICK) * self._state.item(TICK_SECONDS)
+
+    @property
+    def _samples(self) -> int:
+        return int(self._state.item(COUNT))
+
+    def _checkpoint(self) -> Any:
+        return self._state.copy()
+
+    def _rewind(self, checkpoint: Any) -> None:
+        self._state = checkpoint
 
     @property
     def ready(self) -> bool:
         return self._state.item(READY) != 0
 
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self._plan.item(protocol.CHANNELS):
+        if self._plan.item(protocol.CHANNELS) or self._needs_block(t):
             return self._step_by_block(x, t, weight)
-        value, time = arguments.number("x", x), arguments.instant(t)
-        weighting = 1.0 if weight is None else arguments.number("weight", weight)
-        if t is not None and not math.isfinite(time):
-            raise ValueError(f"t must be a finite time in seconds; got {time}")
-        if not 0 <= weighting < math.inf:
-            raise ValueError(f"weight must be finite and not negative; got {weighting}")
+        value, time, weighting = self._checked_sample(x, t, weight)
         self._check_order(None if t is None else time)
         out = np.empty(len(self.suffixes))
         while not self._alone(
@@ -80,24 +91,10 @@ class CompiledFilter(Buffers, Filter):
 
     _step_in_python = step
 
-    def _alone(self, work: Callable[..., Result], *arguments: Any) -> Result:
-        if self._taken:  # two kernels on one state could read an index that is half updated
-            raise RuntimeError("another thread is using this filter; give each thread its own, with fresh()")
-        self._taken = True
-        try:
-            return work(*arguments)
-        finally:
-            self._taken = None
-
     def _check_order(self, t: float | None) -> None:
         state = self._state
-        if state.item(COUNT) == 0:
-            return
-        if (t is not None) != state.item(TIMED):
-            before = "had times" if t is None else "had no times"
-            raise ValueError(f"the samples so far {before}: give t always or never, or reset() the filter")
-        if t is not None and t < state.item(LAST_TICK):
-            raise ValueError(f"t must not go back, but {t} follows {state.item(LAST_TICK)}")
+        if state.item(COUNT):
+            self._require_order(t, state.item(TIMED) != 0, state.item(LAST_TICK))
 
     def _grow(self) -> None:
         """Enlarge the state, for a step function that asked for it."""
@@ -123,14 +120,14 @@ class CompiledFilter(Buffers, Filter):
                 return
             try:
                 self._grow()
-            except ValueError:
+            except Exception:
                 if before is not None:
                     self._state = before
                 raise
 
     def _share_design(self, twin: Self) -> None:
         super()._share_design(twin)
-        twin._plan, twin._taken = self._plan, None
+        twin._plan = self._plan
 
     def _save(self) -> Floats:
         return np.concatenate((self._state[0, :_SAVED_HEADER], self._save_memory()), axis=None)

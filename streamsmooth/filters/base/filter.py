@@ -1,21 +1,23 @@
 """The verbs that every filter has."""
 
-import inspect
 import keyword
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from functools import cache
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.filters.base import arguments, snapshots
-from streamsmooth.registry import FILTERS
+from streamsmooth.filters.base import arguments, snapshots, specs, subclasses, time_axis
+from streamsmooth.filters.base.subclasses import FilterType, has_built_in_constructor
+from streamsmooth.registry import FILTERS, is_built_in, origin
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import positive_number, whole_number
 
 Result = TypeVar("Result")
+
+_IN_USE = "another thread is using this filter; give each thread its own, with fresh()"
 
 
 class Estimates(NamedTuple):
@@ -26,14 +28,12 @@ class Estimates(NamedTuple):
     ready: NDArray[np.bool_]
 
 
-class Filter(ABC):
+class Filter(metaclass=FilterType):
     """A streaming filter. Its settings are fixed once it is made, and it serves one thread at a time."""
 
     _registry: ClassVar = FILTERS
     _name: ClassVar[str]  # in a spec
-    _examples: ClassVar[
-        tuple[str, ...]
-    ] = ()  # specs that the contract tests try, besides NAME(7) for a window
+    _examples: ClassVar[tuple[str, ...]] = ()  # specs to test and measure, besides NAME(7) for a window
 
     spec: str
     """The settings as text that `from_spec` reads."""
@@ -44,11 +44,22 @@ class Filter(ABC):
     linear: bool = False
     """Whether outputs are a fixed linear function of evenly spaced inputs."""
 
+    _epoch = 0  # times are kept as seconds since then (see time_axis.py)
+    _taken: bool | None = None  # True while a thread is at work; False if idle, but with an epoch
+    _steps_whole = True  # a step that is interrupted has either happened or not
+    _turns = 0  # how often it has been taken
+    _unwritable: Sequence[str] = ()  # arguments of a user's constructor that the spec cannot describe
+
     @classmethod
     def _take_name(cls, name: str) -> None:
         if not name.isidentifier() or keyword.iskeyword(name):
             raise ValueError(f"a filter's name must be usable as a function's name; got {name!r}")
         cls._name = name
+
+    @classmethod
+    def _takes_filters(cls) -> bool:
+        """Whether the arguments in its spec are filters."""
+        return False
 
     def _configure(
         self,
@@ -70,10 +81,12 @@ class Filter(ABC):
         names = tuple(f"_d{order}" if order else "" for order in self._orders)
         self.suffixes = names + tuple(f"{name}_se" for name in names if stderr)
         everything = {**settings, "deriv": deriv, "stderr": stderr, "dt": self.dt, "channels": self.channels}
-        self._kind: type[Filter] = next(kind for kind in type(self).__mro__ if "_name" in vars(kind))
-        defaults = _defaults(self._kind)
-        self._settings = {name: everything[name] for name in defaults if name in everything}
-        self.spec = _spec_text(self._name, self._settings, defaults)
+        named = (kind for kind in type(self).__mro__ if "_name" in vars(kind))
+        self._kind: type[Filter] = next(filter(has_built_in_constructor, named), type(self))
+        if has_built_in_constructor(self._kind):  # else FilterType writes the spec
+            defaults = specs.defaults(self._kind)
+            self._settings = {name: everything[name] for name in defaults if name in everything}
+            self.spec = specs.of_settings(self._kind._name, self._settings, defaults)
 
     @abstractmethod
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
@@ -84,9 +97,19 @@ class Filter(ABC):
         """Forget every sample."""
 
     @property
-    @abstractmethod
     def time(self) -> float:
         """The instant that the last output describes; NaN if that was a delay placeholder."""
+        return self._epoch + self._elapsed
+
+    @property
+    @abstractmethod
+    def _elapsed(self) -> float:
+        """`time` in seconds since the epoch, as are the times of all the private methods."""
+
+    @property
+    @abstractmethod
+    def _samples(self) -> int:
+        """How many it has taken."""
 
     @property
     @abstractmethod
@@ -110,12 +133,28 @@ class Filter(ABC):
     def _load(self, saved: Floats) -> None:
         """Bring a fresh filter to a saved state, trusting nothing in it."""
 
+    @abstractmethod
+    def _checkpoint(self) -> Any:
+        """A copy of all that a step changes, which `_rewind` can use once."""
+
+    @abstractmethod
+    def _rewind(self, checkpoint: Any) -> None: ...
+
+    @property
+    def _counts_seconds(self) -> bool:
+        """Whether the outputs depend on the unit of the times."""
+        return True
+
+    def _user_classes(self) -> list[type["Filter"]]:
+        return [] if is_built_in(type(self)) else [type(self)]
+
     def _pending(self) -> tuple[Floats, Floats]:
         """The times and values (rows, channels, outputs) of the estimates that the delay still holds back."""
         return np.empty(0), self._new_output(0)
 
-    def _require_storable(self) -> None:  # noqa: B027
+    def _require_storable(self) -> None:
         """Raise ValueError if the spec cannot describe this filter."""
+        subclasses.require_storable(type(self), self._unwritable)
 
     def _could_overflow(self, samples: int) -> bool:
         """Whether that many more samples might raise WindowFullError."""
@@ -129,7 +168,7 @@ class Filter(ABC):
         out: Floats | None = None,
     ) -> Floats:
         """The same as `step` on each sample, as an array."""
-        values, times, weighting = self._checked(xs, t, weights)
+        values, times, weighting, epoch = self._checked(xs, t, weights)
         shape = self._output_shape(len(values))
         if out is None:
             out = target = np.empty(shape)
@@ -146,7 +185,8 @@ class Filter(ABC):
             )
             target = out if out.flags.carray and type(out) is np.ndarray and not shared else np.empty(shape)
         if len(values):
-            self._alone(self._advance, values, times, weighting, target.reshape(*values.shape, -1), None)
+            rows = target.reshape(*values.shape, -1)
+            self._alone(self._advance_from, epoch, values, times, weighting, rows, None)
         if target is not out:
             out[...] = target
         return out
@@ -159,7 +199,10 @@ class Filter(ABC):
 
     def final_estimates(self) -> Estimates:
         """Like `flush`, but with the instant that each output describes."""
-        time, values = self._alone(self._pending)
+        return self._alone(self._finish)
+
+    def _finish(self) -> Estimates:
+        time, values = self._pending()
         estimates = self._as_estimates(time, values, np.full(len(time), self.ready))
         self.reset()
         return estimates
@@ -179,37 +222,107 @@ class Filter(ABC):
     def snapshot(self) -> bytes:
         """The settings and state as bytes that `restore` reads, in this release and every later one."""
         self._require_storable()
-        return snapshots.pack(self.spec, self._save())
+        return self._snapshot_as(self.spec)
+
+    def _snapshot_as(self, spec: str) -> bytes:
+        return self._read_whole(lambda: snapshots.pack(spec, self._save(), self._epoch))
+
+    def _resumed(self, saved: Floats, epoch: int) -> Self:
+        """A twin in a saved state."""
+        twin = self.fresh()
+        twin._load(saved)
+        twin._set_epoch(epoch)
+        return twin
 
     def __copy__(self) -> Self:
-        twin = self.fresh()
-        twin._load(self._save())
-        return twin
+        return self._resumed(*self._read_whole(lambda: (self._save(), self._epoch)))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self.__copy__()
 
-    def __reduce__(self) -> tuple[Callable[[bytes], "Filter"], tuple[bytes]]:
-        from streamsmooth.filters.catalogue import restore
+    def __reduce__(self) -> tuple[Any, ...]:
+        from streamsmooth.filters import catalogue
 
-        return restore, (self.snapshot(),)
+        snapshot = self.snapshot()
+        if kinds := self._user_classes():
+            return catalogue.restore_with_plugins, (snapshot, {kind._name: origin(kind) for kind in kinds})
+        return catalogue.restore, (snapshot,)
 
     def __repr__(self) -> str:
-        return type(self).__name__ + self.spec.removeprefix(self._name)
+        return type(self).__name__ + self.spec[self.spec.index("(") :]
 
     def _alone(self, work: Callable[..., Result], *arguments: Any) -> Result:
         """Do work during which no other thread may use this filter."""
-        return work(*arguments)
+        if self._taken:  # two kernels on one state could read an index that is half updated
+            raise RuntimeError(_IN_USE)
+        self._taken = True
+        try:
+            return work(*arguments)
+        finally:
+            self._turns += 1
+            self._taken = False if self._epoch else None
+
+    def _read_whole(self, read: Callable[[], Result]) -> Result:
+        """Read the state, and raise if another thread worked on it meanwhile. That thread is not held up."""
+        before = self._turns, self._samples
+        if self._taken:
+            raise RuntimeError(_IN_USE)
+        try:
+            return read()
+        finally:
+            if self._taken or before != (self._turns, self._samples):
+                raise RuntimeError(_IN_USE) from None
+
+    def _set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+        if not self._taken:
+            self._taken = False if epoch else None
 
     def _share_design(self, twin: Self) -> None:
         twin.__dict__ = self.__dict__.copy()
+        twin._taken = None
 
-    def _with_dt(self, dt: float) -> "Filter":
-        return self._kind(**{**self._settings, "dt": dt})
+    def _with_dt(self, dt: float) -> Self:
+        settings = {**self._settings, "dt": dt}
+        if has_built_in_constructor(type(self)):
+            return type(self)(**settings)
+        twin = self.fresh()
+        self._kind.__init__(twin, **settings)
+        if "_name" in vars(type(self)):
+            twin.spec = self.spec
+        return twin
+
+    def _completed(self, dt: float) -> Self:
+        """Called once a user's constructor has run. `dt` holds unless that chose another."""
+        return self._with_dt(dt) if self.dt == 1 and dt != 1 else self
+
+    def _needs_block(self, t: Any) -> bool:
+        """Whether a step at this time involves the epoch, which only the block path knows."""
+        return bool(self._epoch) or (t is not None and type(t) is not float and time_axis.is_date(t))
+
+    def _checked_sample(self, x: Any, t: Any, weight: Any) -> tuple[float, float, float]:
+        value, time = arguments.number("x", x), arguments.instant(t)
+        weighting = 1.0 if weight is None else arguments.number("weight", weight)
+        if t is not None and not math.isfinite(time):
+            raise ValueError(f"t must be a finite time in seconds; got {time}")
+        if not 0 <= weighting < math.inf:
+            raise ValueError(f"weight must be finite and not negative; got {weighting}")
+        if t is not None and not self._samples and self._counts_seconds:
+            time_axis.warn_of_unit(time)
+        return value, time, weighting
+
+    def _require_order(self, t: float | None, timed: bool, last: float) -> None:
+        """`timed` and `last` describe the samples so far, of which there are some."""
+        if (t is not None) != timed:
+            before = "had times" if timed else "had no times"
+            raise ValueError(f"the samples so far {before}: give t always or never, or reset() the filter")
+        if t is not None and t < last:
+            raise ValueError(f"t must not go back, but {self._epoch + t} follows {self._epoch + last}")
 
     def _checked(
         self, xs: ArrayLike, t: ArrayLike | None, weights: ArrayLike | None
-    ) -> tuple[Floats, Floats | None, Floats | None]:
+    ) -> tuple[Floats, Floats | None, Floats | None, int]:
+        """The samples, their times in seconds since an epoch, their weights, and that epoch."""
         values, channels = arguments.numbers_array("xs", xs), self.channels
         if values.shape != (0,) and (
             values.ndim == 0 or values.shape[1:] != ((channels,) if channels else ())
@@ -217,23 +330,43 @@ class Filter(ABC):
             wanted = f"(samples, {channels})" if channels else "(samples,), or the filter needs channels=n"
             raise ValueError(f"xs must have shape {wanted}; got shape {values.shape}")
         samples, width = len(values), channels or 1
-        return (
-            values.reshape(samples, width),
-            None if t is None else arguments.times_array(t, samples),
-            None if weights is None else arguments.weights_array(weights, samples, width),
-        )
+        times, epoch, started = None, self._epoch, self._samples > 0
+        if t is not None:
+            times, epoch = time_axis.since_epoch(t, samples, epoch if started else None)
+            if samples and not started and self._counts_seconds:
+                time_axis.warn_of_unit(times.item(0))
+        elif type(xs) is not np.ndarray and self._counts_seconds:
+            time_axis.warn_of_index(xs, self.dt)
+        weighting = None if weights is None else arguments.weights_array(weights, samples, width)
+        return values.reshape(samples, width), times, weighting, epoch
+
+    def _advance_from(self, epoch: int, *block: Any) -> None:
+        """`_advance`, which sets the epoch if these are the first samples."""
+        if epoch == self._epoch:
+            self._advance(*block)
+            return
+        try:
+            self._set_epoch(epoch)
+            self._advance(*block)
+        finally:
+            if not self._samples:
+                self._set_epoch(0)
 
     def _traced(
-        self, xs: Floats, t: Floats | None, weights: Floats | None
+        self, xs: Floats, t: Floats | None, weights: Floats | None, epoch: int | None = None
     ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         out, trace = self._new_output(len(xs)), np.empty((len(xs), 2))
         if len(xs):
-            self._alone(self._advance, xs, t, weights, out, trace)
+            self._alone(
+                self._advance_from, self._epoch if epoch is None else epoch, xs, t, weights, out, trace
+            )
         placeholders = np.count_nonzero(np.isnan(trace[:, 0]))
         return trace[placeholders:, 0].copy(), out[placeholders:], trace[placeholders:, 1] != 0
 
     def _as_estimates(self, time: Floats, values: Floats, ready: NDArray[np.bool_]) -> Estimates:
-        return Estimates(time, values if self.channels else values[:, 0], ready)
+        return Estimates(
+            time + self._epoch if self._epoch else time, values if self.channels else values[:, 0], ready
+        )
 
     def _new_output(self, samples: int) -> Floats:
         return np.empty((samples, self.channels or 1, len(self.suffixes)))
@@ -243,30 +376,14 @@ class Filter(ABC):
         return (samples, *channels, len(self.suffixes)) if self._returns_tuple else (samples, *channels)
 
     def _step_by_block(self, x: Any, t: Any, weight: Any) -> Any:
-        """`step` as a block of one row: the way for several channels."""
-        row = arguments.numbers_array("x", x)
+        """`step` as a block of one row: the way for several channels, and for dates."""
+        row = arguments.numbers_array("x", x) if self.channels else np.array(arguments.number("x", x))
         if row.shape != ((self.channels,) if self.channels else ()):
             raise ValueError(
                 f"x must have one value for each channel, {self.channels or 1}; got shape {row.shape}"
             )
-        times = None if t is None else [arguments.instant(t)]
+        times = None if t is None else [t if time_axis.is_date(t) else arguments.instant(t)]
         result = self.process(row[None], times, None if weight is None else [weight])[0]
         if self.channels:
             return tuple(result.T) if self._returns_tuple else result
         return tuple(result.tolist()) if self._returns_tuple else float(result)
-
-
-@cache
-def _defaults(kind: type) -> dict[str, Any]:
-    return {name: parameter.default for name, parameter in inspect.signature(kind).parameters.items()}
-
-
-def _spec_text(name: str, settings: dict[str, Any], defaults: dict[str, Any]) -> str:
-    parts = []
-    for key, value in settings.items():
-        text = repr(value).replace("'", '"')
-        if defaults[key] is inspect.Parameter.empty:
-            parts.append(text)
-        elif value != defaults[key]:
-            parts.append(f"{key}={text}")
-    return f"{name}({', '.join(parts)})"

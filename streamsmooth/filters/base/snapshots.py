@@ -2,9 +2,11 @@
 
 Format 1, little-endian: b"SSMF", the version (2 bytes), the length of the spec (4 bytes), the spec in UTF-8,
 the filter's state as doubles, and a CRC-32 of all that (4 bytes). The state lists what the filter remembers,
-such as the samples in its window, and holds no index or address.
+such as the samples in its window, and holds no index or address. If its times count from an epoch other
+than 1970 (see time_axis.py), "@" and that epoch in whole seconds follow the spec.
 """
 
+import re
 import struct
 import zlib
 
@@ -15,15 +17,17 @@ from streamsmooth.values.arrays import Floats
 VERSION = 1
 _MAGIC = b"SSMF"
 _HEAD = struct.Struct("<4sHI")
+_EPOCH = re.compile(rb"@(-?\d{1,18})$")
 
 
-def pack(spec: str, state: Floats) -> bytes:
-    text = spec.encode()
+def pack(spec: str, state: Floats, epoch: int = 0) -> bytes:
+    text = (f"{spec}@{epoch}" if epoch else spec).encode()
     body = _HEAD.pack(_MAGIC, VERSION, len(text)) + text + state.astype("<f8", copy=False).tobytes()
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-def unpack(snapshot: bytes) -> tuple[str, Floats]:
+def unpack(snapshot: bytes) -> tuple[str, Floats, int]:
+    """The spec, the state and the epoch."""
     if not isinstance(snapshot, bytes | bytearray | memoryview):
         raise TypeError(f"a snapshot is bytes, not {type(snapshot).__name__}")
     data = bytes(snapshot)
@@ -40,7 +44,10 @@ def unpack(snapshot: bytes) -> tuple[str, Floats]:
         and zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
         and len(state) % 8 == 0
     )
-    return text.decode(errors="replace"), np.frombuffer(state, "<f8").astype(np.float64)
+    epoch = 0
+    if not text.endswith(b")") and (dated := _EPOCH.search(text)):
+        text, epoch = text[: dated.start()], int(dated[1])
+    return text.decode(errors="replace"), np.frombuffer(state, "<f8").astype(np.float64), epoch
 
 
 def require(condition: object) -> None:

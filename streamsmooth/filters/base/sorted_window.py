@@ -5,7 +5,6 @@ import numpy as np
 from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.kernels.runtime.protocol import TICK_SECONDS
 from streamsmooth.kernels.windows import sorted_window
-from streamsmooth.kernels.windows.window import TIME_ROUNDING
 from streamsmooth.values.arrays import Floats
 
 
@@ -30,16 +29,5 @@ class SortedWindowFilter(WindowedFilter):
         ticks = self._pending_ticks()
         out = self._new_output(len(ticks))
         if len(ticks):
-            sorted_window.drain(self._plan, self._state.copy(), self._skipped_at_end(ticks), ticks, out)
+            sorted_window.drain(self._plan, self._state.copy(), self._skipped_by_sliding(ticks), ticks, out)
         return ticks * self._state.item(TICK_SECONDS), out
-
-    def _skipped_at_end(self, ticks: Floats) -> Floats:
-        """The window slides on past the last sample, just as it slid in over the first."""
-        held = self._held()[0, 1]
-        if isinstance(self.window, int):
-            skipped = len(held) - self.window + self.delay - np.arange(len(ticks))[::-1]
-        else:
-            reach = (self.window - self.delay) / self._state.item(TICK_SECONDS)
-            slack = min(TIME_ROUNDING * max(abs(held[-1]), reach), 0.25 * reach)
-            skipped = np.searchsorted(held, ticks - (reach - slack), side="right")
-        return np.maximum(skipped, 0).astype(np.float64)

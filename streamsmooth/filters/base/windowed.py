@@ -191,6 +191,21 @@ class WindowedFilter(CompiledFilter):
         """For each flushed estimate, how many of the oldest samples to leave out."""
         return np.zeros(len(ticks))
 
+    def _skipped_by_sliding(self, ticks: Floats) -> Floats:
+        """The same if the window slides on past the last sample, just as it slid in over the first."""
+        held = self._held()[0, 1]
+        if isinstance(self.window, int):
+            skipped = len(held) - self.window + self.delay - np.arange(len(ticks))[::-1]
+        else:
+            reach = (self.window - self.delay) / self._state.item(TICK_SECONDS)
+            slack = min(ring.TIME_ROUNDING * max(abs(held[-1]), reach), 0.25 * reach)
+            skipped = np.searchsorted(held, ticks - (reach - slack), side="right")
+        return np.maximum(skipped, 0).astype(np.float64)
+
+    @property
+    def _counts_seconds(self) -> bool:
+        return isinstance(self.window, float) or any(self._orders)
+
     def _save_memory(self) -> Floats:
         return np.concatenate((self._state[0, FIRST_TICK : PLACEHOLDERS + 1], self._held()), axis=None)
 

@@ -12,6 +12,7 @@ import numba
 from numba import extending
 from numba.core.caching import FunctionCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -77,6 +78,19 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
 
 
+def checked(function: Function, signature: Any) -> Function:
+    """A user's function, compiled at once with every index checked, in the functions that it calls too.
+
+    It is not kept on disk, where it would outlast a change in the globals that it has read.
+    """
+    with global_compiler_lock:
+        usual, numba.config.BOUNDSCHECK = numba.config.BOUNDSCHECK, 1
+        try:
+            return cast(Function, numba.njit(signature, boundscheck=True, error_model="numpy")(function))
+        finally:
+            numba.config.BOUNDSCHECK = usual
+
+
 def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     """An operation written in LLVM instructions."""
     return cast(Callable[..., Any], extending.intrinsic(definition))
@@ -95,20 +109,20 @@ keep_small, keep_apart = _marker("optsize"), _marker("noinline")
 
 
 @cache
-def _c_function(function: Callable[..., Any], signature: Any) -> Any:
+def _c_function(function: Callable[..., Any], signature: Any, on_disk: bool) -> Any:
     compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
-    _keep_on_disk(compiled, function).compile()
+    (_keep_on_disk(compiled, function) if on_disk else compiled).compile()
     return compiled
 
 
 def c_address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` with the C calling convention. The address stays valid for good."""
-    return int(_c_function(function, signature).address)
+    return int(_c_function(function, signature, True).address)
 
 
-def address_of(function: Callable[..., Any], signature: Any) -> int:
+def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = True) -> int:
     """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
-    compiled = _c_function(function, signature)
+    compiled = _c_function(function, signature, on_disk)
     address = compiled._library.get_pointer_to_function(compiled.native_name.removeprefix("cfunc."))
     if not address or address == compiled.address:
         raise RuntimeError(

@@ -46,7 +46,7 @@ class Buffers:
     __slots__ = ("_plan", "_state", "_taken")
     _plan: Floats
     _state: Floats
-    _taken: bool | None  # None unless a kernel is working on the state without the GIL
+    _taken: bool | None  # None unless a kernel is at work without the GIL, or times count from an epoch
 
 
 # Offsets in words from the start of an object.
@@ -55,6 +55,7 @@ _TEXT_TYPE_FLAGS = 1 << 27 | 1 << 28  # bytes and str: NumPy's kinds of them wou
 _FASTCALL_WITH_KEYWORDS = 0x80 | 0x02
 _LETTER_T = ord("t")
 _DECLINED = 1  # never the address of an object
+_DOUBTFUL_TIME = 1e11  # a first time this large may be in a finer unit than seconds, which Python warns of
 _WORD = types.intp
 _SYMBOLS: list[str] = []
 # These would convert to a float too, but in their own unit rather than in seconds.
@@ -154,7 +155,8 @@ def _try_step(self: int, x: float, t: float, timed: bool, weight: float) -> Any:
     if timed or weight != 1 or not advance_plainly(plan, state, x, out):
         if timed:
             in_order = math.isfinite(t) and (
-                (state[TIMED] > 0 and t >= state[LAST_TICK]) or state[COUNT] <= 0
+                (state[TIMED] > 0 and t >= state[LAST_TICK])
+                or (state[COUNT] <= 0 and abs(t) < _DOUBTFUL_TIME)
             )
         else:
             in_order = state[TIMED] <= 0 or state[COUNT] <= 0

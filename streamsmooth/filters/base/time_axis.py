@@ -1,0 +1,92 @@
+"""The times that a filter is given: dates without loss, and warnings about times that will mislead.
+
+A double resolves seconds since 1970 to a quarter of a microsecond. So a filter whose first time is a date
+keeps that date's whole second as its *epoch*, and works in seconds since then.
+"""
+
+import math
+import sys
+import warnings
+from datetime import UTC, datetime
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from streamsmooth.filters.base import arguments
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.labelled import time_index
+from streamsmooth.values.times import epoch_style
+
+_UNITS = {1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
+_SPACING_TOLERANCE = 0.01  # an index this close to dt changes no result by much
+
+
+def is_date(time: object) -> bool:
+    return isinstance(time, datetime | np.datetime64)
+
+
+def since_epoch(t: Any, samples: int, epoch: int | None) -> tuple[Floats, int]:
+    """Checked times in seconds since `epoch`, and the epoch, which these times choose if it is None."""
+    t = list(t) if hasattr(t, "__next__") else t
+    dates = None if epoch == 0 else _dates(t)
+    if dates is None:
+        times = arguments.times_array(t, samples)
+        return times - epoch if epoch else times, epoch or 0
+    whole = dates.astype("datetime64[s]")
+    if epoch is None:
+        epoch = int(whole.flat[0].astype(np.int64))
+    second = np.timedelta64(1, "s")
+    elapsed = (whole - np.datetime64(epoch, "s")) / second + (dates - whole) / second
+    return arguments.times_array(elapsed, samples), epoch
+
+
+def _dates(t: Any) -> Any:
+    """`t` as a datetime64 array in UTC, or None unless it holds dates and nothing else."""
+    dtype: Any = getattr(t, "dtype", None)
+    array = np.asarray(t, f"datetime64[{dtype.unit}]" if getattr(dtype, "tz", None) else None)
+    if array.dtype == object and all(map(is_date, array.flat)):
+        array = np.array([_as_datetime64(date) for date in array.flat]).reshape(array.shape)
+    return array if array.dtype.kind == "M" and array.size and not np.ma.is_masked(t) else None
+
+
+def _as_datetime64(date: Any) -> Any:
+    if hasattr(date, "to_datetime64"):  # pandas has nanoseconds
+        return date.to_datetime64()
+    if getattr(date, "tzinfo", None):
+        date = date.astimezone(UTC).replace(tzinfo=None)
+    return np.datetime64(date)
+
+
+def warn_of_unit(first_time: float) -> None:
+    """Say so if a stream starts at a number that can only be a date in a finer unit than seconds."""
+    per_second = epoch_style(first_time).per_second
+    if per_second != 1:
+        _warn(
+            f"t is taken as seconds, but {first_time:.6g} looks like {_UNITS[per_second]} since 1970: "
+            f"divide t by {per_second:.0e}, or give it as dates"
+        )
+
+
+def warn_of_index(xs: Any, dt: float) -> None:
+    """Say so if samples come without `t`, yet carry times that a stated `dt` does not describe."""
+    index = time_index(xs, 0) if getattr(xs, "ndim", 0) else None
+    if index is None or len(index) < 2:
+        return
+    gaps = np.asarray((index[1:] - index[:-1]).total_seconds())
+    if dt == 1 or not all(
+        math.isclose(gap, dt, rel_tol=_SPACING_TOLERANCE) for gap in (gaps.min(), gaps.max())
+    ):
+        _warn(
+            f"the times in the index are not used, so the samples are taken as {dt:g} s apart: "
+            "pass t=data.index, or use ss.apply(data, filter)"
+        )
+
+
+def _warn(message: str) -> None:
+    """Point at the caller's line, however deep in this package the call is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("streamsmooth."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
