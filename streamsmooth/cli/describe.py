@@ -10,6 +10,7 @@ from streamsmooth.analysis.response import Response, describe
 from streamsmooth.cli import plots
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.filters.chain import Chain
+from streamsmooth.values.durations import option_seconds
 
 _COLOURS = (plots.RESULT, plots.ACCENT, "#15803d", "#7e22ce")
 _MAX_POINTS, _MAX_DOTS = 3000, 80
@@ -22,8 +23,8 @@ def command(
         typer.Argument(metavar="SPEC", help="A linear filter, as for run --filter. Several make a chain."),
     ],
     dt: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="The time between samples, if the spec has none. Default: 1."),
+        str | None,
+        typer.Option(metavar="SECONDS", help="The time between samples, if the spec has none. Default: 1s."),
     ] = None,
     coefficients: Annotated[
         bool,
@@ -43,7 +44,8 @@ def command(
     Example: streamsmooth describe 'savgol(31, delay="center")' --dt 0.01 --plot savgol.png
     """
     plots.check_plot(plot)
-    stages = [from_spec(spec, dt=dt) for spec in specs]
+    spacing = None if dt is None else option_seconds(dt, "--dt")
+    stages = [from_spec(spec, dt=spacing) for spec in specs]
     design = stages[0] if len(stages) == 1 else Chain(*stages)
     orders = design.deriv if isinstance(design.deriv, tuple) else (design.deriv,)
     responses = [describe(design, deriv=order) for order in orders]

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
-from streamsmooth.cli.table_options import File, Plot, Weights, reads_table
+from streamsmooth.cli.table_options import File, Plot, Report, Weights, reads_table
 from streamsmooth.connectors.files.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
@@ -76,10 +76,7 @@ def command(
             metavar="FROM..TO", help="Leave out this range of the time or x column. Repeat for more."
         ),
     ] = None,
-    format: Annotated[
-        Literal["text", "json"],
-        typer.Option(help="A report to read, or one JSON object a line for each fit."),
-    ] = "text",
+    format: Report = "text",
     plot: Plot = None,
     start: Annotated[str | None, _list_option("Starting values. Default: found from the data.")] = None,
     lower: Annotated[str | None, _list_option("A lower bound for each coefficient; -inf for none.")] = None,
@@ -140,7 +137,7 @@ def command(
         results.append(_Fitted(series, x, x_name, found, excluded))
     if plot is not None:
         _draw(plot, recording, results, model if robust is None else f"{model}, {robust}", table.dt)
-    if format == "json":
+    if format != "text":
         sys.stdout.buffer.writelines(_as_json(result, model, robust) + b"\n" for result in results)
     else:
         text = "\n\n".join(_as_text(result, model, robust) for result in results)

@@ -6,7 +6,7 @@ import os
 import re
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
@@ -50,7 +50,7 @@ def _load(name: str) -> Callable[..., None]:
     return command
 
 
-def _application(chosen: str | None) -> typer.Typer:
+def _application(chosen: str | None, arguments: Sequence[str] = ()) -> typer.Typer:
     """Only the command that was asked for is imported; the others are there to be listed."""
     application = typer.Typer(
         add_completion=False,
@@ -60,7 +60,13 @@ def _application(chosen: str | None) -> typer.Typer:
     )
     application.callback()(_root)
     for name, summary in _COMMANDS.items():
-        application.command(name, short_help=summary)(_load(name) if name == chosen else lambda: None)
+        if name == chosen:
+            from streamsmooth.cli.flags import for_typer
+
+            command, epilog = for_typer(_load(name), arguments)
+            application.command(name, short_help=summary, epilog=epilog or None)(command)
+        else:
+            application.command(name, short_help=summary)(lambda: None)
     return application
 
 
@@ -101,7 +107,7 @@ def main(arguments: list[str] | None = None) -> None:
     if chosen == "run":  # a service may be stopped while it is still being imported
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
-        command = typer.main.get_command(_application(chosen))
+        command = typer.main.get_command(_application(chosen, arguments))
         _tidy_help(command)
         invoke = command.invoke
 

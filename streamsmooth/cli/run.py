@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import gc
-import inspect
 import os
 import signal
 import sys
@@ -14,25 +13,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from streamsmooth.cli.flags import takes_flags
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.config import Config, from_flags, read_config
-from streamsmooth.gateway.options import OPTIONS, Option
+from streamsmooth.gateway.options import OPTIONS
 
 if TYPE_CHECKING:
     from streamsmooth.gateway.runner import Observer
     from streamsmooth.gateway.service import Gateway
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_METAVARS = {"to": "SINK", "filter": "SPEC", "state": "DIR", "metrics": "PORT", "dt": "SECONDS"}
-_METAVARS |= dict.fromkeys(["field", "time", "key", "counter", "columns"], "NAME")
-_METAVARS |= dict.fromkeys(["status", "dead_letter", "discovery", "ignore_topics"], "TOPIC")
-_METAVARS |= dict.fromkeys(["lateness", "max_gap", "heartbeat", "timeout", "max_idle"], "DURATION")
-_METAVARS |= dict.fromkeys(["backlog", "max_depth", "max_sensors", "max_fields", "header_line"], "N")
-_METAVARS |= dict.fromkeys(["max_payload", "max_line_bytes"], "BYTES")
-_METAVARS |= dict.fromkeys(["keepalive", "connect_timeout"], "SECONDS")
-_METAVARS |= dict.fromkeys(["ca_file", "cert_file", "key_file"], "FILE")
+# What most people need. The other flags are explained by --help-all.
+_COMMON = ("filter", "to", "format", "field", "time", "key", "dt", "invalid", "silence", "state")
 
 
+@takes_flags("flags", OPTIONS.values, common=_COMMON)
 def command(
     source: Annotated[
         str | None, typer.Argument(metavar="SOURCE", help=OPTIONS["source"].description, show_default=False)
@@ -43,7 +38,8 @@ def command(
     watch: Annotated[
         bool, typer.Option("--watch", metavar="", help="Draw the signals live in the terminal.")
     ] = False,
-    **flags: Any,
+    *,
+    flags: dict[str, Any],
 ) -> None:
     """Filter a live stream or a recording, sample by sample.
 
@@ -51,12 +47,11 @@ def command(
 
     streamsmooth run 'mqtt://localhost/sensors/#' --to 'mqtt://localhost/smooth/{topic}' --filter 'moving(5)'
     """
-    given = {key: value for key, value in flags.items() if value not in (None, False, [], ())}
     if (source is None) == (config is None):
         raise UserError(
             "give either a source (a file, -, or a URL such as 'mqtt://localhost/sensors/#') or --config FILE"
         )
-    _run(read_config(config, given) if config else from_flags({"source": source, **given}), watch)
+    _run(read_config(config, flags) if config else from_flags({"source": source, **flags}), watch)
 
 
 def _run(config: Config, watch: bool) -> None:
@@ -121,36 +116,3 @@ def _on_signals(handler: Any) -> Iterator[None]:
     finally:
         for number, earlier in before.items():
             signal.signal(number, earlier)
-
-
-def _parameter(option: Option) -> inspect.Parameter:
-    """Values stay text here, so that flags and keys are converted by the same code."""
-    is_switch = isinstance(option.default, bool)
-    help = option.description
-    if option.choices:
-        help += f" One of {', '.join(option.choices)}."
-    if option.default not in (None, False, (), "-"):
-        default = " and ".join(option.default) if option.repeats else option.default
-        help += f" Default: {default}."
-    flag = typer.Option(
-        option.flag,
-        help=help.replace("[", r"\["),
-        metavar="" if is_switch else _METAVARS.get(option.key, "VALUE"),
-        rich_help_panel=option.panel,
-        show_default=False,
-    )
-    kind: Any = bool if is_switch else list[str] | None if option.repeats else str | None
-    return inspect.Parameter(
-        option.key,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=False if is_switch else None,
-        annotation=Annotated[kind, flag],
-    )
-
-
-_PARAMETERS = [
-    *list(inspect.signature(command).parameters.values())[:-1],
-    *(_parameter(option) for key, option in OPTIONS.items() if key != "source"),
-]
-command.__signature__ = inspect.Signature(_PARAMETERS)  # type: ignore[attr-defined]
-command.__annotations__ = {parameter.name: parameter.annotation for parameter in _PARAMETERS}

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import typer
@@ -18,13 +18,14 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.records import OutputBlock
-from streamsmooth.values.text import quoted
+from streamsmooth.registry import FILTERS
+from streamsmooth.values.text import quoted, with_choices
 
-Method = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline"]
 Curves = dict[int, NDArray[np.float64]]  # by order of derivative
 
 log = logging.getLogger("streamsmooth")
 
+_METHODS = ("moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline")
 _DEFAULT_SPAN = 5
 _DEFAULT_DEGREE = 2
 _HIGHEST_ORDER = {"moving": 0, "lowess": 1, "rlowess": 1, "loess": 2, "rloess": 2}
@@ -34,11 +35,11 @@ _HIGHEST_ORDER = {"moving": 0, "lowess": 1, "rlowess": 1, "loess": 2, "rloess": 
 def command(
     file: File,
     method: Annotated[
-        Method,
+        str,
         typer.Option(
             metavar="NAME",
-            help="moving, sgolay (Savitzky-Golay), lowess, loess, rlowess or rloess (which resist outliers), "
-            "or spline.",
+            help="moving, savgol or sgolay (Savitzky-Golay), lowess, loess, rlowess or rloess (which resist "
+            "outliers), or spline.",
         ),
     ] = "moving",
     span: Annotated[
@@ -71,6 +72,7 @@ def command(
 
     Example: streamsmooth smooth log.csv --field temp --method rloess --span 31 --plot log.png
     """
+    method = _method(method)
     orders = _orders(deriv or ["0"])
     if max(orders) > _HIGHEST_ORDER.get(method, max(orders)):
         raise UserError(
@@ -88,6 +90,14 @@ def command(
     write_results(outputs, to, format, inputs=[file])
 
 
+def _method(word: str) -> str:
+    """Any spelling that a filter spec takes will do."""
+    spellings = {FILTERS.main_name(method): method for method in _METHODS}
+    if (method := spellings.get(FILTERS.main_name(word))) is None:
+        raise UserError(f"there is no --method {quoted(word)}{with_choices(word, _METHODS)}")
+    return method
+
+
 def _orders(texts: list[str]) -> list[int]:
     words = [word.strip() for text in texts for word in text.strip("()").split(",")]
     if not all(word.isascii() and word.isdigit() for word in words):
@@ -96,7 +106,7 @@ def _orders(texts: list[str]) -> list[int]:
 
 
 def _smoother(
-    method: Method, span: float | None, degree: int | None, p: float | None
+    method: str, span: float | None, degree: int | None, p: float | None
 ) -> tuple[Callable[[Series, list[int]], Curves], str]:
     if degree is not None and method != "sgolay":
         raise UserError(f"--degree belongs to --method sgolay; {method} has a degree of its own")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 import numpy as np
@@ -15,7 +15,7 @@ import typer
 
 from streamsmooth.cli import plots
 from streamsmooth.cli.series import Series, read_series
-from streamsmooth.cli.table_options import File, Plot, reads_table
+from streamsmooth.cli.table_options import File, Plot, Report, reads_table
 from streamsmooth.connectors.files.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
@@ -52,10 +52,7 @@ def command(
             help="How late an answer may be: a duration such as 0.2s, or a number of samples. Default: any.",
         ),
     ] = None,
-    format: Annotated[
-        Literal["text", "json"],
-        typer.Option(help="A report to read, or one JSON object a line for each field."),
-    ] = "text",
+    format: Report = "text",
     plot: Plot = None,
     *,
     table: TableOptions,
@@ -92,7 +89,7 @@ def command(
         log.warning("%s", failure)
     if plot is not None:
         _draw(plot, recording, results, deriv, table.dt)
-    if format == "json":
+    if format != "text":
         sys.stdout.buffer.writelines(_as_json(series, found) + b"\n" for series, found in results)
     else:
         text = "\n\n".join(_as_text(series, found, _subject(deriv, timed)) for series, found in results)

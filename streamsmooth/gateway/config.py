@@ -11,14 +11,17 @@ from typing import Any
 from urllib.parse import quote
 
 from streamsmooth.errors import UserError
-from streamsmooth.gateway.options import OPTIONS, GatewayOptions, build, options_of, suggestion
+from streamsmooth.gateway.options import OPTIONS, GatewayOptions
+from streamsmooth.registry import load_plugins
+from streamsmooth.values.options import build, options_of
+from streamsmooth.values.text import did_you_mean
 
 ONLY_PIPELINE = "default"  # the name of a pipeline that was given none
 MAX_BYTES = 1 << 20
 
 _VARIABLE = re.compile(r"(\$?)\$\{(\w+)\}")
 _LOGIN = re.compile(r"(\w+://)([^/]*)(@.*)", re.DOTALL)
-_PATHS = ("source", "to", "state", "ca_file", "cert_file", "key_file")
+_PATHS = ("ca_file", "cert_file", "key_file")
 _OTHER_WORDS = {
     "sink": "to",
     "output": "to",
@@ -69,6 +72,7 @@ def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> Config:
     tables = document.pop("pipeline", None) or {ONLY_PIPELINE: {}}
     if not isinstance(tables, dict) or not all(isinstance(table, dict) for table in tables.values()):
         raise UserError(f"{path}: give each pipeline a table with its name, such as [pipeline.climate]")
+    _load_plugins(document, path)
     problems: list[str] = []
     defaults = _checked(document, path, f"{path}", problems)
     own = {
@@ -88,6 +92,14 @@ def read_config(path: Path, flags: Mapping[str, Any] | None = None) -> Config:
         for name, values in own.items()
     }
     return Config(build(GatewayOptions, defaults | overrides), pipelines, path)
+
+
+def _load_plugins(document: Mapping[str, Any], path: Path) -> None:
+    """Before the other keys are read, since a plug-in may bring some."""
+    try:
+        load_plugins(OPTIONS["plugin"].convert(_expanded(document.get("plugin", []))), path.parent)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from error
 
 
 def _parse(path: Path) -> dict[str, Any]:
@@ -137,7 +149,7 @@ def _checked(table: Mapping[str, Any], path: Path, where: str, problems: list[st
         except UserError as error:
             problems.append(f"{where}: {error}")
             continue
-        if key in _PATHS and values[key] not in ("", "-") and "://" not in values[key]:
+        if (OPTIONS[key].path or key in _PATHS) and values[key] not in ("", "-") and "://" not in values[key]:
             values[key] = str(path.parent / os.path.expanduser(values[key]))
     return values
 
@@ -148,7 +160,8 @@ def _unknown(key: str, value: object) -> str:
     if key in _OTHER_WORDS:
         return f"unknown key {key!r}; did you mean {_OTHER_WORDS[key]}?"
     advice = (
-        suggestion(key, [*OPTIONS, "pipeline"]) or "; the keys are the flags of `streamsmooth run --help`"
+        did_you_mean(key, [*OPTIONS, "pipeline"])
+        or "; the keys are the flags of `streamsmooth run --help-all`"
     )
     return f"unknown key {key!r}{advice}"
 

@@ -16,8 +16,10 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineOptions
 from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.gateway.options import Group, RouteOptions, TopicOptions, build, options_of, suggestion
+from streamsmooth.gateway.options import RouteOptions, TopicOptions
 from streamsmooth.values.durations import seconds
+from streamsmooth.values.options import Group, build, options_of
+from streamsmooth.values.text import did_you_mean
 
 _SCHEMES = (*DEFAULT_PORTS, "serial", "tcp", "udp", "rolling")
 
@@ -33,7 +35,7 @@ def kind_of(place: str) -> str:
     if scheme not in _SCHEMES or not place.startswith(f"{match[1]}://"):
         raise UserError(
             f"{match[0]!r} is not a known kind of source or sink: use a path, -, or one of "
-            f"{', '.join(f'{known}://' for known in _SCHEMES)}{suggestion(scheme, _SCHEMES)}"
+            f"{', '.join(f'{known}://' for known in _SCHEMES)}{did_you_mean(scheme, _SCHEMES)}"
         )
     return "mqtt" if scheme in DEFAULT_PORTS else scheme
 
@@ -56,7 +58,7 @@ def _with_query(url: str, group: type[Group], values: Mapping[str, Any] | None =
     url, query = _split_query(url)
     known = options_of(group)
     for key in query.keys() - known.keys():
-        advice = suggestion(key, known) or f"; it takes {', '.join(known)}"
+        advice = did_you_mean(key, known) or f"; it takes {', '.join(known)}"
         raise UserError(f"{public_name(url)} has no option {key!r}{advice}")
     return url, build(group, {**(values or {}), **query})
 

@@ -40,6 +40,7 @@ def format_for(path: str, format: str | None) -> str:
     extension = PurePath(path).suffix.lower()
     if format is None and extension in _NOT_WRITTEN:
         raise UserError(f"cannot write {extension} files. Use a name that ends in .csv, .jsonl or .influx")
+    format = "jsonl" if format == "json" else format
     if format is not None and format not in FORMATS:
         raise UserError(f"a file's format is csv, jsonl or influx, not {format!r}")
     return format or _BY_EXTENSION.get(extension, "csv")
