@@ -28,6 +28,8 @@ from .filters.chain import Chain as Chain
 from .filters.exponential import Exponential as Exponential
 from .filters.fir import FIR as FIR
 from .filters.hampel import Hampel as Hampel
+from .filters.jump import Jump as Jump
+from .filters.kalman import Kalman as Kalman
 from .filters.loess import Loess as Loess
 from .filters.lowess import Lowess as Lowess
 from .filters.median import Median as Median

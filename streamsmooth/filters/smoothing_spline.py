@@ -15,7 +15,7 @@ from streamsmooth.registry import register
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration
-from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
+from streamsmooth.values.settings import MAX_WINDOW, whole_number
 
 
 @register("spline")
@@ -52,7 +52,7 @@ class SmoothingSpline(CompiledFilter):
         if p is not None and bandwidth is not None:
             raise ValueError("give p or bandwidth, not both: each sets how much to smooth")
         self.p = None if p is None else _checked_p(p)
-        self.bandwidth = None if bandwidth is None else _checked_bandwidth(bandwidth)
+        self.bandwidth = None if bandwidth is None else durations.time_scale(bandwidth, "bandwidth")
         name = "a spline has no window, so delay counts samples and"
         self.delay = whole_number(name, delay, 0, MAX_WINDOW)
         self.warmup = arguments.warmup_mode(warmup)
@@ -112,11 +112,3 @@ def _checked_p(p: Any) -> float:
     if isinstance(p, bool) or not (isinstance(p, numbers.Real) and 0 <= float(p) <= 1):
         raise ValueError(f'p must be a number from 0 to 1, or give bandwidth="30s" instead; got {p!r:.60}')
     return float(p)
-
-
-def _checked_bandwidth(bandwidth: Any) -> float:
-    given = durations.seconds(bandwidth, "bandwidth") if durations.is_duration(bandwidth) else bandwidth
-    seconds = positive_number("bandwidth", given)
-    if not 1e-15 <= seconds <= 1e30:
-        raise ValueError(f"bandwidth must be from 1e-15 to 1e30 seconds; got {seconds:g}")
-    return seconds

@@ -82,6 +82,14 @@ def option_seconds(value: Any, name: str, *, zero: bool = False, endless: bool =
     return length
 
 
+def time_scale(value: Any, name: str) -> float:
+    """A duration or a number of seconds, in a range where its powers neither overflow nor vanish."""
+    length = option_seconds(value, name)
+    if not 1e-15 <= length <= 1e30:
+        raise ValueError(f"{name} must be from 1e-15 to 1e30 seconds; got {length:g}")
+    return length
+
+
 def _length_with_unit(duration: object) -> float:
     """NaN for what is no duration."""
     if isinstance(duration, timedelta | np.timedelta64):

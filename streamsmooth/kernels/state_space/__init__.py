@@ -1,0 +1,1 @@
+"""Filters that carry a state and its covariance from sample to sample."""
