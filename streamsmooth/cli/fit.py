@@ -21,7 +21,8 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.values.text import quoted
-from streamsmooth.values.times import format_time, parse_time
+from streamsmooth.values.time_reader import parse_time
+from streamsmooth.values.times import format_time
 
 if TYPE_CHECKING:
     from streamsmooth.batch.fit import Fit

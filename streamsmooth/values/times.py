@@ -1,26 +1,22 @@
-"""Epoch and ISO 8601 times: reading them as seconds, and writing them as they were read."""
+"""Zones and units of time, and writing a time as it was read."""
 
-import math
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
-from numbers import Real
+from typing import Any
+
+import numpy as np
 
 from streamsmooth.errors import UserError
-from streamsmooth.records import SECONDS, TimeStyle
+from streamsmooth.records import TimeStyle
+from streamsmooth.values.durations import UNIT_SECONDS, UNIT_WORDS
 
-PER_SECOND = {
-    "s": 1.0,
-    "ms": 1e3,
-    "us": 1e6,
-    "µs": 1e6,
-    "ns": 1e9,
-    "min": 1 / 60,
-    "h": 1 / 3600,
-    "d": 1 / 86400,
-}
+PER_SECOND = {unit: float(1 / UNIT_SECONDS[UNIT_WORDS[unit]]) for unit in (*UNIT_SECONDS, "\N{MICRO SIGN}s")}
+SPREADSHEET = "excel"  # days since the end of 1899, as spreadsheets number dates
 
 _STYLES = {unit: TimeStyle(per_second=rate) for unit, rate in PER_SECOND.items()}
+_STYLES[SPREADSHEET] = TimeStyle(iso=True, utc_offset=None)
+_SPREADSHEET_1970 = 25569
 _EPOCH = datetime(1970, 1, 1)
 _OFFSET = re.compile(r"(?:UTC|GMT)?([+-])([01]?\d|2[0-3])(?::?([0-5]\d))?", re.IGNORECASE)
 
@@ -42,29 +38,26 @@ def time_zone(name: str) -> tzinfo:
         ) from None
 
 
-def epoch_style(number: float, unit: str | None = None) -> TimeStyle:
-    """The stated unit, or else the one that puts a large number between the years 1973 and 5138."""
-    if unit is not None:
-        return _STYLES[unit]
+def unit_by_size(number: float) -> str:
+    """The unit that puts a large number between the years 1973 and 5138."""
     size = abs(number)
-    return SECONDS if size < 1e11 else _STYLES["ms" if size < 1e14 else "us" if size < 1e17 else "ns"]
+    return "s" if size < 1e11 else "ms" if size < 1e14 else "us" if size < 1e17 else "ns"
 
 
-def parse_time(value: object, unit: str | None = None, zone: tzinfo | None = None) -> tuple[float, TimeStyle]:
-    """Read a number, ISO 8601 text or a datetime. One with no zone is in `zone`, or else in UTC."""
-    try:
-        if isinstance(value, str):
-            value = _from_text(value.strip())
-        if isinstance(value, datetime):
-            return _from_datetime(value, zone)
-        if isinstance(value, float | int | Real) and not isinstance(value, bool) and math.isfinite(value):
-            style = epoch_style(float(value), unit)
-            if isinstance(value, int) and style.per_second > 1:
-                return value / int(style.per_second), style  # rounds once, even for nanoseconds
-            return float(value) / style.per_second, style
-    except (ValueError, OverflowError):
-        pass
-    raise ValueError(f"{str(value)[:60]!r} is neither a number nor a time such as 2026-03-04T08:15:02Z")
+def epoch_style(number: float, unit: str | None = None) -> TimeStyle:
+    """How a number is written back: in the stated unit, or else the one that its size suggests."""
+    return _STYLES[unit or unit_by_size(number)]
+
+
+def from_number(number: Any, unit: str | None = None) -> Any:
+    """The seconds that a number, or an array of them with a stated unit, stands for."""
+    if unit == SPREADSHEET:  # it keeps 15 digits, which is good to a millisecond
+        seconds = np.round((number - _SPREADSHEET_1970) * 86400.0, 3)
+        return seconds if seconds.ndim else float(seconds)
+    per_second = epoch_style(number, unit).per_second
+    if per_second < 1:
+        return number * float(round(1 / per_second))
+    return number / int(per_second)  # an int is rounded once, even if it counts nanoseconds
 
 
 def format_time(seconds: float, style: TimeStyle) -> int | float | str:
@@ -92,18 +85,8 @@ def nanoseconds(seconds: float) -> int:
     return int(whole) * 10**9 + part
 
 
-def _from_text(text: str) -> float | datetime:
-    if text.isdecimal():
-        return int(text)
-    if ":" not in text:
-        try:
-            return float(text)
-        except ValueError:
-            pass
-    return datetime.fromisoformat(text.upper().removesuffix(" UTC") + "Z" * text.endswith(" UTC"))
-
-
-def _from_datetime(moment: datetime, zone: tzinfo | None) -> tuple[float, TimeStyle]:
+def from_datetime(moment: datetime, zone: tzinfo | None) -> tuple[float, TimeStyle]:
+    """One with no zone is in `zone`, or else in UTC."""
     if moment.tzinfo is None:
         if zone is None:
             return (moment - _EPOCH).total_seconds(), _iso_style(None)

@@ -184,3 +184,10 @@ def test_the_cooling_demo_recovers_its_truth(capsys):
         cooling.run("--format=json")
     truth = [cooling.EXCESS, cooling.RATE_PER_MINUTE, cooling.ROOM]
     assert json.loads(capsys.readouterr().out)["coefficients"] == pytest.approx(truth, rel=0.03)
+
+
+@pytest.mark.parametrize("dt", ["0.1", "100ms"])
+def test_dt_is_a_duration_and_rows_fall_on_its_decimal_multiples(cli, dt):
+    save(v=[1, 2, 3, 4])
+    rows = cli("smooth", "in.csv", "--dt", dt, "--span", "1").out.split()
+    assert [row.split(",")[0] for row in rows[1:]] == ["0", "0.1", "0.2", "0.3"]

@@ -1,7 +1,8 @@
 import pytest
 
 from streamsmooth.errors import UserError
-from streamsmooth.values.times import format_time, parse_time, time_zone
+from streamsmooth.values.time_reader import parse_time
+from streamsmooth.values.times import format_time, time_zone
 
 INSTANT = 1_772_608_502  # 2026-03-04T07:15:02Z, by `date -u -d @1772608502`
 

@@ -4,12 +4,19 @@ import math
 import re
 from typing import NamedTuple
 
+from streamsmooth.values.dates import is_moment
+from streamsmooth.values.numbers import as_number
+
 Cell = int | float | str | None
 
 _DIGITS = r"(?:\d+(?:[.,]\d*)?|\.\d+)"
-_NUMBER = re.compile(rf"[+-]? *{_DIGITS}(?:[eE][+-]?\d+)?", re.ASCII)
-_MISSING = re.compile(r"|[+-]?(?:nan|inf|ovf)|null|none|n/a|-+", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_PADDED_SIGN = re.compile(r"^([+-]) +")
+# Rules, dots that show progress and remarks are no missing values, though they are made of the same marks.
+_ORNAMENT = re.compile(r"[.?*#_]+(?: .*)?|\D*[.?*#_]{2}\D*")
+_LABELLED_CLOCK = re.compile(
+    r"(?<=[:=]) *((?:\d+[-/.]\w+[-/.]\d+[T ])?\d\d?:\d\d:\d\d(?:\.\d+)?(?:Z|[-+]\d\d:?\d\d)?)(?![\w:])"
+)
+_CLOCK_PLACE = "\0"  # stands in for a time while the line is cut at its colons
 _UNIT = r"(?:[^\W\d_]|[%°])[\w%°/^.]{0,11}"
 _KNOWN_UNIT = re.compile(
     r"[°*º][CF]?|%(?:RH)?|[CFK]|[mµuk]?(?:V|A|W|Wh|g|s|m|Hz|N|T)|[hk]?Pa|m?bar|cm|lu?x|pp[mb]|rpm|dBm?|deg|m/s\S*"
@@ -51,15 +58,14 @@ class Weight(NamedTuple):
 
 
 def read_cell(text: str) -> Cell:
-    """A number, None for a missing one, or else the text. Instruments do not group thousands."""
+    """A number, None for a missing one, or else the text. Instruments group no thousands: 1,234 is 1.234."""
     text = text.strip()
-    if _NUMBER.fullmatch(text):
-        digits = text.replace(" ", "").replace(",", ".")
-        if len(digits) < 20 and digits.lstrip("+-").isdigit():
-            return int(digits)  # identifiers and nanosecond times stay exact
-        number = float(digits)
-        return number if math.isfinite(number) else None
-    return None if _MISSING.fullmatch(text) else text
+    digits = _PADDED_SIGN.sub(r"\1", text) if " " in text else text
+    if len(digits) < 20 and (digits[1:] if digits[:1] in "+-" else digits).isdecimal():
+        return int(digits)  # identifiers and nanosecond times stay exact
+    is_comma = "," in digits and "." not in digits
+    number = as_number(digits.removesuffix(","), "comma" if is_comma else None)
+    return text if number is None else number if math.isfinite(number) else None
 
 
 def is_status(line: str) -> bool:
@@ -78,7 +84,8 @@ def read_weight(line: str) -> Weight | None:
 
 def read_labelled(line: str) -> dict[str, Cell] | None:
     """`temp:21.4,rh:48.0`, or `Temperature = 21.4 C  Humidity = 48 %`."""
-    label, *parts = _LABEL_MARK.split(line.removeprefix(">"))
+    clocks = iter(_LABELLED_CLOCK.findall(line))
+    label, *parts = _LABEL_MARK.split(_LABELLED_CLOCK.sub(_CLOCK_PLACE, line.removeprefix(">")))
     fields: dict[str, Cell] = {}
     for position, part in enumerate(parts, 1):
         label = label.strip()
@@ -88,19 +95,24 @@ def read_labelled(line: str) -> dict[str, Cell] | None:
         value = match["number"] or match["word"]
         if match["attached"] and not match["attached"].replace("°", "").replace("%", "a").isalpha():
             value += match["attached"]  # `28FF64` is an identifier, not 28 of some unit
-        fields[label] = read_cell(value)
+        fields[label] = next(clocks) if value == _CLOCK_PLACE else read_cell(value)
         unit, label = (match["rest"], "") if position == len(parts) else _split_unit(match["rest"])
         unit = unit.strip(" \t,;|")
         if unit and not re.fullmatch(rf"\*?{_UNIT}", unit):
             return None
-    return fields if any(not isinstance(cell, str) for cell in fields.values()) else None
+    has_reading = any(not isinstance(cell, str) for cell in fields.values())
+    return fields if has_reading and (any(map(str.isdigit, line)) or not _ORNAMENT.fullmatch(line)) else None
 
 
 def read_columns(line: str, *, allow_text: bool) -> list[Cell] | None:
     """`512 498 730`, with spaces, commas, tabs or semicolons between the numbers."""
     cells = [read_cell(text) for text in _split_cells(line)]
     words = [cell for cell in cells if isinstance(cell, str)]
-    if len(words) == len(cells) or not (allow_text or all(_DATE.match(word) for word in words)):
+    if (
+        _ORNAMENT.fullmatch(line)
+        or len(words) == len(cells)
+        or not (allow_text or all(map(is_moment, words)))
+    ):
         return None
     return cells
 
@@ -113,7 +125,9 @@ def read_header(line: str) -> tuple[str, ...] | None:
         names = tuple(name.strip() for name in _split_cells(line))
     else:
         return None
-    usable = all(_is_name(name) and read_cell(name) == name and ":" not in name for name in names)
+    usable = all(
+        _is_name(name) and read_cell(name) == name and not _LABEL_MARK.search(name) for name in names
+    )
     return names if usable and len(set(names)) == len(names) else None
 
 

@@ -1,9 +1,6 @@
-"""The values inside a message: numbers, words for "no reading", and the paths that lead to them."""
+"""The paths that lead to the values inside a message."""
 
-import math
-import re
 from collections.abc import Mapping
-from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -12,11 +9,6 @@ import numpy as np
 MAX_VALUES = 10_000  # in one message, not counting the samples of a block
 MAX_NAME = 1024  # characters in a field's path or a sensor's key
 
-MISSING_WORDS = frozenset(
-    {"", "-", "--", "n/a", "na", "nan", "nil", "none", "null", "unavailable", "undefined", "unknown"}
-)
-
-_NUMBER = re.compile(r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf|infinity|nan)", re.ASCII)
 _SCALARS = frozenset({float, int, str, bool, type(None)})
 
 
@@ -26,23 +18,6 @@ class UnusableError(Exception):
     def __init__(self, reason: str, detail: str) -> None:
         self.reason = reason
         self.detail = detail
-
-
-def as_number(value: object) -> float | None:
-    """The number that `value` stands for: NaN if it says "no reading", None if it is something else."""
-    if type(value) is float:
-        return value
-    if isinstance(value, str):
-        text = value.strip().lower()
-        return float(text) if _NUMBER.fullmatch(text) else math.nan if text in MISSING_WORDS else None
-    if value is None:
-        return math.nan
-    if isinstance(value, bool) or not isinstance(value, int | Real | Decimal):
-        return None
-    try:
-        return float(value)
-    except OverflowError:
-        return math.nan
 
 
 def is_array(value: object) -> bool:

@@ -13,11 +13,16 @@ import numpy as np
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages import senml
 from streamsmooth.formats.messages.options import PayloadOptions
-from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError, as_number, flatten, is_array, spread
-from streamsmooth.formats.messages.selection import Selection, select, topic_level
+from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError, flatten, is_array, spread
+from streamsmooth.formats.messages.selection import Selection, holds_time, select, topic_level
+from streamsmooth.formats.messages.times import SensorTimes
 from streamsmooth.formats.topics import any_of, subscription_pattern
 from streamsmooth.records import MAX_TIME, SECONDS, Block, Input, Record, TimeStyle, Unusable
-from streamsmooth.values.times import PER_SECOND, parse_time, time_zone
+from streamsmooth.values.missing import is_missing
+from streamsmooth.values.names import key_level
+from streamsmooth.values.numbers import as_number
+from streamsmooth.values.text import quoted
+from streamsmooth.values.time_names import NO_TIME
 
 __all__ = ["PayloadDecoder", "PayloadOptions"]
 
@@ -25,7 +30,7 @@ logger = logging.getLogger("streamsmooth")
 
 _STATUS_TOPICS = ("/availability", "/LWT")
 _CACHED_CHARACTERS = 1_000_000
-_MAX_NOTICES = 8
+_MAX_NOTICES = 12
 _STRING_OR_NOT_FINITE = re.compile(
     rb'("(?:[^"\\]|\\.)*+"?)|-?(?:nan|inf(?:inity)?)', re.IGNORECASE | re.DOTALL
 )
@@ -36,18 +41,17 @@ _decode_json = msgspec.json.Decoder().decode
 class PayloadDecoder:
     """Turns each message into readings, or into one `Unusable` that says why not. It never raises.
 
-    What a message means depends on that message alone, so a restart changes nothing.
+    What a message means depends on that message alone, so a restart changes nothing. The one exception is
+    a time that needs the sensor's earlier ones: see `TimeReader`.
     """
 
     def __init__(self, options: PayloadOptions | None = None) -> None:
         self.options = options = options or PayloadOptions()
-        if options.time_unit is not None and options.time_unit not in PER_SECOND:
-            raise UserError(f"a message's time_unit is s, ms, us, ns, min, h or d, not {options.time_unit!r}")
-        self._zone = None if options.timezone is None else time_zone(options.timezone)
+        self._times = SensorTimes(options, lambda notice: self._say_once("clock", notice))
         self._ignored = any_of(subscription_pattern(each) for each in options.ignore_topics)
         self._levels = [topic_level(key) for key in options.keys]
-        self._untimed = options.time == "none"
-        self._selections: dict[tuple[str, ...], Selection] = {}
+        self._untimed = (options.time or "").casefold() == NO_TIME
+        self._selections: dict[tuple[object, ...], Selection] = {}
         self._cached = 0
         self._announced: set[str] = set()
 
@@ -129,13 +133,13 @@ class PayloadDecoder:
         time, value = pair
         items = self.convert(value) if not is_array(value) else self._read(list(value), None, False)
         try:
-            seconds, style = parse_time(time, self.options.time_unit, self._zone)
+            for place, item in enumerate(items):
+                if isinstance(item, Record):
+                    seconds, style = self._times.read(time, item.key)
+                    items[place] = replace(item, time=seconds, time_style=style)
         except ValueError as error:
             raise UnusableError("bad_time", str(error)) from None
-        return [
-            replace(item, time=seconds, time_style=style) if isinstance(item, Record) else item
-            for item in items
-        ]
+        return items
 
     def _object(self, message: Mapping[Any, Any], topic: str | None, retained: bool) -> Input:
         flat = flatten(message, self.options.max_depth)
@@ -148,15 +152,16 @@ class PayloadDecoder:
         values: dict[str, float | None] = {}
         for name, path in selection.fields.items():
             value = flat[path]
-            number = value if type(value) is float else as_number(value)
+            number = value if type(value) is float else self._number(value)
             if number is None and name in selection.named:
                 number = float(value) if isinstance(value, bool) else math.nan
             if number is not None:
                 values[name] = number if number - number == 0 else None
         if not values:
             raise self._no_fields(flat)
-        time, style = self._time(flat, selection)
-        return Record(values, time, self._key(flat, selection, topic), topic, style, retained)
+        key = self._key(flat, selection, topic)
+        time, style = self._time(flat, selection, key)
+        return Record(values, time, key, topic, style, retained)
 
     def _is_block(self, flat: Mapping[str, Any], arrays: list[str]) -> bool:
         if (
@@ -172,7 +177,7 @@ class PayloadDecoder:
         columns = {}
         for name, path in selection.fields.items():
             if is_array(flat[path]):
-                numbers = [as_number(element) for element in flat[path]]
+                numbers = [self._number(element) for element in flat[path]]
                 if any(number is not None for number in numbers):
                     columns[name] = np.array(numbers, dtype=np.float64)
         if not columns:
@@ -180,11 +185,13 @@ class PayloadDecoder:
         block = Block(columns, None, self._key(flat, selection, topic), topic, retained=retained)
         sizes = {len(column) for column in columns.values()}
         if selection.time is not None and is_array(flat[selection.time]) and len(flat[selection.time]):
-            times = [self._time({selection.time: each}, selection) for each in flat[selection.time]]
+            times = [
+                self._time({selection.time: each}, selection, block.key) for each in flat[selection.time]
+            ]
             block.time, block.time_style = np.array([time for time, _ in times], np.float64), times[0][1]
             sizes.add(len(times))
         else:
-            block.start, block.time_style = self._time(flat, selection)
+            block.start, block.time_style = self._time(flat, selection, block.key)
         if len(sizes) > 1:
             raise UnusableError("malformed", f"the arrays of a block differ in length: {sorted(sizes)}")
         if "dt" in flat:
@@ -210,7 +217,7 @@ class PayloadDecoder:
                 if not wanted or name in wanted or each.device + name in wanted
             }
             if values:
-                key = "/".join(filter(None, (prefix, _escaped(each.device)))) or None
+                key = "/".join(filter(None, (prefix, key_level(each.device)))) or None
                 time = None if self._untimed else each.time
                 items.append(Record(values, time, key, topic, SECONDS, retained, each.age))
         if not items:
@@ -218,19 +225,46 @@ class PayloadDecoder:
         return items
 
     def _select(self, flat: Mapping[str, Any]) -> Selection:
-        paths = tuple(flat)
-        selection = self._selections.get(paths)
+        shape: tuple[object, ...] = tuple(flat)
+        selection = self._selections.get(shape)
         if selection is None:
-            options = self.options
-            selection = select(paths, options.fields, options.time, options.keys)
-            self._cached += sum(len(str(path)) + 20 for path in paths)
-            if self._cached > _CACHED_CHARACTERS:
-                self._selections.clear()
-                self._cached = 0
-            self._selections[paths] = selection
+            selection = self._select_anew(flat, shape)
+        if selection.open_paths:
+            shape += tuple(holds_time(path, flat[path]) for path in selection.open_paths)
+            selection = self._selections.get(shape) or self._select_anew(flat, shape)
         return selection
 
-    def _time(self, flat: Mapping[str, Any], selection: Selection) -> tuple[float | None, TimeStyle]:
+    def _select_anew(self, flat: Mapping[str, Any], shape: tuple[object, ...]) -> Selection:
+        selection = select(flat, self.options.fields, self.options.time, self.options.keys)
+        self._cached += sum(len(str(path)) + 20 for path in shape)
+        if self._cached > _CACHED_CHARACTERS:
+            self._selections.clear()
+            self._cached = 0
+        self._selections[shape] = selection
+        if selection.notice:
+            self._say_once(selection.notice, selection.notice)
+        return selection
+
+    def _say_once(self, subject: str, notice: str, level: int = logging.INFO) -> None:
+        if subject not in self._announced and len(self._announced) < _MAX_NOTICES:
+            self._announced.add(subject)
+            logger.log(level, "%s", notice)
+
+    def _number(self, value: object) -> float | None:
+        decimal = self.options.decimal
+        number = as_number(value, decimal)
+        if number != number and isinstance(value, str) and not is_missing(value):
+            fault = (
+                f"does not fit --decimal {decimal}"
+                if decimal
+                else "is ambiguous (pass --decimal point or comma)"
+            )
+            self._say_once("decimal", f"{quoted(value)} {fault}; such values are missing", logging.WARNING)
+        return number
+
+    def _time(
+        self, flat: Mapping[str, Any], selection: Selection, key: str | None
+    ) -> tuple[float | None, TimeStyle]:
         path, stated = selection.time, self.options.time
         if path is None or flat[path] is None:
             if stated is not None and not self._untimed:
@@ -239,14 +273,17 @@ class PayloadDecoder:
                 )
             return None, SECONDS
         try:
-            parsed = parse_time(flat[path], self.options.time_unit or selection.time_unit, self._zone)
+            parsed = self._times.read(flat[path], key, path, selection.time_unit)
+        except UserError as doubt:
+            raise UnusableError("bad_time", f"{path}: {doubt}") from None
         except ValueError as error:
             remedy = "name the time field with --time, or give --time none"
             raise UnusableError("bad_time", f"{path}: {error} ({remedy})") from None
-        if stated is None and path not in self._announced and len(self._announced) < _MAX_NOTICES:
-            self._announced.add(path)
+        if stated is None and path not in self._announced:
             zoneless = parsed[1].iso and parsed[1].utc_offset is None
-            logger.info("time: field %r%s", path, ", which states no zone (see --timezone)" * zoneless)
+            self._say_once(
+                path, f"time: field {path!r}{', which states no zone (see --timezone)' * zoneless}"
+            )
         return parsed
 
     def _key(self, flat: Mapping[str, Any], selection: Selection, topic: str | None) -> str | None:
@@ -260,7 +297,7 @@ class PayloadDecoder:
                 parts.append(_levels_of(topic, level))
                 whole_topic = None
             else:
-                parts.append("" if path is None else _escaped(_key_text(flat[path])))
+                parts.append("" if path is None else key_level(_key_text(flat[path])))
         key = "/".join(parts).rstrip("/")
         if not key:
             raise UnusableError(
@@ -295,11 +332,6 @@ def _key_text(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
     return "" if value is None else str(value)
-
-
-def _escaped(part: str) -> str:
-    """One level of a key, so that a/b with c differs from a with b/c."""
-    return part.replace("%", "%25").replace("/", "%2F")
 
 
 def _listed(flat: Mapping[str, Any]) -> str:

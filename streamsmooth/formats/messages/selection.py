@@ -1,29 +1,26 @@
 """Deciding which paths of a message hold its time, its sensor's name and its readings."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
 
 from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError
-
-_TIME_NAMES = (
-    "time",
-    "timestamp",
-    "ts",
-    "datetime",
-    "epoch",
-    "unixtime",
-    "tst",
-    "measuredat",
-    "receivedat",
-    "createdat",
-    "lastseen",
-    "lastchanged",
-    "lastupdated",
-    "millis",
-    "t",
+from streamsmooth.values.dates import is_moment
+from streamsmooth.values.names import Match, best_matches, dotted, folded, match
+from streamsmooth.values.numbers import as_number
+from streamsmooth.values.time_names import (
+    EPOCH_2001,
+    NO_TIME,
+    TimeName,
+    is_temperature,
+    temperature_notice,
+    time_name,
+    time_unit_in,
+    usual_rank,
 )
-_WITH_UNIT = re.compile(r"(time|timestamp|ts|t|epoch)(?:_| ?[(\[])(s|ms|us|µs|ns)[)\]]?|(time|timestamp)(ms)")
-_HUMIDITY = frozenset({"h", "rh", "hum", "humidity"})  # beside one of these, t is a temperature
+
 _TOPIC_PART = re.compile(r"topic(?:\[(-?\d+)\]|\.(-?\d+))?")
 
 
@@ -36,6 +33,8 @@ class Selection:
     keys: tuple[str | None, ...]  # None where the message lacks one
     fields: dict[str, str]  # path by output name
     named: frozenset[str]  # the fields that were asked for one by one, so that text in them means missing
+    open_paths: tuple[str, ...]  # this holds only while `holds_time` says the same of their values
+    notice: str | None  # a guess that the user should know of
 
 
 def topic_level(key: str) -> int | slice | None:
@@ -48,68 +47,84 @@ def topic_level(key: str) -> int | slice | None:
 
 
 def select(
-    paths: tuple[str, ...], fields: tuple[str, ...], time: str | None, keys: tuple[str, ...]
+    message: Mapping[str, Any], fields: tuple[str, ...], time: str | None, keys: tuple[str, ...]
 ) -> Selection:
-    paths = tuple(path for path in paths if isinstance(path, str))
+    """What the paths mean. Only where a name leaves it open does the kind of its value count."""
+    paths = tuple(path for path in message if isinstance(path, str))
     if any(len(path) > MAX_NAME for path in paths):
         raise UnusableError("name_too_long", f"a field's name is longer than {MAX_NAME} characters")
-    key_paths = tuple(_one(key, paths, beginnings=False) for key in keys)
+    # A message may lack the time or a key, and then another field must not stand in for it.
+    key_paths = tuple(_one(key, paths, Match.PATH_END) for key in keys)
+    time_path, open_paths, notice = None, (), None
     if time is None:
-        asked = {_canonical(name) for name in (*fields, *keys)}
-        time_path = _evident_time([path for path in paths if _canonical(path) not in asked])
-    else:
-        time_path = _one(time, paths, beginnings=False)
+        asked = {folded(name) for name in (*fields, *keys)}
+        time_path, open_paths, notice = _evident_time(
+            {path: message[path] for path in paths if folded(path) not in asked}, paths
+        )
+    elif time.casefold() != NO_TIME:
+        time_path = _one(time, paths, Match.PATH_END)
     rest = tuple(path for path in paths if path != time_path and path not in key_paths)
-    chosen = {} if fields else {path: path for path in rest if _time_name(path)[0] in (None, "t")}
+    chosen = {} if fields else {path: path for path in rest if not _is_another_time(path)}
     named = set()
     for name in fields:
-        below = [path for path in rest if _canonical(path).startswith(f"{_canonical(name)}.")]
-        if below and name not in rest:
+        below = [path for path in rest if folded(path).startswith(f"{folded(name)}.")]
+        if below and name not in rest and match(name, below[0]):
             chosen.update((path, path) for path in below)
-        elif (path := _one(name, rest, beginnings=True)) is not None:
-            output = name if _canonical(name, fold=False) == _canonical(path, fold=False) else path
+        elif (path := _one(name, rest, Match.BEGINNING)) is not None:
+            output = name if dotted(name) == dotted(path) else path
             chosen[output] = path
             named.add(output)
-    unit = None if time_path is None else _time_name(time_path)[1]
-    return Selection(time_path, unit, key_paths, chosen, frozenset(named))
+    unit = None if time_path is None else time_unit_in(_last(time_path))
+    return Selection(time_path, unit, key_paths, chosen, frozenset(named), open_paths, notice)
 
 
-def _canonical(path: str, fold: bool = True) -> str:
-    """Power[0] and Power.0 are the same path."""
-    dotted = path.replace("[", ".").replace("]", "")
-    return dotted.casefold() if fold else dotted
-
-
-def _one(name: str, paths: tuple[str, ...], beginnings: bool) -> str | None:
-    if name in paths:
-        return name
-    wanted = _canonical(name)
-    known = {path: _canonical(path) for path in paths}
-    found = [path for path in paths if known[path] == wanted]
-    found = found or [path for path in paths if known[path].endswith(f".{wanted}")]
-    if beginnings and not wanted[-1:].isdigit():  # ch1 is not short for ch10
-        found = found or [path for path in paths if known[path].startswith(wanted)]
+def _one(name: str, paths: tuple[str, ...], least: Match) -> str | None:
+    found = [name] if name in paths else best_matches(name, paths, least)
     if len(found) > 1:
         raise UnusableError("ambiguous_field", f"{name!r} could mean any of {found[:5]}: give the whole name")
     return found[0] if found else None
 
 
-def _time_name(path: str) -> tuple[str | None, str | None]:
-    """The usual name for a time that the path ends in, if any, and the unit that it states."""
-    last = path.rpartition(".")[2].casefold()
-    if match := _WITH_UNIT.fullmatch(last):
-        return match[1] or match[3], match[2] or match[4]
-    name = re.sub(r"[_@ -]", "", last)
-    return name if name in _TIME_NAMES else None, "ms" if name == "millis" else None
+def _last(path: str) -> str:
+    return path.rpartition(".")[2]
 
 
-def _evident_time(paths: list[str]) -> str | None:
-    """The least nested path with a usual name for a time; of several, the most usual."""
-    beside_humidity = any(path.rpartition(".")[2].casefold() in _HUMIDITY for path in paths)
-    ranked = []
-    for path in paths:
-        name, unit = _time_name(path)
-        doubtful = name == "t" and unit is None and (beside_humidity or not path.endswith("t") or "." in path)
-        if name is not None and not doubtful:
-            ranked.append((path.count("."), _TIME_NAMES.index(name), path))
-    return min(ranked)[2] if ranked else None
+def _is_another_time(path: str) -> bool:
+    """A usual name for a time is no field, even if it is not the time. A t may be a temperature."""
+    return time_name(_last(path)) is TimeName.USUAL and usual_rank(_last(path)) != usual_rank("t")
+
+
+def _evident_time(
+    free: dict[str, Any], paths: tuple[str, ...]
+) -> tuple[str | None, tuple[str, ...], str | None]:
+    """The least nested path with a usual name for a time, or else one with a likely name and a time in it.
+
+    Also the paths whose values had a say, and what to tell the user.
+    """
+    usual, likely, notice = [], [], None
+    for path in free:
+        kind = time_name(_last(path))
+        if _last(path) == "t" and (path != "t" or is_temperature(path, paths)):
+            kind = TimeName.LIKELY
+        if kind is TimeName.USUAL:
+            usual.append((path.count("."), usual_rank(_last(path)), path))
+        elif kind is TimeName.LIKELY and "." not in path:
+            likely.append(path)
+    if usual:
+        return min(usual)[2], (), None
+    for path in likely:
+        if holds_time(path, free[path]):
+            return path, tuple(likely), None
+        if path == "t":
+            notice = temperature_notice(path)
+    return None, tuple(likely), notice
+
+
+def holds_time(path: str, value: object) -> bool:
+    """Whether a field whose name leaves it open is the time. A bare date is too coarse for a message's."""
+    number = as_number(value)
+    if number is None:
+        return isinstance(value, datetime) or (isinstance(value, str) and ":" in value and is_moment(value))
+    if path == "t" or "dat" in path.casefold():
+        return number >= EPOCH_2001
+    return True

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from streamsmooth.formats.messages.paths import UnusableError, as_number
+from streamsmooth.formats.messages.paths import UnusableError
+from streamsmooth.values.numbers import as_number
 
 _RELATIVE_BELOW = 2**28  # smaller times count from now
 _VERSION = 10

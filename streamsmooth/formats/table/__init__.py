@@ -19,6 +19,7 @@ from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.records import Block, Input, Record, Unusable
+from streamsmooth.values.durations import elapsed
 from streamsmooth.values.text import listed
 
 STANDARD_STREAM = "-"
@@ -141,7 +142,7 @@ def _join(blocks: list[Block], timed: bool, dt: float, tally: Tally) -> Block:
     if timed:
         time = np.concatenate([block.time for block in blocks if block.time is not None])
     else:
-        time = np.arange(sum(map(_length, blocks)), dtype=np.float64) * dt
+        time = elapsed(np.arange(sum(map(_length, blocks)), dtype=np.float64), dt)
     if late := int((time < np.maximum.accumulate(time)).sum()):
         tally.add("row", "reordered: the time was earlier than in a row above", count=late)
         order = np.argsort(time, kind="stable")

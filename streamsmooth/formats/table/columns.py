@@ -1,23 +1,28 @@
 """Which of a table's columns are its time, its keys and its fields."""
 
-import re
 from dataclasses import dataclass
 from itertools import pairwise
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import (
-    COMPACT_CLOCK,
-    MOMENT,
-    Kind,
-    kind_of,
-    read_number,
-    spelled_out,
-    tidy,
+from streamsmooth.formats.table.cells import Kind, kind_of
+from streamsmooth.formats.table.layout import TableLayout, usual_kind
+from streamsmooth.formats.table.names import find_column, is_unit
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.formats.table.tally import log
+from streamsmooth.values.dates import COMPACT_CLOCK, MOMENT, is_compact
+from streamsmooth.values.missing import is_missing
+from streamsmooth.values.numbers import read_number
+from streamsmooth.values.text import listed, quoted, tidy
+from streamsmooth.values.time_names import (
+    EPOCH_2001,
+    NO_TIME,
+    TimeName,
+    is_temperature,
+    is_time_name,
+    temperature_notice,
+    time_name,
+    time_unit_in,
 )
-from streamsmooth.formats.table.layout import Layout, usual_kind
-from streamsmooth.formats.table.names import find_column, is_time_name, is_unit, time_unit_in
-from streamsmooth.formats.table.options import NO_TIME, TableOptions
-from streamsmooth.values.text import listed, quoted
 
 _EPOCH_2001_TO_2096 = (1e9, 4e9)
 
@@ -37,7 +42,7 @@ class Roles:
     unseen: list[int]  # nothing in the first rows, so perhaps a sensor that starts late
 
 
-def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
+def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> Roles:
     names = layout.names
     columns = [list(column) for column in zip(*layout.sample[:300], strict=True)]
     kinds = [Kind.WORDS if _holds_ids(column) else usual_kind(column) for column in columns]
@@ -62,7 +67,7 @@ def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
         time,
         len(time) == 1
         and kinds[time[0]] is not Kind.MOMENT
-        and not _is_compact(names[time[0]], columns[time[0]]),
+        and not _holds_compact_dates(names[time[0]], columns[time[0]]),
         keys,
         fields or numeric,
         numeric,
@@ -74,7 +79,7 @@ def assign_roles(layout: Layout, options: TableOptions, guess_x: bool) -> Roles:
 
 
 def _find_time(
-    layout: Layout, columns: list[list[str]], kinds: list[Kind], options: TableOptions, taken: list[int]
+    layout: TableLayout, columns: list[list[str]], kinds: list[Kind], options: TableOptions, taken: list[int]
 ) -> list[int]:
     names = layout.names
     asked = options.time
@@ -88,8 +93,10 @@ def _find_time(
         _require_times(chosen[0], names, columns, kinds)
         return chosen if pair else _with_partners(chosen[0], names, columns, kinds)
     free = [index for index in range(len(names)) if index not in taken]
-    named = [index for index in free if is_time_name(names[index])]
-    written = [i for i in free if kinds[i] is Kind.MOMENT or _is_compact(names[i], columns[i])]
+    temperatures = [index for index in free if _holds_temperatures(names[index], names, columns[index])]
+    free = [index for index in free if index not in temperatures]
+    named = [index for index in free if _is_named_time(names[index], columns[index])]
+    written = [i for i in free if kinds[i] is Kind.MOMENT or _is_compact_date(names[i], columns[i])]
     written.sort(key=lambda index: index not in named)
     numbers = [index for index in free if kinds[index] is Kind.NUMBER and index not in written]
     candidates = [_with_partners(index, names, columns, kinds) for index in written]
@@ -102,6 +109,8 @@ def _find_time(
         for index in named:
             if kinds[index] is Kind.WORDS:
                 _require_times(index, names, columns, kinds)
+        for index in temperatures:
+            log.info("%s", temperature_notice(names[index]))
         return []
 
     def resolution(indexes: list[int]) -> int:
@@ -109,6 +118,23 @@ def _find_time(
         return min(distinct, len(columns[0]) * 9 // 10 + 1)
 
     return max(candidates, key=resolution)
+
+
+def _is_named_time(name: str, column: list[str]) -> bool:
+    """t_in and t_min may be temperatures, which go up and down."""
+    kind = time_name(name)
+    if kind is TimeName.DOUBTFUL and not name[1:2].isalpha():
+        return _is_one_way(column)
+    return kind is not TimeName.NO
+
+
+def _holds_temperatures(name: str, names: list[str], column: list[str]) -> bool:
+    """Beside h, a t is still the time if it holds dates, or counts up from 0 as beside a height."""
+    if not is_temperature(name, names) or usual_kind(column) is not Kind.NUMBER:
+        return False
+    numbers = _numbers(column)
+    counts_up = len(numbers) > 1 and numbers[0] == 0 and all(a < b for a, b in pairwise(numbers))
+    return not counts_up and numbers[0] < EPOCH_2001
 
 
 def _find_x(names: list[str], kinds: list[Kind], keys: list[int], fields: list[int]) -> list[int]:
@@ -132,7 +158,7 @@ def _with_partners(index: int, names: list[str], columns: list[list[str]], kinds
 
     def parts(column: int) -> tuple[bool, bool]:
         if kinds[column] is not Kind.MOMENT:
-            if _is_compact(names[column], columns[column]):
+            if _is_compact_date(names[column], columns[column]):
                 return True, len(columns[column][0].strip()) > 8
             return False, _is_compact_clock(names[column], columns[column])
         found = [match for cell in columns[column][:20] if (match := MOMENT.fullmatch(tidy(cell)))]
@@ -180,12 +206,14 @@ def _is_epoch(column: list[str]) -> bool:
     return any(low * scale < min(numbers) and max(numbers) < high * scale for scale in (1, 1e3, 1e6, 1e9))
 
 
-def _is_compact(name: str, column: list[str]) -> bool:
+def _is_compact_date(name: str, column: list[str]) -> bool:
     """20240131 and 20240131134500 look like numbers, but are dates in a column that is named for one."""
-    cells = [cell.strip() for cell in column[:20] if cell.strip()]
-    if not cells or not is_time_name(name) or (len(cells[0]) in (8, 10) and "dat" not in name.casefold()):
-        return False
-    return all(spelled_out(cell) != cell and re.match(r"(19|20)\d\d[01]\d[0-3]", cell) for cell in cells)
+    return is_time_name(name) and _holds_compact_dates(name, column)
+
+
+def _holds_compact_dates(name: str, column: list[str]) -> bool:
+    cells = [cell.strip() for cell in column[:20] if not is_missing(cell)]
+    return bool(cells) and not time_unit_in(name) and all(is_compact(cell, name) for cell in cells)
 
 
 def _is_compact_clock(name: str, column: list[str]) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.columns import Roles
-from streamsmooth.formats.table.layout import Layout
+from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.numbers import NumberColumn
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty, split_plain
@@ -17,6 +17,7 @@ from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.text import Lines
 from streamsmooth.formats.table.times import NumericTime, WrittenTime
 from streamsmooth.records import SECONDS, Block
+from streamsmooth.values.names import key_level
 from streamsmooth.values.text import listed, quoted
 
 SENSOR_NAME = re.compile(
@@ -29,7 +30,7 @@ _ROWS_THAT_SHOW_A_FORMAT = 5
 class DelimitedTable:
     """Lines are `split` into cells, which it can `learn` from, and `convert` once nothing is `in_doubt`."""
 
-    def __init__(self, layout: Layout, roles: Roles, options: TableOptions) -> None:
+    def __init__(self, layout: TableLayout, roles: Roles, options: TableOptions) -> None:
         self._layout = layout
         self._options = options
         self._roles = roles
@@ -299,7 +300,7 @@ def warn_of_mixed_sensors(name: str, sensors: list[str]) -> None:
 def _key(parts: tuple[str, ...]) -> str:
     if len(parts) == 1:
         return parts[0]
-    return "/".join(part.replace("%", "%25").replace("/", "%2F") for part in parts).rstrip("/")
+    return "/".join(map(key_level, parts)).rstrip("/")
 
 
 def _fixed_part(cell: str) -> int:

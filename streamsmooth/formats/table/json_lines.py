@@ -12,13 +12,14 @@ from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import is_comment
 from streamsmooth.formats.table.text import Lines
 from streamsmooth.records import Block, Input, Unusable
+from streamsmooth.values.durations import elapsed
 
 _LINES_THAT_SHOW_SENSORS = 1000
 
 
 class JsonLines:
     def __init__(self, options: TableOptions, payload: PayloadOptions | None) -> None:
-        shared = ("fields", "time", "keys", "time_unit", "timezone")
+        shared = ("fields", "time", "keys", "time_unit", "timezone", "decimal", "date_order")
         given = {name: getattr(options, name) for name in shared if getattr(options, name)}
         self._decoder = PayloadDecoder(msgspec.structs.replace(payload or PayloadOptions(), **given))
         self.time_name = options.time
@@ -52,7 +53,9 @@ class JsonLines:
 
     def _checked(self, item: Input, number: int) -> Input:
         if isinstance(item, Block) and item.start is not None and (spacing := item.spacing or self._dt):
-            item.time = item.start + spacing * np.arange(len(next(iter(item.values.values()))))
+            item.time = item.start + elapsed(
+                np.arange(len(next(iter(item.values.values()))), dtype=np.float64), spacing
+            )
             item.start = None
         if not isinstance(item, Unusable):
             has_time = item.time is not None

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import Kind, is_missing, kind_of
-from streamsmooth.formats.table.names import is_time_name, is_unit, matches
+from streamsmooth.formats.table.cells import Kind, kind_of
+from streamsmooth.formats.table.names import is_unit
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
+from streamsmooth.values.missing import is_missing
+from streamsmooth.values.names import best_matches
 from streamsmooth.values.text import quoted
+from streamsmooth.values.time_names import is_time_name
 
 MAX_COLUMNS = 4096
 MAX_NAME_CHARACTERS = 1000
@@ -22,7 +25,7 @@ _NAME_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]{0,60}[)\]])?')
 
 
 @dataclass(slots=True)
-class Layout:
+class TableLayout:
     dialect: Dialect
     names: list[str]  # a column without a name goes by its number
     units: list[str]  # from a row below the names
@@ -33,7 +36,7 @@ class Layout:
     skipped: list[str]  # titles, metadata and units
 
 
-def find_layout(lines: Sequence[str], options: TableOptions) -> Layout | None:
+def find_layout(lines: Sequence[str], options: TableOptions) -> TableLayout | None:
     """None if the lines hold no row of data."""
     first = options.header_line or 0
     content = [
@@ -94,7 +97,7 @@ def _is_one_column(lines: list[str], body: list[str]) -> bool:
 
 def _lay_out(
     lines: Sequence[str], content: list[int], dialect: Dialect, options: TableOptions
-) -> Layout | None:
+) -> TableLayout | None:
     rows = {index: dialect.split(lines[index]) for index in content}
     rows = {index: row for index, row in rows.items() if not is_empty(row, lines[index])}
     for index, row in rows.items():
@@ -139,7 +142,7 @@ def _lay_out(
     if header is None:
         width = max(map(len, body))
     bare_numbers = header is None and width == 1
-    return Layout(
+    return TableLayout(
         dialect,
         ["value"] if bare_numbers else _unique_names(header or [], width),
         _padded([cell.strip() for cell in below[0]] if below else [], width),
@@ -236,7 +239,7 @@ def _find_header(
         named = [cell.strip()[:MAX_NAME_CHARACTERS] for cell in cells if cell.strip()]
         heads = [cells[column].strip() for column in filled]
         return (
-            sum(any(matches(name, cell) for cell in named) for name in asked),
+            sum(bool(best_matches(name, named)) for name in asked),
             not any(kind_of(cell) in _VALUES for cell in heads),
             all(heads[1:]),
             2 * sum(map(is_unit, named)) <= len(named),

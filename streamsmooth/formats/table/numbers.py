@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import is_missing, read_number
-from streamsmooth.formats.table.options import Decimal
 from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
+from streamsmooth.values.missing import is_missing
+from streamsmooth.values.numbers import MAX_CHARACTERS, DecimalMark, read_number
 from streamsmooth.values.text import quoted
 
 _FLOATS = msgspec.json.Decoder(list[float])
@@ -25,7 +25,7 @@ _THREE_BARE_DIGITS = re.compile(r"^ *[-+]?[1-9]\d\d *$", re.MULTILINE)
 class NumberColumn:
     """'1,234' and '1.234' can be read in two ways. Other cells usually tell which: see `learn`."""
 
-    def __init__(self, index: int, name: str, sample: Sequence[str], decimal: Decimal | None) -> None:
+    def __init__(self, index: int, name: str, sample: Sequence[str], decimal: DecimalMark | None) -> None:
         self.index = index
         self.name = name
         self.decimal = decimal
@@ -60,7 +60,7 @@ class NumberColumn:
                     self._doubt = line, cell
                     return
 
-    def follow(self, others: set[Decimal], comma_delimited: bool) -> None:
+    def follow(self, others: set[DecimalMark], comma_delimited: bool) -> None:
         """With no evidence of its own, go by the other columns if they agree."""
         if self.decimal is None and self._doubt is not None:
             line, cell = self._doubt
@@ -131,7 +131,7 @@ class NumberColumn:
                 pass
         if is_missing(cell):
             return math.nan
-        number = read_number(cell) if len(cell) <= 100 else None
+        number = read_number(cell) if len(cell) <= MAX_CHARACTERS else None
         if number is not None and number.unit in ("", self.unit):
             value = number.comma if self.decimal == "comma" else number.point
             if value is not None:

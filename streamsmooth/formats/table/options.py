@@ -8,13 +8,12 @@ import msgspec
 from msgspec import Meta
 
 from streamsmooth.errors import UserError
+from streamsmooth.values.dates import DateOrder
+from streamsmooth.values.numbers import DecimalMark
 from streamsmooth.values.times import time_zone
 
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
-Decimal = Literal["point", "comma"]
-DateOrder = Literal["dmy", "mdy", "ymd"]
 
-NO_TIME = "none"
 _DELIMITER_NAMES = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
 HELP = {
@@ -22,7 +21,7 @@ HELP = {
     "Repeat for more. Default: every numeric column.",
     "time": "The time column, or 'DATE+TIME' for a pair of columns, or 'none'. Default: an evident one.",
     "keys": "A column that names the sensor; each sensor is treated on its own. Repeat for more.",
-    "dt": "Seconds between rows, where there is no time column.",
+    "dt": "The time between rows, where there is no time column: 0.01 (seconds) or 10ms.",
     "time_unit": "What a numeric time counts; 'excel' is a spreadsheet's date number. "
     "Default: the unit in the column's name, else seconds or epoch time.",
     "timezone": "The zone of times that state none, such as Europe/Berlin or +01:00.",
@@ -46,7 +45,7 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
     time_unit: Annotated[TimeUnit | None, Meta(description=HELP["time_unit"])] = None
     timezone: Annotated[str | None, Meta(description=HELP["timezone"])] = None
     delimiter: Annotated[str | None, Meta(description=HELP["delimiter"])] = None
-    decimal: Annotated[Decimal | None, Meta(description=HELP["decimal"])] = None
+    decimal: Annotated[DecimalMark | None, Meta(description=HELP["decimal"])] = None
     date_order: Annotated[DateOrder | None, Meta(description=HELP["date_order"])] = None
     encoding: Annotated[str | None, Meta(description=HELP["encoding"])] = None
     header_line: Annotated[int | None, Meta(description=HELP["header_line"])] = None

@@ -8,15 +8,16 @@ from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.columns import assign_roles
 from streamsmooth.formats.table.delimited import DelimitedTable
 from streamsmooth.formats.table.json_lines import JsonLines
-from streamsmooth.formats.table.layout import Layout, find_layout
-from streamsmooth.formats.table.names import is_time_name, matches
+from streamsmooth.formats.table.layout import TableLayout, find_layout
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.order import OldestFirst
 from streamsmooth.formats.table.rows import Cells, is_comment
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.text import Lines, LineSplitter
 from streamsmooth.records import Input
+from streamsmooth.values.names import best_matches
 from streamsmooth.values.text import quoted
+from streamsmooth.values.time_names import is_time_name
 
 CHUNK_BYTES = 1 << 19
 HEAD_LINES = 1000
@@ -128,7 +129,7 @@ class TableReader:
             raise UserError(_no_rows(content, len(head) if len(head) < len(self._head.texts) else None))
         return self._begin(layout)
 
-    def _is_convincing(self, layout: Layout) -> bool:
+    def _is_convincing(self, layout: TableLayout) -> bool:
         """From a line or two, 'Operator,Ann' and 'Samples,8192' would pass for a header and a row."""
         asked = [*self._options.fields, *self._options.keys]
         kinds = [kind_of(cell) for cell in layout.sample[-1]]
@@ -137,10 +138,10 @@ class TableReader:
         if kinds[0] is not Kind.WORDS or len(layout.sample) >= 5:
             return layout.header is not None or Kind.WORDS not in kinds or len(layout.sample) >= 5
         if asked:
-            return all(any(matches(name, column) for column in layout.names) for name in asked)
+            return all(best_matches(name, layout.names) for name in asked)
         return any(map(is_time_name, layout.names[1:]))
 
-    def _begin(self, layout: Layout) -> list[Input]:
+    def _begin(self, layout: TableLayout) -> list[Input]:
         head, self._head = self._head, Lines([])
         self._table = DelimitedTable(
             layout, assign_roles(layout, self._options, self._guess_x), self._options
