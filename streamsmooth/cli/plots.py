@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from streamsmooth.connectors.files.whole_file import check_folder, refuse_to_replace, whole_file
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.table import Table
-from streamsmooth.formats.table.names import bracketed
 from streamsmooth.records import Block
+from streamsmooth.values.time_names import bracketed
 
 T = TypeVar("T")
 

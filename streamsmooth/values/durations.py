@@ -18,7 +18,7 @@ Duration = str | timedelta
 Steps = TypeVar("Steps", float, NDArray[np.float64])
 
 UNIT_SECONDS = {
-    unit: Decimal(length)
+    unit: Decimal(str(length))
     for unit, length in {
         "ns": "1e-9",
         "us": "1e-6",

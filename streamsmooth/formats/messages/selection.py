@@ -55,7 +55,8 @@ def select(
         raise UnusableError("name_too_long", f"a field's name is longer than {MAX_NAME} characters")
     # A message may lack the time or a key, and then another field must not stand in for it.
     key_paths = tuple(_one(key, paths, Match.PATH_END) for key in keys)
-    time_path, open_paths, notice = None, (), None
+    time_path = notice = None
+    open_paths: tuple[str, ...] = ()
     if time is None:
         asked = {folded(name) for name in (*fields, *keys)}
         time_path, open_paths, notice = _evident_time(
