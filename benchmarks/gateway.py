@@ -123,7 +123,7 @@ def latency(rate=1000, seconds=15, settling=2000):
 async def checkpoint_milliseconds(sensors, changed):
     pipeline, costs = Pipeline(FILTER), []
     with tempfile.TemporaryDirectory() as path, StateFolder(path) as folder:
-        state = PipelineState(folder, "benchmark", pipeline.fingerprint, 0)
+        state = PipelineState(folder, "benchmark", pipeline.fingerprint)
         state.begin(None)
         for turn in range(WINDOW + 10):
             for sensor in range(sensors) if turn == 0 else range(0, sensors, sensors // changed):

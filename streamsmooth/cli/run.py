@@ -88,7 +88,7 @@ def _run(config: Config, watch: bool) -> None:
 
 def _serve(gateway: "Gateway", observer: "Observer | None") -> int:
     """Run the gateway, and return the number of the signal that stopped it, or 0."""
-    loop, stop = asyncio.SelectorEventLoop(), asyncio.Event()
+    loop, stop = asyncio.new_event_loop(), asyncio.Event()
     received = 0
 
     def ask_to_stop(number: int, frame: object) -> None:

@@ -11,9 +11,6 @@ from streamsmooth.records import Input, Result
 # Reasons for passing over a message that is not at fault.
 REDELIVERED, OWN_OUTPUT = "redelivered", "own_output"
 
-# 32,768 MQTT receipts: more than can be unacknowledged, and too few for a packet id to come round again.
-RECEIPT_BYTES_KEPT = 6 * 32768
-
 
 @dataclass(slots=True)
 class Batch:
@@ -23,6 +20,7 @@ class Batch:
     acknowledge: Callable[[], None] | None = None
     receipts: bytes = b""  # saved with the effect, so that the source knows these inputs if they come again
     urgent: bool = False  # the sender may be waiting for acknowledgements
+    replaces: bool = False  # `receipts` takes the place of all those saved before, instead of following them
 
 
 class Connector:

@@ -1,5 +1,6 @@
 """MQTT topic filters, and the templates that name output topics."""
 
+import functools
 import re
 from collections.abc import Iterable
 from urllib.parse import quote
@@ -35,8 +36,16 @@ def check_topic(topic: str, purpose: str) -> None:
 
 
 def without_share(subscription: str) -> str:
-    """The topic filter itself, where a subscription is written $share/GROUP/FILTER."""
-    return re.sub(r"^\$share/[^/]+/", "", subscription)
+    """The topic filter itself, where a subscription is written $share/GROUP/FILTER or $queue/FILTER."""
+    return re.sub(r"^\$(?:share/[^/]+|queue)/", "", subscription)
+
+
+@functools.lru_cache(maxsize=64)
+def as_rewritten(topics: re.Pattern[str]) -> re.Pattern[str]:
+    """The same topics, also as RabbitMQ delivers them: it turns each dot into a slash."""
+    return re.compile(
+        re.sub(r"\\.", lambda m: "[./]" if m[0] == r"\." else m[0], topics.pattern), topics.flags
+    )
 
 
 def subscription_pattern(subscription: str) -> re.Pattern[str]:

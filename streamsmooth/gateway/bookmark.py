@@ -71,4 +71,6 @@ class BookmarkedFile(Source):
                     cut = first < self._done and isinstance(item, Block)
                     items.append(_from_row(item, self._done - first) if cut else item)  # type: ignore[arg-type]
             if items:
-                yield Batch(items, receipts=_BOOKMARK.pack(self._size, self._checksum, row, keyed))
+                yield Batch(
+                    items, receipts=_BOOKMARK.pack(self._size, self._checksum, row, keyed), replaces=True
+                )

@@ -74,7 +74,7 @@ class Route:
             ({*options_of(LineOptions)}, source not in ("file", "mqtt"), "a serial, TCP or UDP source"),
             ({*options_of(MqttOptions), "status", "dead_letter"}, "mqtt" in self._kinds, "an MQTT broker"),
             ({"discovery", "measurement", "retain"}, sink == "mqtt", "an MQTT sink"),
-            ({"ca_file", "cert_file", "key_file", "insecure"}, encrypted, "mqtts:// or wss://"),
+            ({"ca_file", "cert_file", "key_file", "insecure", "alpn"}, encrypted, "mqtts:// or wss://"),
         ]
         general = {*options_of(PayloadOptions), *options_of(PipelineOptions), *settings.inherited}
         for keys, met, what in needs:

@@ -70,6 +70,7 @@ class Runner:
         self._acknowledgements: list[Callable[[], None]] = []
         self._unacknowledged, self._settled = 0, asyncio.Event()
         self._receipts: list[bytes] = []
+        self._replaces = False
         self._last_input = self._backlogged = 0.0
         self._alarm = math.inf
         self._waiting_since: dict[str, float] = {}
@@ -156,6 +157,8 @@ class Runner:
         if batch.acknowledge:
             self._acknowledgements.append(batch.acknowledge)
             self._unacknowledged += len(batch.items)
+        if batch.replaces:
+            self._receipts, self._replaces = [], True
         if batch.receipts:
             self._receipts.append(batch.receipts)
         if batch.urgent:
@@ -218,9 +221,10 @@ class Runner:
             changes = self.pipeline.take_changes() if self._state else {}
             acknowledgements, receipts = self._acknowledgements, b"".join(self._receipts)
             self._acknowledgements, self._receipts, covered = [], [], self._unacknowledged
+            replaces, self._replaces = self._replaces, False
         await self._timed("confirm", self.sink.confirm())
         if self._state and (changes or receipts):
-            await self._timed("save", self._state.save(changes, receipts))
+            await self._timed("save", self._state.save(changes, receipts, replaces))
             self.checkpoints += 1
         for acknowledge in acknowledgements:
             acknowledge()

@@ -7,7 +7,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 
-from streamsmooth.connectors.base import RECEIPT_BYTES_KEPT, StoppedEarlyError
+from streamsmooth.connectors.base import StoppedEarlyError
 from streamsmooth.connectors.files.source import FileSource, Progress
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.bookmark import BookmarkedFile
@@ -103,7 +103,7 @@ class Gateway:
     def _restore(self, folder: StateFolder) -> dict[str, PipelineState]:
         states = {}
         for name, route in self.routes.items():
-            state = states[name] = PipelineState(folder, name, route.pipeline.fingerprint, RECEIPT_BYTES_KEPT)
+            state = states[name] = PipelineState(folder, name, route.pipeline.fingerprint)
             if sensors := state.restore(route.pipeline.load):
                 logger.info("%sresuming %s sensor(s) from %s", _label(name), f"{sensors:,}", folder.folder)
         for name, route in self.routes.items():  # nothing is written before all has been found sound

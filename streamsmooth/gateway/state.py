@@ -148,9 +148,9 @@ class StateFolder:
 class PipelineState:
     """One pipeline's part of the folder. Nothing is written until `begin`."""
 
-    def __init__(self, folder: StateFolder, name: str, fingerprint: str, receipt_bytes: int) -> None:
+    def __init__(self, folder: StateFolder, name: str, fingerprint: str) -> None:
         self._folder = folder
-        self._name, self._fingerprint, self._receipt_bytes = name, fingerprint, receipt_bytes
+        self._name, self._fingerprint = name, fingerprint
         # 23 letters and digits are what every broker must accept.
         self.client_id = "smooth" + hashlib.sha256(f"{folder.identity}/{name}".encode()).hexdigest()[:17]
         with folder.errors():
@@ -211,11 +211,11 @@ class PipelineState:
             if self.changed:
                 self._database.execute("DELETE FROM sensors WHERE pipeline = ?", (self._id,))
 
-    async def save(self, changes: dict[str, bytes | None], receipts: bytes) -> None:
+    async def save(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool = False) -> None:
         """Return once these sensors and receipts are on the disk, all of them or none."""
-        await asyncio.wrap_future(self._folder.writer.submit(self._write, changes, receipts))
+        await asyncio.wrap_future(self._folder.writer.submit(self._write, changes, receipts, replaces))
 
-    def _write(self, changes: dict[str, bytes | None], receipts: bytes) -> None:
+    def _write(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool) -> None:
         cells: list[object] = []
         evicted = []
         for name, state in changes.items():
@@ -238,12 +238,10 @@ class PipelineState:
                     some,
                 )
             self._database.executemany("DELETE FROM sensors WHERE pipeline = ? AND sensor = ?", evicted)
+            if replaces:
+                self._database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
             if receipts:
                 self._position += len(receipts)
                 self._database.execute(
                     "INSERT INTO receipts VALUES (?, ?, ?)", (self._id, self._position, receipts)
-                )
-                self._database.execute(
-                    "DELETE FROM receipts WHERE pipeline = ? AND position <= ?",
-                    (self._id, self._position - self._receipt_bytes),
                 )

@@ -104,7 +104,7 @@ class Stage(Source, Sink):
     async def confirm(self):
         await self._step("confirm")
 
-    async def save(self, changes, receipts):
+    async def save(self, changes, receipts, replaces):
         await self._step("save")
 
 

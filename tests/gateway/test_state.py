@@ -171,18 +171,18 @@ def test_a_file_in_place_of_the_folder(cli, tmp_path):
 
 async def test_a_checkpoint_writes_what_changed_and_old_receipts_go(tmp_path):
     with StateFolder(tmp_path) as folder:
-        state = PipelineState(folder, "p", "settings", receipt_bytes=4)
+        state = PipelineState(folder, "p", "settings")
         state.begin("in/#")
         await state.save({str(n): b"old" for n in range(1000)}, b"aa")
         before = folder.database.total_changes
         await state.save({"1": b"new", "2": None}, b"")
         assert folder.database.total_changes - before == 2
         for receipts in (b"bb", b"cc"):
-            await state.save({}, receipts)
+            await state.save({}, receipts, replaces=receipts == b"bb")
     with StateFolder(tmp_path) as folder:
-        again, sensors = PipelineState(folder, "p", "settings", receipt_bytes=4), {}
+        again, sensors = PipelineState(folder, "p", "settings"), {}
         assert again.restore(sensors.__setitem__) == 999
-        assert PipelineState(folder, "q", "settings", 4).client_id != again.client_id == state.client_id
+        assert PipelineState(folder, "q", "settings").client_id != again.client_id == state.client_id
     assert (sensors["1"], sensors["3"], again.receipts, again.subscriptions) == (
         b"new",
         b"old",

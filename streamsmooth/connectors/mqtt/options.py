@@ -13,6 +13,7 @@ from msgspec import Meta
 from streamsmooth.errors import UserError
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_MAX_NAME_BYTES = 65_000  # a string in a packet has at most 65,535, and a client id is given a suffix
 
 
 class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -42,6 +43,10 @@ class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
     key_file: Annotated[str | None, Meta(description="Its private key, if in a file of its own.")] = None
     insecure: Annotated[bool, Meta(description="Do not verify the broker's certificate.")] = False
     websocket_path: Annotated[str, Meta(pattern=r"^/\S*$", description="HTTP path for ws and wss.")] = "/mqtt"
+    alpn: Annotated[
+        str | None,
+        Meta(description="Protocol name to offer in TLS, such as x-amzn-mqtt-ca."),
+    ] = None
 
     def __repr__(self) -> str:
         return "MqttOptions(...)"  # it holds a password
@@ -85,6 +90,13 @@ class Broker:
                 f"the certificates for {self} cannot be used ({error.strerror}): ca_file, cert_file and "
                 "key_file must be PEM files, and the key must be the certificate's and not encrypted"
             ) from None
+        if options.ca_file:
+            # Python 3.13 wants extensions that a home-made CA lacks. Chain and name are still checked.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        if options.alpn:
+            if not re.fullmatch("[!-~]{1,255}", options.alpn):
+                raise UserError(f"alpn is one protocol name, such as mqtt, not {options.alpn!r}")
+            context.set_alpn_protocols([options.alpn])
         if options.insecure:
             context.check_hostname = False
             context.verify_mode = ssl.CERT_NONE
@@ -114,4 +126,10 @@ def parse_url(url: str, options: MqttOptions | None = None) -> tuple[Broker, str
     password = secret or options.password or os.environ.get("STREAMSMOOTH_PASSWORD")
     if (secret or options.password) and not username:
         raise UserError("a password needs a user name: set username")
+    for name, text in (("username", username), ("password", password), ("client_id", options.client_id)):
+        if text and (
+            len(text.encode(errors="replace")) > _MAX_NAME_BYTES
+            or (name != "password" and not text.isprintable())
+        ):
+            raise UserError(f"{name} must be printable text of at most {_MAX_NAME_BYTES:,} bytes")
     return Broker(scheme, host, port or DEFAULT_PORTS[scheme], options, username, password), topic

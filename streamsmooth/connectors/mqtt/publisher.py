@@ -3,146 +3,179 @@
 import asyncio
 import contextlib
 import secrets
-from collections import Counter, deque
-from typing import NamedTuple
+import time
+from collections.abc import Callable
+from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.properties import Properties
-from paho.mqtt.reasoncodes import ReasonCode
+import mqtt5
 
-from streamsmooth.connectors.mqtt.link import Link
+from streamsmooth.connectors.mqtt.link import Link, Retry
 from streamsmooth.connectors.mqtt.options import Broker
-from streamsmooth.connectors.throttle import Throttle
+from streamsmooth.connectors.mqtt.outbox import Outbox
+from streamsmooth.connectors.mqtt.packet_reader import FAILURE, RETAIN, Delivery, reason_text
+from streamsmooth.connectors.mqtt.session import Publication, Session
+from streamsmooth.connectors.mqtt.status import OFFLINE, ONLINE, LastWill
 from streamsmooth.errors import UserError
-from streamsmooth.formats.topics import check_topic, publishable
-from streamsmooth.values.text import printable
+from streamsmooth.formats.topics import as_rewritten, check_topic, publishable, subscription_pattern
+from streamsmooth.values.warning_limiter import WarningLimiter
 
 MAX_WAITING = 1000
-_MAX_IN_FLIGHT = 100
-_PASSING_REFUSALS = {128, 131, 145, 151}  # unspecified, the broker's own trouble, id in use, quota
+_FAREWELL = 1.0  # seconds for the last messages, and as many for the last status
 
-
-class _Message(NamedTuple):
-    number: int
-    topic: str
-    payload: bytes
-    retain: bool
-    is_output: bool
+Subscriber = Callable[[str, bytes, bool], None]  # takes a topic, a payload, and whether it was retained
 
 
 class Publisher(Link):
-    """`status` is a topic that holds "online" while connected, and "offline" otherwise."""
+    """`status` is a topic that holds "online" while connected, and "offline" otherwise.
+
+    Each function in `on_connect` is called whenever a connection has been made, and may submit messages.
+    """
 
     def __init__(self, broker: Broker, status: str | None = None) -> None:
         name = broker.options.client_id
         super().__init__(broker, f"{name}-out" if name else f"smooth{secrets.token_hex(8)}", "publishing")
+        self.status = status
+        self.on_connect: list[Callable[[], None]] = []
+        self._warnings = WarningLimiter(time.monotonic)
+        self._outbox = Outbox(broker, self._warnings.warn, time.monotonic)
+        self.dropped = self._outbox.dropped
+        self._subscribers: list[tuple[str, Callable[[str], object], Subscriber]] = []
+        self._leaving = False
+        self._will = None
         if status is not None:
             check_topic(status, "status")
-        self.status = status
-        self.dropped: Counter[str] = Counter()
-        self._waiting: deque[_Message] = deque()
-        self._in_flight: dict[int, _Message] = {}
-        self._submitted = 0
-        self._window = _MAX_IN_FLIGHT
-        self._throttle = Throttle()
+            self._will = LastWill(status)
+            self.subscribe(status, self._on_status)
 
     @property
     def full(self) -> bool:
-        return len(self._waiting) >= MAX_WAITING
+        return len(self._outbox.waiting) >= MAX_WAITING
 
     @property
     def congested(self) -> bool:
         """So full that even messages which cannot wait for room should be left out."""
-        return len(self._waiting) >= 2 * MAX_WAITING
+        return len(self._outbox.waiting) >= 2 * MAX_WAITING
 
-    def submit(self, topic: str, payload: bytes, retain: bool = False, *, is_output: bool = True) -> None:
-        """Queue a message. If the broker refuses one that is not an output, that is only logged."""
+    def subscribe(self, topic: str, subscriber: Subscriber) -> None:
+        """Listen at QoS 0, on this connection and each later one. For signals: no reading pauses for it."""
+        self._subscribers.append((topic, as_rewritten(subscription_pattern(topic)).fullmatch, subscriber))
+        if self._session and self.connected:
+            self._session.subscribe(topic, 0)
+            self._send()
+
+    def submit(
+        self,
+        topic: str,
+        payload: bytes,
+        retain: bool = False,
+        *,
+        is_output: bool = True,
+        shorten: Callable[[int], bytes | None] | None = None,
+    ) -> None:
+        """Queue a message, to go out with the others of this turn of the event loop.
+
+        If the broker refuses one that is not an output, that is only logged. If it is too large,
+        `shorten(size)` may give a payload of at most that size.
+        """
         if not publishable(topic):
             self.dropped["bad_topic"] += is_output
-            self._throttle.warn("topic", f"not published, as its topic is too long or deep: {topic}")
+            self._warnings.warn("topic", f"not published, as its topic is too long or deep: {topic}")
             return
-        self._submitted += 1
-        self._waiting.append(_Message(self._submitted, topic, payload, retain, is_output))
-        self._send()
+        self._outbox.add(Publication(topic, payload, retain, is_output, shorten))
+        if not self._flush_is_due:
+            self._flush_soon()
 
     async def room(self) -> None:
-        await self._until(lambda: len(self._waiting) < MAX_WAITING // 2)
+        await self._until(lambda: len(self._outbox.waiting) < MAX_WAITING // 2)
 
     async def confirm(self) -> None:
-        last = self._submitted
-        await self._until(lambda: self._oldest_unconfirmed() > last)
+        last = self._outbox.submitted
+        await self._until(lambda: self._outbox.confirmed_up_to(last))
 
     async def __aexit__(self, *exception: object) -> None:
+        self._leaving = True
         try:
-            if self._client and self.connected:
-                self._client.on_message = self._failure = None
-                with contextlib.suppress(TimeoutError, UserError):
-                    async with asyncio.timeout(1):
-                        await self._say_farewell(self._client, tidy=not any(exception))
+            if self.connected and not any(exception):
+                await self._briefly(self.confirm)
+            if self.status is not None and not await self._say_farewell(self.status):
+                self._end(None)  # with no DISCONNECT, the broker publishes the will
         finally:
             await super().__aexit__(*exception)
+            self._outbox.lost(ConnectionError())
+            self._leaving = False
 
-    async def _say_farewell(self, client: Client, tidy: bool) -> None:
-        if tidy:
-            await self.confirm()
-        if self.status is not None:  # a clean disconnection discards the will, so say the same ourselves
-            farewell = client.publish(self.status, b"offline", qos=1, retain=True)
-            await self._until(lambda: farewell.rc or farewell.is_published())
+    async def _say_farewell(self, status: str) -> bool:
+        """A clean disconnection discards the will, so say the same ourselves."""
+        session = self._session
+        if not (session and self.connected) or self._failure or self._outbox.waiting:
+            return False
+        self.submit(status, OFFLINE, retain=True, is_output=False)
+        return await self._briefly(self.confirm)
 
-    def _oldest_unconfirmed(self) -> int:
-        for message in self._in_flight.values():
-            if message.number:
-                return message.number
-        return next((message.number for message in self._waiting if message.number), self._submitted + 1)
-
-    def _prepare(self, client: Client) -> None:
-        client.max_inflight_messages = 0  # the window is kept here, since only CONNACK tells its size
-        client.on_publish = self._on_publish
-        if self.status is not None:
-            client.will_set(self.status, b"offline", qos=1, retain=True)
-            client.on_message = self._on_status
-
-    def _established(self, client: Client, resumed: bool, properties: Properties | None) -> None:
-        self._window = min(_MAX_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _MAX_IN_FLIGHT))
-        self._waiting.extendleft(message for message in reversed(self._in_flight.values()) if message.number)
-        self._in_flight.clear()
-        if self.status is not None:
-            self._waiting.appendleft(_Message(0, self.status, b"online", True, False))
-            client.subscribe(self.status)
-        self._send()
-
-    def _on_status(self, client: Client, _: object, message: MQTTMessage) -> None:
-        """After a power cut, the will of the last run's connection can come later than our "online"."""
-        if message.payload == b"offline" and not message.retain:
-            self.submit(message.topic, b"online", retain=True, is_output=False)
-
-    def _send(self) -> None:
-        client, qos = self._client, self.broker.options.qos
-        while client and self.connected and self._waiting and len(self._in_flight) < self._window:
-            message = self._waiting.popleft()
-            self._in_flight[client.publish(message.topic, message.payload, qos, message.retain).mid] = message
-
-    def _on_publish(
-        self, client: Client, _: object, mid: int, reason: ReasonCode, properties: object
-    ) -> None:
-        self._packets += 1
-        message = self._in_flight.get(mid)
-        if message and self.connected and not (reason.is_failure and self._must_keep(message, reason)):
-            del self._in_flight[mid]
-            self._send()
-        if self._waiters:
-            self._wake()
-
-    def _must_keep(self, message: _Message, reason: ReasonCode) -> bool:
-        """Report a refused message, and say whether it still has to be delivered."""
-        refusal = f"refused the publication to {printable(message.topic)} ({reason})"
-        if message.is_output and self.broker.options.refused == "stop":
-            if reason.value in _PASSING_REFUSALS:
-                self._end(ConnectionError(f"the broker {refusal}"))
-            else:
-                advice = "allow it in the broker's access list, or set refused to drop"
-                self._fail(UserError(f"{self.broker} {refusal}: {advice}"))
-            return True
-        self.dropped["refused"] += message.is_output
-        self._throttle.warn("refused", f"{self.broker} {refusal}")
+    async def _briefly(self, work: Callable[[], Any]) -> bool:
+        with contextlib.suppress(TimeoutError, UserError):
+            async with asyncio.timeout(_FAREWELL):
+                await work()
+                return True
         return False
+
+    def _flush(self) -> None:
+        if self.connected:
+            waiting = len(self._outbox.waiting)
+            self._after_reading()
+            self._send()
+            if self._waiters and len(self._outbox.waiting) < waiting:
+                self._wake()  # what was dropped will bring no answer to do so
+
+    def _after_reading(self) -> None:
+        self._outbox.send()
+        if self._outbox.failure:
+            self._fail(self._outbox.failure)
+
+    def _hello(self) -> dict[str, Any]:
+        return {"will": self._will and self._will.offered}
+
+    def _established(self, session: Session, welcome: mqtt5.ConnAckPacket) -> None:
+        if self._will:
+            self._will.accepted(session.version5)
+            if not self._will.offered.retain:
+                loss = f"after a crash, only those subscribed to {self.status} at the time learn of it"
+                self._warnings.warn("will", f"{self.broker} does not retain a last will: {loss}")
+        self._outbox.connected(session, welcome)
+        if self.status is not None:
+            self._outbox.waiting.appendleft(Publication(self.status, ONLINE, retain=True, is_output=False))
+        for topic in dict.fromkeys(topic for topic, _, _ in self._subscribers):
+            session.subscribe(topic, 0)
+        for hook in self.on_connect:
+            hook()
+
+    def _lost(self, error: Exception) -> Retry:
+        if self._outbox.lost(error):
+            return Retry.SOON
+        return Retry.AT_ONCE if self._will and self._will.lost(error, self._version5) else Retry.LATER
+
+    def on_confirmed(self, publications: list[Publication]) -> None:
+        self._outbox.confirmed(publications)
+
+    def on_refused(self, publication: Publication, code: int) -> None:
+        self._outbox.refused(publication, code)
+
+    def on_subscribed(self, topic: str, code: int) -> None:
+        if code >= FAILURE and topic != self.status:  # a login may well write its status without reading it
+            self._warnings.warn(
+                "subscription", f"{self.broker} refused the subscription to {topic} ({reason_text(code)})"
+            )
+
+    def on_deliveries(self, deliveries: list[Delivery]) -> None:
+        assert self._session
+        if owed := [packet_id for _, _, packet_id, _ in deliveries if packet_id]:
+            self._session.acknowledge(owed)
+        for topic, payload, _, flags in () if self._leaving else deliveries:
+            for _, covers, subscriber in self._subscribers:
+                if covers(topic):
+                    subscriber(topic, payload, bool(flags & RETAIN))
+
+    def _on_status(self, topic: str, payload: bytes, retained: bool) -> None:
+        """After a power cut, the will of the last run's connection can come later than our "online"."""
+        if payload == OFFLINE and not retained:
+            self.submit(topic, ONLINE, retain=True, is_output=False)

@@ -1,6 +1,9 @@
 """Publishing results to a broker."""
 
+import bisect
+import functools
 import re
+import time
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -8,14 +11,16 @@ import msgspec
 
 from streamsmooth.connectors.base import Sink
 from streamsmooth.connectors.mqtt.options import MqttOptions, parse_url
+from streamsmooth.connectors.mqtt.packet_reader import CutPayload
 from streamsmooth.connectors.mqtt.publisher import Publisher
-from streamsmooth.connectors.throttle import Throttle
 from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT, each_output
 from streamsmooth.formats.output.messages import MessageEncoder
 from streamsmooth.formats.topics import any_of, check_topic
 from streamsmooth.records import Result, Unusable
+from streamsmooth.values.warning_limiter import WarningLimiter
 
 MAX_DEAD_LETTER_BYTES = 4096
+_TOPIC_KEPT = 200  # characters, however short a letter has to be: it is of no use without its topic
 
 
 class MqttSink(Sink):
@@ -77,17 +82,32 @@ class DeadLetters:
     def __init__(self, publisher: Publisher, topic: str) -> None:
         check_topic(topic, "dead_letter")
         self._publisher, self._topic = publisher, topic
-        self._throttle = Throttle()
+        self._warnings = WarningLimiter(time.monotonic)
 
     def __call__(self, item: Unusable) -> None:
         if self._publisher.congested:
-            self._throttle.warn("full", "dead letters are being left out: the broker is not keeping up")
+            self._warnings.warn("full", "dead letters are being left out: the broker is not keeping up")
             return
-        letter = {
-            "reason": item.reason,
-            "detail": item.detail.encode(errors="backslashreplace").decode(),
-            "topic": item.topic,
-            "payload": item.payload[:MAX_DEAD_LETTER_BYTES].decode(errors="backslashreplace"),
-            "bytes": len(item.payload),
-        }
-        self._publisher.submit(self._topic, msgspec.json.encode(letter), is_output=False)
+        shorten = functools.partial(_shortened_letter, item)
+        self._publisher.submit(
+            self._topic, _letter(item, MAX_DEAD_LETTER_BYTES), is_output=False, shorten=shorten
+        )
+
+
+def _letter(item: Unusable, kept: int) -> bytes:
+    """With at most `kept` bytes of the payload, and as many characters of the other texts."""
+    letter = {
+        "reason": item.reason,
+        "detail": item.detail[:kept].encode(errors="backslashreplace").decode(),
+        "topic": item.topic and item.topic[: max(kept, _TOPIC_KEPT)],
+        "payload": item.payload[:kept].decode(errors="backslashreplace"),
+        "bytes": item.payload.size if isinstance(item.payload, CutPayload) else len(item.payload),
+    }
+    return msgspec.json.encode(letter)
+
+
+def _shortened_letter(item: Unusable, room: int) -> bytes | None:
+    """The fullest letter of at most `room` bytes, if there is one."""
+    kept = bisect.bisect_right(range(MAX_DEAD_LETTER_BYTES), room, key=lambda kept: len(_letter(item, kept)))
+    letter = _letter(item, max(kept - 1, 0))
+    return letter if len(letter) <= room else None
