@@ -46,6 +46,7 @@ from .gateway.api import run as run
 from .gateway.api import stream as stream
 from .pipeline.pipeline import Pipeline as Pipeline
 from .records import Block as Block
+from .records import Lost as Lost
 from .records import Output as Output
 from .records import OutputBlock as OutputBlock
 from .records import Record as Record

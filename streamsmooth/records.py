@@ -1,6 +1,8 @@
 """What goes into a pipeline and what comes out, one at a time or as columns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +34,7 @@ class Record:
     time_style: TimeStyle = SECONDS
     retained: bool = False
     age: float = 0.0  # of a reading with no time: it was taken this many seconds before it arrived
+    units: Mapping[str, str] | None = None  # by field, as far as the input states them
 
 
 @dataclass(slots=True)
@@ -46,6 +49,16 @@ class Block:
     retained: bool = False
     start: float | None = None  # instead of `time`: the first reading's, the rest following evenly
     spacing: float | None = None  # seconds between readings, if not the pipeline's `dt`
+    units: Mapping[str, str] | None = None
+
+
+@dataclass(slots=True)
+class Lost:
+    """Word that a sensor has died. It is given up at once, as if its time-out had passed."""
+
+    key: str | None = None
+    topic: str | None = None
+    time: float | None = None  # on the sensor's clock; None if the word has no time of its own
 
 
 @dataclass(slots=True)
@@ -58,6 +71,15 @@ class Unusable:
     payload: bytes = b""
 
 
+class FieldEvent(NamedTuple):
+    """Something that happened in a field, such as a peak. The members are named as they are published."""
+
+    event: str  # the kind
+    field: str
+    value: float | None
+    slope: float | None
+
+
 @dataclass(slots=True)
 class Output:
     """The estimates for one instant: NAME, NAME_d1 and so on. None is missing; never NaN."""
@@ -67,6 +89,14 @@ class Output:
     key: str | None = None
     topic: str | None = None
     time_style: TimeStyle = SECONDS
+    units: Mapping[str, str] | None = None  # by output name, as far as they are known
+
+    @property
+    def event(self) -> FieldEvent | None:
+        """The event that this output reports; None if it holds estimates, which are never text."""
+        if not isinstance(self.values.get("event"), str):
+            return None
+        return FieldEvent._make(map(self.values.get, FieldEvent._fields))
 
 
 @dataclass(slots=True)
@@ -78,7 +108,8 @@ class OutputBlock:
     key: str | None = None
     topic: str | None = None
     time_style: TimeStyle = SECONDS
+    units: Mapping[str, str] | None = None
 
 
-Input = Record | Block | Unusable
+Input = Record | Block | Lost | Unusable
 Result = Output | OutputBlock

@@ -16,7 +16,7 @@ from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.plan import Filters, Plan
 from streamsmooth.pipeline.sensor import Sensor
 from streamsmooth.pipeline.time import timing
-from streamsmooth.records import Block, Input, Record, Result
+from streamsmooth.records import Block, Input, Lost, Record, Result
 
 BACKLOG_SECONDS = 5.0  # after a restart, readings queued meanwhile must come before any time-out
 CROWDED_IDLE_SECONDS = 3600.0  # at the limit on sensors, one idle for this long makes room
@@ -108,6 +108,11 @@ class Pipeline:
                 timing.take(sensor, item.time, values, item.time_style, now - item.age, out)
         elif isinstance(item, Block):
             sensor = self._push_block(item, out)
+        elif isinstance(item, Lost):
+            name = (item.topic if item.key is None else item.key) or ""
+            if (sensor := self._sensors.get(name)) is not None and sensor.heard > -inf:
+                self._changed[name] = sensor
+                sensor._give_up(max(sensor.time, now - sensor.skew if item.time is None else item.time), out)
         else:
             self.counts.received += 1
             self._report.reject(item)
