@@ -2,14 +2,15 @@
 
 import asyncio
 import contextlib
+import time
 from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from streamsmooth.connectors.base import Sink, StoppedEarlyError
-from streamsmooth.connectors.throttle import Throttle
 from streamsmooth.gateway.runner import GRACE
 from streamsmooth.records import OutputBlock, Result
+from streamsmooth.values.warning_limiter import WarningLimiter
 
 
 def _rows(result: Result) -> int:
@@ -25,7 +26,7 @@ class DroppingSink(Sink):
         self._queued_rows = self._unconfirmed_rows = self._lost = 0
         self._work = asyncio.Event()
         self._closing = False
-        self._throttle = Throttle()
+        self._warnings = WarningLimiter(time.monotonic)
 
     @property
     def connected(self) -> bool:  # type: ignore[override]
@@ -59,7 +60,7 @@ class DroppingSink(Sink):
             rows = _rows(self._queue.popleft() if self._policy == "drop-oldest" else self._queue.pop())
             self._queued_rows -= rows
             self._lost += rows
-            self._throttle.warn(
+            self._warnings.warn(
                 "overflow", f"the sink is not keeping up, so outputs are lost ({self._policy})"
             )
         self._work.set()

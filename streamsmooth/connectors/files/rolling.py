@@ -9,16 +9,16 @@ import logging
 import math
 import os
 import secrets
-import sqlite3
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO, Self
 
 from streamsmooth.connectors.base import Sink
 from streamsmooth.connectors.files.whole_file import sync_folder
+from streamsmooth.connectors.folder_lock import folder_lock
 from streamsmooth.errors import UserError
 from streamsmooth.formats.output.writers import Writer
 from streamsmooth.records import Result
@@ -51,13 +51,8 @@ class RollingFileSink(Sink):
         self.folder.mkdir(parents=True, exist_ok=True)
         sync_folder(self.folder)
         with ExitStack() as resources:
-            try:  # SQLite's lock works on every system, and dies with the process
-                lock = resources.enter_context(closing(sqlite3.connect(self.folder / ".lock", timeout=1)))
-                lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
-            except sqlite3.Error as error:
-                if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                    raise UserError(f"another pipeline writes to {self.folder}: give each a folder") from None
-                raise UserError(f"cannot write to {self.folder}: {error}") from None
+            taken = f"another pipeline writes to {self.folder}: give each a folder"
+            resources.enter_context(folder_lock(self.folder / ".lock", taken))
             # One thread, so that files are synced and published in the order of the calls.
             self._disk = resources.enter_context(ThreadPoolExecutor(1))
             await self._wait(self._submit(self._recover))

@@ -1,7 +1,6 @@
 """A recording or a pipe as a source."""
 
 import asyncio
-import math
 import os
 import queue
 import stat
@@ -22,11 +21,11 @@ from streamsmooth.formats.table import STANDARD_STREAM, errors_named, read_again
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.records import Input
+from streamsmooth.values.warning_limiter import WarningLimiter
 
 Progress = Callable[[int, int | None], None]
 
 _SECONDS_FOR_MORE_LINES = 0.05
-_SECONDS_BETWEEN_REPORTS = 60.0
 _PIPE_READ_BYTES = 1 << 16
 
 
@@ -108,7 +107,7 @@ class FileSource(Source):
     async def _read_pipe(self) -> AsyncIterator[list[Input]]:
         pipe = self._resources.enter_context(closing(_Pipe(self._open)))
         reader = self._reader
-        held_since, reported = time.monotonic(), -math.inf
+        held_since, reports = time.monotonic(), WarningLimiter(time.monotonic)
         while True:
             was_waiting = reader.waiting
             chunk = await pipe.read(_SECONDS_FOR_MORE_LINES if was_waiting else None)
@@ -121,8 +120,7 @@ class FileSource(Source):
                 yield self._feed(chunk)
             if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.empty():
                 yield reader.hurry(now - held_since)
-            if reader.tally and now - reported > _SECONDS_BETWEEN_REPORTS and not pipe.ended:
-                reported = now
+            if reader.tally and not pipe.ended and reports.admits("tally"):
                 reader.tally.report()
 
 

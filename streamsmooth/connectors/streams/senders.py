@@ -2,7 +2,7 @@
 
 import logging
 
-from streamsmooth.connectors.streams.links import explain
+from streamsmooth.connectors.streams.wires import explain
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, TypeVar
 
-from streamsmooth.connectors.streams.links import LinkOptions, LinkSink, LinkSource
+from streamsmooth.connectors.streams.wires import WireOptions, WireSink, WireSource
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions
@@ -17,7 +17,7 @@ Returned = TypeVar("Returned")
 _MAX_BAUD = 100_000_000
 
 
-class SerialOptions(LinkOptions, frozen=True, kw_only=True):
+class SerialOptions(WireOptions, frozen=True, kw_only=True):
     """The query of a `serial://` URL."""
 
     baud: int = 9600
@@ -33,7 +33,7 @@ class SerialOptions(LinkOptions, frozen=True, kw_only=True):
             )
 
 
-class _SerialLink:
+class _SerialWire:
     """pyserial blocks, so one thread makes every call: closing can then never overtake a read."""
 
     mid_stream = True
@@ -98,7 +98,7 @@ class _SerialLink:
         return f"The serial ports here are {', '.join(ports)}." if ports else "No serial port is plugged in."
 
 
-class SerialSource(LinkSource):
+class SerialSource(WireSource):
     """Reads an instrument's lines, and carries on when it is plugged in again."""
 
     def __init__(
@@ -109,12 +109,12 @@ class SerialSource(LinkSource):
         payloads: PayloadOptions | None = None,
     ) -> None:
         options = options or SerialOptions()
-        super().__init__(_SerialLink(device, options), options, LineDecoder(lines, payloads))
+        super().__init__(_SerialWire(device, options), options, LineDecoder(lines, payloads))
 
 
-class SerialSink(LinkSink):
+class SerialSink(WireSink):
     """Writes one line for each result to a serial port."""
 
     def __init__(self, device: str, options: SerialOptions | None = None, format: str | None = None) -> None:
         options = options or SerialOptions()
-        super().__init__(_SerialLink(device, options), options, format)
+        super().__init__(_SerialWire(device, options), options, format)

@@ -8,8 +8,8 @@ from collections.abc import AsyncIterator
 from typing import Self
 
 from streamsmooth.connectors.base import Batch, Source
-from streamsmooth.connectors.streams.links import LinkOptions, LinkSink, LinkSource
 from streamsmooth.connectors.streams.senders import Address, Senders
+from streamsmooth.connectors.streams.wires import WireOptions, WireSink, WireSource
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions
@@ -21,7 +21,7 @@ _CONNECT_SECONDS, _RESET_SECONDS = 5.0, 0.5
 _CHUNK = 1 << 14
 
 
-class TcpOptions(LinkOptions, frozen=True, kw_only=True):
+class TcpOptions(WireOptions, frozen=True, kw_only=True):
     """The query of a `tcp://` URL."""
 
     listen: bool = False
@@ -37,7 +37,7 @@ def _probe_when_idle(writer: asyncio.StreamWriter) -> None:
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
-class _TcpLink:
+class _TcpWire:
     mid_stream = False
 
     def __init__(self, address: Address) -> None:
@@ -156,7 +156,7 @@ class TcpSource(Source):
         if options.listen or address.host in ("0.0.0.0", "::"):
             self._source = _Listener(address, options, senders)
         else:
-            self._source = LinkSource(_TcpLink(address), options, senders.decoder(address.host))
+            self._source = WireSource(_TcpWire(address), options, senders.decoder(address.host))
 
     @property
     def connected(self) -> bool:  # type: ignore[override]
@@ -173,7 +173,7 @@ class TcpSource(Source):
         return aiter(self._source)
 
 
-class TcpSink(LinkSink):
+class TcpSink(WireSink):
     """Connects to a server and writes one line for each result."""
 
     def __init__(
@@ -182,4 +182,4 @@ class TcpSink(LinkSink):
         options = options or TcpOptions()
         if options.listen or options.by_sender:
             raise UserError("a tcp sink connects to a server; listen and by_sender are for a source")
-        super().__init__(_TcpLink(Address("tcp", host, port)), options, format)
+        super().__init__(_TcpWire(Address("tcp", host, port)), options, format)

@@ -12,8 +12,8 @@ from typing import Any, Self
 import msgspec
 
 from streamsmooth.connectors.base import Batch, Sink, Source
-from streamsmooth.connectors.streams.links import LineEncoder, explain
 from streamsmooth.connectors.streams.senders import Address, Senders
+from streamsmooth.connectors.streams.wires import LineEncoder, explain
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions

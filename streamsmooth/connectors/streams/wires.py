@@ -1,6 +1,5 @@
 """What a serial cable and a TCP connection share: a byte stream that can break and come back."""
 
-import asyncio
 import contextlib
 import logging
 import os
@@ -9,6 +8,7 @@ from typing import Protocol, Self
 
 import msgspec
 
+from streamsmooth.connectors.backoff import Backoff
 from streamsmooth.connectors.base import Batch, Connector, Sink, Source
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineDecoder
@@ -20,13 +20,13 @@ log = logging.getLogger("streamsmooth")
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0  # seconds between attempts to reopen
 
 
-class LinkOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class WireOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     send: str | None = None  # a command written, with CR LF, each time a source opens
     wait: bool = False  # if the first attempt fails, keep trying
     reconnect: bool = True
 
 
-class Link(Protocol):
+class Wire(Protocol):
     """Each method raises OSError when the other end is not there."""
 
     name: str
@@ -74,12 +74,12 @@ class LineEncoder:
         return header + rows
 
 
-class _Linked(Connector):
-    """Opens a link, and opens it again after a loss."""
+class _Wired(Connector):
+    """Opens a wire, and opens it again after a loss."""
 
-    def __init__(self, link: Link, options: LinkOptions) -> None:
-        self._link, self._options = link, options
-        self._pause = _FIRST_PAUSE
+    def __init__(self, wire: Wire, options: WireOptions) -> None:
+        self._wire, self._options = wire, options
+        self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         self._troubled = False
         self.connected = False
 
@@ -87,63 +87,63 @@ class _Linked(Connector):
         try:
             await self._open()
         except OSError as error:
-            problem = f"cannot open {self._link.name}: {explain(error)}"
+            problem = f"cannot open {self._wire.name}: {explain(error)}"
             if not self._options.wait:
-                remedy = self._link.remedy(error)
+                remedy = self._wire.remedy(error)
                 raise UserError(f"{problem}. {remedy} To wait for it, add wait=true to the URL") from None
             log.warning("%s; waiting for it", problem)
             self._troubled = True
         else:
-            log.info("connected to %s", self._link.name)
+            log.info("connected to %s", self._wire.name)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        await self._link.close()
+        await self._wire.close()
 
     async def _open(self) -> None:
         try:
-            await self._link.open()
+            await self._wire.open()
             if self._options.send is not None:
-                await self._link.write(f"{self._options.send}\r\n".encode())
+                await self._wire.write(f"{self._options.send}\r\n".encode())
         except BaseException:
-            await self._link.close()
+            await self._wire.close()
             raise
         self.connected = True
 
     async def _reopen(self) -> None:
         while not self.connected:
-            await asyncio.sleep(self._pause)
-            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+            await self._backoff.pause()
             with contextlib.suppress(OSError):
                 await self._open()
 
     def _working(self) -> None:
         """Data has passed. Opening alone proves little: a busy server accepts and hangs up."""
         if self._troubled:
-            log.info("%s is back", self._link.name)
-        self._pause, self._troubled = _FIRST_PAUSE, False
+            log.info("%s is back", self._wire.name)
+        self._backoff.reset()
+        self._troubled = False
 
     async def _lost(self, error: OSError) -> None:
         if not self._troubled:
-            log.warning("lost %s (%s); waiting for it to return", self._link.name, explain(error))
+            log.warning("lost %s (%s); waiting for it to return", self._wire.name, explain(error))
         self._troubled, self.connected = True, False
-        await self._link.close()
+        await self._wire.close()
 
 
-class LinkSource(_Linked, Source):
-    """The readings in a link's lines."""
+class WireSource(_Wired, Source):
+    """The readings in a wire's lines."""
 
-    def __init__(self, link: Link, options: LinkOptions, decoder: LineDecoder) -> None:
-        super().__init__(link, options)
+    def __init__(self, wire: Wire, options: WireOptions, decoder: LineDecoder) -> None:
+        super().__init__(wire, options)
         self._decoder = decoder
 
     async def __aiter__(self) -> AsyncIterator[Batch]:
         while True:
             await self._reopen()
-            self._decoder.start(mid_stream=self._link.mid_stream)
+            self._decoder.start(mid_stream=self._wire.mid_stream)
             try:
                 while True:
-                    data = await self._link.read()
+                    data = await self._wire.read()
                     self._working()
                     if items := self._decoder.feed(data):
                         yield Batch(items)
@@ -155,23 +155,23 @@ class LinkSource(_Linked, Source):
                 await self._lost(error)
 
 
-class LinkSink(_Linked, Sink):
-    """Writes one line for each result. While the link is away, writing waits."""
+class WireSink(_Wired, Sink):
+    """Writes one line for each result. While the wire is away, writing waits."""
 
-    def __init__(self, link: Link, options: LinkOptions, format: str | None) -> None:
+    def __init__(self, wire: Wire, options: WireOptions, format: str | None) -> None:
         if options.send is not None:
             raise UserError("send= starts an instrument, so it belongs in a source's URL, not a sink's")
-        super().__init__(link, options)
+        super().__init__(wire, options)
         self._encoder = LineEncoder(format)
 
     async def write(self, results: Sequence[Result]) -> None:
         while data := self._encoder.encode(results):
             await self._reopen()
             try:
-                await self._link.write(data)
+                await self._wire.write(data)
             except OSError as error:
                 if not self._options.reconnect:
-                    raise UserError(f"lost {self._link.name}: {explain(error)}") from None
+                    raise UserError(f"lost {self._wire.name}: {explain(error)}") from None
                 await self._lost(error)
                 self._encoder.header_due = True
             else:
