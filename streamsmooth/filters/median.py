@@ -7,6 +7,7 @@ from streamsmooth.filters.base.sorted_window import SortedWindowFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, TICK_SECONDS
 from streamsmooth.kernels.windows.block_median import sliding_medians
+from streamsmooth.kernels.windows.window import FIRST_TICK, PLACEHOLDERS
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
@@ -71,5 +72,5 @@ class Median(SortedWindowFilter):
         held[:, 0], held[:, 1] = np.where(present[last], xs[last], 0.0).T, ticks(last.start, last.stop)
         held[:, 2] = (present[last] if weights is None else present[last] * weights[last]).T
         self._state[:, COUNT], self._state[:, LAST_TICK] = earlier + rows - 1, held[0, 1, -1]
-        self._hold(held, window)
+        self._hold(np.append(self._state[0, FIRST_TICK : PLACEHOLDERS + 1], held), window, window)
         step_through(slice(-1, None))

@@ -215,9 +215,11 @@ class RollingFit(PolynomialFilter):
                 out[i] = self._read(self._tracker, at)
         return times, out
 
-    def _save_memory(self) -> Floats:
-        window = super()._save_memory()
-        return np.concatenate((self._fitted, self._tracks, window), axis=None) if self._tracker else window
+    def _save(self) -> Floats:
+        saved = super()._save()
+        if self._tracker:
+            return np.insert(saved, protocol.SAVED_HEADER, np.append(self._fitted, self._tracks))
+        return saved
 
     def _load_memory(self, saved: Floats) -> None:
         if self._tracker:

@@ -139,7 +139,7 @@ def test_a_full_window_changes_nothing():
 def test_a_snapshot_with_more_samples_than_it_has_counted_is_refused():
     f = ss.MovingAverage("1000s")
     f.process(np.ones(300), np.arange(300.0))
-    spec, state = snapshots.unpack(f.snapshot())
+    spec, state, _ = snapshots.unpack(f.snapshot())
     with pytest.raises(ValueError, match="damaged"):
         ss.restore(snapshots.pack(spec, np.append(5, state[1:])))
 
@@ -149,3 +149,13 @@ def test_a_short_window_has_no_room_for_sums(spec):
     f = ss.from_spec(spec)
     f.process(np.ones(1000), np.arange(1000.0))
     assert f._state.size <= 4 * 128 + 16
+
+
+@pytest.mark.parametrize("held", [15, 16, 31, 32])
+def test_a_restored_duration_window_has_room_for_its_next_sample(held):
+    f = ss.SavitzkyGolay("100s")
+    f.process(np.ones(held), np.arange(held))
+    restored = ss.restore(f.snapshot())
+    state = restored._state
+    assert restored.step(1.0, float(held)) == 1
+    assert restored._state is state

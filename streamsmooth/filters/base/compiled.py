@@ -17,6 +17,7 @@ from streamsmooth.kernels.runtime.protocol import (
     LAST_TICK,
     OUTPUT_TICK,
     READY,
+    SAVED_HEADER,
     STATE_HEADER,
     TICK_SECONDS,
     TIMED,
@@ -25,7 +26,6 @@ from streamsmooth.kernels.windows.convolution import read_only
 from streamsmooth.values.arrays import Floats
 
 _NO_TIMES, _NO_WEIGHTS, _NO_TRACE = read_only(np.empty(0)), read_only(np.empty((0, 0))), np.empty((0, 2))
-_SAVED_HEADER = READY + 1
 
 
 class CompiledFilter(Buffers, Filter):
@@ -130,16 +130,16 @@ class CompiledFilter(Buffers, Filter):
         twin._plan = self._plan
 
     def _save(self) -> Floats:
-        return np.concatenate((self._state[0, :_SAVED_HEADER], self._save_memory()), axis=None)
+        return np.concatenate((self._state[0, :SAVED_HEADER], self._save_memory()), axis=None)
 
     def _load(self, saved: Floats) -> None:
-        snapshots.require(len(saved) >= _SAVED_HEADER)
-        snapshots.count(saved[COUNT])
-        timed = snapshots.count(saved[TIMED], 1)
-        snapshots.require(math.isfinite(saved[LAST_TICK]) and saved[READY] in (0, 1))
-        self._state[:, :_SAVED_HEADER] = saved[:_SAVED_HEADER]
-        self._state[:, TICK_SECONDS] = 1.0 if timed else self.dt
-        self._load_memory(saved[_SAVED_HEADER:])
+        snapshots.require(len(saved) >= SAVED_HEADER)
+        header, state = saved[:SAVED_HEADER], self._state
+        count, timed, last_tick, _, ready = header.tolist()
+        snapshots.count(count)
+        snapshots.require(timed in (0, 1) and math.isfinite(last_tick) and ready in (0, 1))
+        state[:, :SAVED_HEADER], state[:, TICK_SECONDS] = header, 1.0 if timed else self.dt
+        self._load_memory(saved[SAVED_HEADER:])
 
     def _save_memory(self) -> Floats:
         """The state after its header. Override both of these if the step function keeps an index there."""

@@ -9,6 +9,7 @@ than 1970 (see time_axis.py), "@" and that epoch in whole seconds follow the spe
 import re
 import struct
 import zlib
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,18 +18,25 @@ from streamsmooth.values.arrays import Floats
 VERSION = 1
 _MAGIC = b"SSMF"
 _HEAD = struct.Struct("<4sHI")
+_STORED = np.dtype("<f8")
+_CRC_RESIDUE = 0x2144DF1C  # the CRC-32 of any bytes that end with their own
 _EPOCH = re.compile(rb"@(-?\d{1,18})$")
 
 
 def pack(spec: str, state: Floats, epoch: int = 0) -> bytes:
-    text = (f"{spec}@{epoch}" if epoch else spec).encode()
-    body = _HEAD.pack(_MAGIC, VERSION, len(text)) + text + state.astype("<f8", copy=False).tobytes()
+    body = _opening(spec, epoch) + np.asarray(state, _STORED).tobytes()
     return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+@lru_cache(maxsize=32)
+def _opening(spec: str, epoch: int) -> bytes:
+    text = (f"{spec}@{epoch}" if epoch else spec).encode()
+    return _HEAD.pack(_MAGIC, VERSION, len(text)) + text
 
 
 def unpack(snapshot: bytes) -> tuple[str, Floats, int]:
     """The spec, the state and the epoch."""
-    if not isinstance(snapshot, bytes | bytearray | memoryview):
+    if not isinstance(snapshot, (bytes, bytearray, memoryview)):
         raise TypeError(f"a snapshot is bytes, not {type(snapshot).__name__}")
     data = bytes(snapshot)
     if len(data) < _HEAD.size + 4 or not data.startswith(_MAGIC):
@@ -38,16 +46,13 @@ def unpack(snapshot: bytes) -> tuple[str, Floats, int]:
         raise ValueError(
             f"this snapshot has format {version}, but this release reads {VERSION}: upgrade streamsmooth"
         )
-    text, state = data[_HEAD.size : _HEAD.size + length], data[_HEAD.size + length : -4]
-    require(
-        version == VERSION
-        and zlib.crc32(data[:-4]).to_bytes(4, "little") == data[-4:]
-        and len(state) % 8 == 0
-    )
+    text, start = data[_HEAD.size : _HEAD.size + length], _HEAD.size + length
+    doubles, over = divmod(len(data) - 4 - start, 8)
+    require(version == VERSION and zlib.crc32(data) == _CRC_RESIDUE and doubles >= 0 and not over)
     epoch = 0
     if not text.endswith(b")") and (dated := _EPOCH.search(text)):
         text, epoch = text[: dated.start()], int(dated[1])
-    return text.decode(errors="replace"), np.frombuffer(state, "<f8").astype(np.float64), epoch
+    return text.decode("utf-8", "replace"), np.frombuffer(data, _STORED, doubles, start).astype(float), epoch
 
 
 def require(condition: object) -> None:

@@ -1,7 +1,5 @@
 """Filters that keep their window in sorted order (see kernels/windows/sorted_window.py)."""
 
-import numpy as np
-
 from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.kernels.runtime.protocol import TICK_SECONDS
 from streamsmooth.kernels.windows import sorted_window
@@ -19,11 +17,10 @@ class SortedWindowFilter(WindowedFilter):
     def _state_size(self, capacity: int) -> int:
         return super()._state_size(capacity) + 1 + capacity
 
-    def _hold(self, samples: Floats, capacity: int) -> None:
-        super()._hold(samples, capacity)
-        run, present = self._state[:, -1 - capacity :], samples[:, 2] > 0
-        run[:, 0] = present.sum(axis=1)
-        run[:, 1 : 1 + samples.shape[2]] = np.sort(np.where(present, samples[:, 0], np.inf))
+    def _hold(self, memory: Floats, held: int, capacity: int) -> None:
+        super()._hold(memory, held, capacity)
+        sorted_window.gather_runs(self._state)
+        self._state[:, -capacity : held - capacity or None].sort()
 
     def _pending(self) -> tuple[Floats, Floats]:
         ticks = self._pending_ticks()

@@ -56,8 +56,8 @@ class SummedWindowFilter(WindowedFilter):
             else size
         )
 
-    def _hold(self, samples: Floats, capacity: int) -> None:
+    def _hold(self, memory: Floats, held: int, capacity: int) -> None:
         if self._sums and capacity > LONGEST_UNSUMMED:
             # Twins share the plan. Those with short windows lose nothing by this.
             self._plan.view(np.uintp)[STEP_ADDRESS] = address_of(self._sums.step, STEP)
-        super()._hold(samples, capacity)
+        super()._hold(memory, held, capacity)

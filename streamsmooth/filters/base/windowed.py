@@ -9,16 +9,14 @@ from streamsmooth.errors import WindowFullError
 from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.kernels.runtime.compiler import address_of
-from streamsmooth.kernels.runtime.protocol import COUNT, HAS_TAPS, LAST_TICK, TICK_SECONDS
+from streamsmooth.kernels.runtime.protocol import COUNT, HAS_TAPS, SAVED_HEADER, TICK_SECONDS
 from streamsmooth.kernels.windows import window as ring
 from streamsmooth.kernels.windows.block_ends import catch_up, first_means
 from streamsmooth.kernels.windows.convolution import MIN_ROWS, correlate, read_only
+from streamsmooth.kernels.windows.saved_window import BEFORE_SAMPLES, is_sound, lay_out, write_out
 from streamsmooth.kernels.windows.window import (
     CAPACITY,
-    CLEAN,
-    FIRST_TICK,
     HELD,
-    OLDEST,
     PLACEHOLDERS,
     RING,
     RING_ROWS,
@@ -111,25 +109,13 @@ class WindowedFilter(CompiledFilter):
 
     def _held(self) -> Floats:
         """The window's values, ticks and weights, oldest first, as (channels, 3, samples)."""
-        state = self._state
-        capacity, oldest, held = (
-            int(state.item(CAPACITY)),
-            state.view(np.intp).item(OLDEST),
-            int(state.item(HELD)),
-        )
-        starts = range(RING + oldest, RING + oldest + 3 * capacity, capacity)
-        rows = np.concatenate([state[:, start : start + held] for start in starts], axis=1)
-        return rows.reshape(len(state), 3, held)
+        samples = WindowedFilter._save(self)[SAVED_HEADER + BEFORE_SAMPLES :]
+        return samples.reshape(len(self._state), 3, -1)
 
-    def _hold(self, samples: Floats, capacity: int) -> None:
-        """Lay the ring out anew, with these samples."""
-        held = samples.shape[2]
-        state = np.zeros((len(samples), self._state_size(capacity)))
-        state[:, :RING] = self._state[:, :RING]
-        state[:, CAPACITY], state[:, OLDEST], state[:, HELD] = capacity, 0, held
-        state[:, CLEAN] = np.logical_and.accumulate(samples[:, 2, ::-1] == 1, axis=1).sum(axis=1)
-        for row in range(3):
-            state[:, RING + row * capacity :][:, :held] = samples[:, row]
+    def _hold(self, memory: Floats, held: int, capacity: int) -> None:
+        """Lay the ring out anew, from the memory of that many samples (see saved_window.py)."""
+        state = np.zeros((len(self._state), self._state_size(capacity)))
+        lay_out(self._state, memory, held, capacity, state)
         self._state = state
 
     def _grow(self) -> None:
@@ -139,7 +125,8 @@ class WindowedFilter(CompiledFilter):
                 f"more than {self._max_samples:,} samples fall within the window of {self.window:g} s: "
                 "shorten the window or raise max_samples"
             )
-        self._hold(self._held(), min(2 * capacity, self._max_samples))
+        memory = WindowedFilter._save(self)[SAVED_HEADER:]
+        self._hold(memory, int(self._state.item(HELD)), min(2 * capacity, self._max_samples))
 
     def _could_overflow(self, samples: int) -> bool:
         return isinstance(self.window, float) and self._state.item(HELD) + samples > self._max_samples
@@ -206,22 +193,19 @@ class WindowedFilter(CompiledFilter):
     def _counts_seconds(self) -> bool:
         return isinstance(self.window, float) or any(self._orders)
 
-    def _save_memory(self) -> Floats:
-        return np.concatenate((self._state[0, FIRST_TICK : PLACEHOLDERS + 1], self._held()), axis=None)
+    def _save(self) -> Floats:
+        state = self._state
+        held = int(state.item(HELD))
+        saved = np.empty(SAVED_HEADER + BEFORE_SAMPLES + 3 * held * len(state))
+        write_out(state, held, saved)
+        return saved
 
     def _load_memory(self, saved: Floats) -> None:
-        width, count = 3 * (self.channels or 1), self._state.item(COUNT)
-        snapshots.require(len(saved) >= 2 and (len(saved) - 2) % width == 0 and np.isfinite(saved).all())
-        held = snapshots.count((len(saved) - 2) // width, min(count, self._max_samples))
-        placeholders = snapshots.count(saved[1], min(count, self._max_samples))
-        samples = saved[2:].reshape(width // 3, 3, held)
-        ticks = samples[:, 1]
-        snapshots.require((ticks == ticks[0]).all() and (ticks[0, 1:] >= ticks[0, :-1]).all())
-        snapshots.require(
-            (samples[:, 2] >= 0).all()
-            and (ticks[0, -1] == self._state.item(LAST_TICK) if held else not count)
+        state, most = self._state, self._max_samples
+        held, over = divmod(len(saved) - BEFORE_SAMPLES, 3 * len(state))
+        snapshots.require(held >= 0 and not over and is_sound(self._plan, state, saved, held, most))
+        # A duration's ring gets the size that growing would give it for one more sample.
+        capacity = (
+            most if isinstance(self.window, int) else min(max(1 << held.bit_length(), _FIRST_CAPACITY), most)
         )
-        if isinstance(self.window, int):
-            snapshots.require(held == min(count, self.window) and placeholders == min(count, self.delay))
-        self._state[:, FIRST_TICK], self._state[:, PLACEHOLDERS] = saved[0], placeholders
-        self._hold(samples, max(held, int(self._state.item(CAPACITY))))
+        self._hold(saved, held, capacity)

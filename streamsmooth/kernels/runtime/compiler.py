@@ -62,10 +62,15 @@ def _keep_on_disk(compiled: Any, function: Callable[..., Any]) -> Any:
     return compiled
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Callable from Python: compiled on first use, kept on disk, and run without the GIL."""
-    compiled = numba.njit(nogil=True, forceinline=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=nogil, forceinline=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
     return cast(Function, _keep_on_disk(compiled, function))
+
+
+def brief_kernel(function: Function) -> Function:
+    """A kernel that keeps the GIL, as it is over far sooner than a busy thread would hand that back."""
+    return kernel(function, nogil=False)
 
 
 def helper(function: Function) -> Function:

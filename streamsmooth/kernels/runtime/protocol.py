@@ -26,6 +26,7 @@ from streamsmooth.values.arrays import Floats
 
 STEP_ADDRESS, DT, OUTPUTS, RETURNS_TUPLE, CHANNELS, HAS_TAPS, PLAN_HEADER = range(7)
 COUNT, TIMED, LAST_TICK, OUTPUT_TICK, READY, TICK_SECONDS, STATE_HEADER = range(7)
+SAVED_HEADER = READY + 1  # the slots that a snapshot holds
 
 # HAS_TAPS marks a windowed filter with precomputed coefficients (see window.py).
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from numba import types
 
-from streamsmooth.kernels.runtime.compiler import inline, kernel, primitive
+from streamsmooth.kernels.runtime.compiler import brief_kernel, inline, keep_small, kernel, primitive
 from streamsmooth.kernels.runtime.pointers import Pointer, move, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, READY
 from streamsmooth.kernels.windows.window import (
@@ -124,6 +124,19 @@ def sorted_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: fl
         _exchange(run, leaves, values[i] if i else oldest, i == 0 and weight > 0, x)
     out[0] = _estimate(plan, state, state[OUTPUT_TICK], int(state[HELD] - 1 - plan[DELAY]))
     return 1
+
+
+@brief_kernel
+def gather_runs(state: Floats) -> None:
+    """Fill each run from its ring, in no order, with a value that sorts last for a missing sample."""
+    keep_small()
+    for channel in range(len(state)):
+        row = shifted(start_of(state), channel * state.shape[1])
+        (x, _, w, held), run, present = samples(row), _run(row), 0
+        for i in range(held):
+            present += w[i] > 0
+            run[1 + i] = x[i] if w[i] > 0 else math.inf
+        run[0] = present
 
 
 @kernel
