@@ -107,7 +107,7 @@ class CompiledFilter(Buffers, Filter):
         before = self._state.copy() if self._could_overflow(len(xs)) else None
         done = 0
         while True:
-            done += protocol.advance_rows(
+            done += self._rows_kernel(len(xs) - done)(
                 self._plan,
                 self._state,
                 read_only(xs[done:]),
@@ -124,6 +124,10 @@ class CompiledFilter(Buffers, Filter):
                 if before is not None:
                     self._state = before
                 raise
+
+    def _rows_kernel(self, rows: int) -> Callable[..., int]:
+        """`advance_rows`, or a kernel that gives the same for that many rows, sooner."""
+        return protocol.advance_rows
 
     def _share_design(self, twin: Self) -> None:
         super()._share_design(twin)

@@ -9,9 +9,13 @@ from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.kernels.runtime.compiler import address_of
 from streamsmooth.kernels.runtime.protocol import HAS_TAPS, STEP, STEP_ADDRESS
 from streamsmooth.kernels.windows.long_fits import long_cubic_step, long_line_step, long_parabola_step
+from streamsmooth.kernels.windows.mean_rows import long_mean_rows
 from streamsmooth.kernels.windows.means import long_mean_step
 from streamsmooth.kernels.windows.split_sums import LONGEST_UNSUMMED, MEAN, store_size
+from streamsmooth.kernels.windows.window import CAPACITY
 from streamsmooth.values.arrays import Floats
+
+_WORTH_COMPILING = 256  # rows; a shorter block spends most of its time on being called
 
 
 class Sums(NamedTuple):
@@ -55,6 +59,12 @@ class SummedWindowFilter(WindowedFilter):
             if self._sums and capacity > LONGEST_UNSUMMED
             else size
         )
+
+    def _rows_kernel(self, rows: int) -> Callable[..., int]:
+        is_mean = self._sums is not None and self._sums.kind == MEAN
+        if is_mean and rows >= _WORTH_COMPILING and self._state.item(CAPACITY) > LONGEST_UNSUMMED:
+            return long_mean_rows
+        return super()._rows_kernel(rows)
 
     def _hold(self, memory: Floats, held: int, capacity: int) -> None:
         if self._sums and capacity > LONGEST_UNSUMMED:

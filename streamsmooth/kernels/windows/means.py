@@ -5,6 +5,7 @@ import math
 from streamsmooth.kernels.runtime.compiler import inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
 from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, TICK_SECONDS
+from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
 from streamsmooth.kernels.windows.split_sums import (
     LEVEL,
     LONGEST_UNSUMMED,
@@ -92,13 +93,19 @@ def read_time_weighted(
     out: Pointer,
 ) -> int:
     keep_small()
-    reach, sums, level = _reach(plan, t[n - 1], at, seconds), on_stack(3), 0.0
-    sums[0] = sums[1] = sums[2] = 0.0
-    for i in range(n - 1):
-        weight = _weight_within(reach, t, w, n, i)
-        if weight > 0:
-            level = x[i] if sums[0] == 0 else level
-            add_sample(TIME_WEIGHTED, sums, x[i], weight, level, 0.0)
+    reach, sums, first = _reach(plan, t[n - 1], at, seconds), on_stack(3), 0
+    while first < n - 1 and _weight_within(reach, t, w, n, first) == 0:
+        first += 1
+    level, weights, from_level, from_zero = x[first], zeros(), zeros(), zeros()
+    for i in range(first + 1, n - 1, LANES):  # the start of the window cuts none of these
+        stood = load_before(t, i + 1, n) - load_before(t, i, n - 1)
+        weight, value = load_before(w, i, n - 1) * stood, load_before(x, i, n - 1)
+        weights += weight
+        from_level += weight * (value - level)
+        from_zero += weight * value
+    sums[0], sums[1], sums[2] = total(weights), total(from_level), total(from_zero)
+    if first < n - 1:
+        add_sample(TIME_WEIGHTED, sums, level, _weight_within(reach, t, w, n, first), level, 0.0)
     out[0] = _mean_over_time(sums, level, x, w, n)
     return 1
 

@@ -132,3 +132,24 @@ def window_sums(
     words[_SUMMED_FORWARDS] = n - before
     for k in range(width):
         sums[k] = running[k] + page[(before & (_PAGE - 1)) * width + k]
+
+
+@inline
+def open_sums(store: Pointer, forwards: Pointer) -> tuple[Pointer, int, int]:
+    """For a caller that carries on the `forwards` sums of a MEAN itself, after `window_sums`.
+
+    Gives the backward sums, which for an oldest sample number `first` lie 3 * (last_first - first) on;
+    then last_first and the last number of a newest sample for which they hold.
+    """
+    split, start = as_words(store)[_SPLIT], as_words(store)[_OPEN_PAGE] * _PAGE
+    _copy(MEAN, shifted(store, _FORWARDS), forwards)
+    unused = 0 if start else 1  # the split must come after the oldest sample
+    last_newest = split + (split & -split) - 1 if forwards[0] > 0 else -1
+    return shifted(store, _FORWARDS + 3 + 3 * unused), split - start - unused, last_newest
+
+
+@inline
+def close_sums(store: Pointer, forwards: Pointer, end: int) -> None:
+    """Hand back the forward sums, which reach up to sample number `end`."""
+    _copy(MEAN, forwards, shifted(store, _FORWARDS))
+    as_words(store)[_SUMMED_FORWARDS] = end - as_words(store)[_SPLIT]
