@@ -23,8 +23,6 @@ _KINDS: dict[type, str] = {
     inspect.StrType: "text",
 }
 _SHARED: dict[str, dict[str, Any]] = {
-    "fields": {"key": "field"},
-    "keys": {"key": "key"},
     "dt": {"metavar": "SECONDS"},
 }
 _BOUNDS = {"gt": "above", "ge": "at least", "le": "at most", "pattern": "matching"}

@@ -26,6 +26,7 @@ EXAMPLES = [
     pytest.param(example, id=f"{page.stem}-{number}")
     for page in sorted(DOCS.glob("*.md"))
     for number, example in enumerate(re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL))
+    if not example.startswith("[project")
 ]
 
 

@@ -4,13 +4,14 @@ import re
 from typing import Annotated, Literal
 
 import msgspec
-from msgspec import Meta
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines import syntax as line_syntax
 from streamsmooth.formats.lines.syntax import GRAMS, Cell, Weight
+from streamsmooth.formats.messages.decoders import DEFAULT_DECODER
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.records import Input, Unusable
+from streamsmooth.values.options import about
 
 MAX_LINE_BYTES = 1 << 24
 _MAX_TEXT_LINE = 4096  # only JSON is longer; this bounds the work of every regular expression
@@ -23,19 +24,17 @@ class LineOptions(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fiel
 
     line_format: Annotated[
         Literal["auto", "arduino", "balance", "json"],
-        Meta(description="How an instrument writes its lines; auto tells them apart."),
+        about("How an instrument writes its lines; auto tells them apart."),
     ] = "auto"
     pattern: Annotated[
-        str | None, Meta(description="A regular expression for other lines; its named groups are the fields.")
+        str | None, about("A regular expression for other lines; its named groups are the fields.", "REGEX")
     ] = None
-    columns: Annotated[
-        tuple[str, ...], Meta(description="Names for the unlabelled values of a line, in order.")
-    ] = ()
+    columns: Annotated[tuple[str, ...], about("Names for the unlabelled values of a line, in order.")] = ()
     first_line: Annotated[
         Literal["auto", "keep", "skip"],
-        Meta(description="The first line may be cut; auto drops a doubtful one from a serial port."),
+        about("The first line may be cut; auto drops a doubtful one from a serial port."),
     ] = "auto"
-    max_line_bytes: Annotated[int, Meta(description="Longer lines are dropped and counted.")] = 65536
+    max_line_bytes: Annotated[int, about("Longer lines are dropped and counted.", "BYTES")] = 65536
 
     @property
     def column_names(self) -> tuple[str, ...]:
@@ -82,6 +81,9 @@ class LineDecoder:
     ) -> None:
         self._options = options = options or LineOptions()
         self._payloads = PayloadDecoder(payloads)
+        self._has_decoder = self._payloads.options.decoder != DEFAULT_DECODER
+        if self._has_decoder and (options.pattern or options.columns or options.line_format != "auto"):
+            raise UserError("a decoder reads whole lines, so leave out pattern, columns and line_format")
         self._sender = sender
         self._pattern = None if options.pattern is None else re.compile(options.pattern)
         self._partial = b""
@@ -111,6 +113,8 @@ class LineDecoder:
 
     def feed_datagram(self, datagram: bytes) -> list[Input]:
         """The readings of whole lines, or of one JSON object that is spread over several."""
+        if self._has_decoder:  # its bytes may be binary
+            return self._payloads.decode(datagram, self._sender)
         if len(datagram) <= self._options.max_line_bytes and _is_json_object(datagram):
             return self._decode(datagram.strip())
         return self.feed(datagram + b"\n")
@@ -148,7 +152,7 @@ class LineDecoder:
         kind = self._options.line_format if self._pattern is None else "pattern"
         if self._first_in_doubt and not self._is_whole(line):
             raise _Refused("cut", "the first line after opening may have lost its beginning")
-        if kind == "json" or (kind == "auto" and line.startswith((b"{", b"["))):
+        if self._has_decoder or kind == "json" or (kind == "auto" and line.startswith((b"{", b"["))):
             return line
         if len(line) > _MAX_TEXT_LINE:
             raise _Refused("too_long", f"only a JSON line may be longer than {_MAX_TEXT_LINE} bytes")
@@ -162,6 +166,8 @@ class LineDecoder:
     def _is_whole(self, line: bytes) -> bool:
         """Whether a first line shows that its beginning is there, or is a header and so no reading."""
         if self._options.first_line == "skip" or self._pattern is not None or len(line) > _MAX_TEXT_LINE:
+            return False
+        if self._has_decoder:
             return False
         text = _as_text(line)
         weight = line_syntax.read_weight(text)

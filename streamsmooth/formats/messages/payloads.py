@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages import senml
+from streamsmooth.formats.messages.decoders import DEFAULT_DECODER, parser_for
 from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError, flatten, is_array, spread
 from streamsmooth.formats.messages.selection import Selection, holds_time, select, topic_level
@@ -31,11 +31,6 @@ logger = logging.getLogger("streamsmooth")
 _STATUS_TOPICS = ("/availability", "/LWT")
 _CACHED_CHARACTERS = 1_000_000
 _MAX_NOTICES = 12
-_STRING_OR_NOT_FINITE = re.compile(
-    rb'("(?:[^"\\]|\\.)*+"?)|-?(?:nan|inf(?:inity)?)', re.IGNORECASE | re.DOTALL
-)
-
-_decode_json = msgspec.json.Decoder().decode
 
 
 class PayloadDecoder:
@@ -47,6 +42,8 @@ class PayloadDecoder:
 
     def __init__(self, options: PayloadOptions | None = None) -> None:
         self.options = options = options or PayloadOptions()
+        self._parse = parser_for(options.decoder)
+        self._is_json = options.decoder == DEFAULT_DECODER
         self._times = SensorTimes(options, lambda notice: self._say_once("clock", notice))
         self._ignored = any_of(subscription_pattern(each) for each in options.ignore_topics)
         self._levels = [topic_level(key) for key in options.keys]
@@ -62,13 +59,17 @@ class PayloadDecoder:
                 topic.endswith(_STATUS_TOPICS) or (self._ignored and self._ignored.fullmatch(topic))
             ):
                 raise UnusableError("ignored_topic", "the topic does not carry data")
-            return self._read(self._parse(payload), topic, retained)
+            if len(payload) > self.options.max_payload:
+                limit = f"{len(payload):,} bytes is over the limit of {self.options.max_payload:,}"
+                raise UnusableError("too_large", f"{limit} (raise --max-payload)")
+            message = self._parse(payload, topic)
+            return (self._read if self._is_json else self._read_decoded)(message, topic, retained)
         except UnusableError as error:
             return [Unusable(error.reason, error.detail, topic, bytes(payload))]
 
     def convert(self, item: object) -> list[Input]:
         """Read a number, a (time, value) pair, a dict, a message's text or bytes, or a record."""
-        if isinstance(item, Record | Block | Unusable):
+        if isinstance(item, Input):
             return [item]
         if isinstance(item, str):
             return self.decode(item.encode(errors="replace"))
@@ -87,20 +88,18 @@ class PayloadDecoder:
         except UnusableError as error:
             return [Unusable(error.reason, error.detail)]
 
-    def _parse(self, payload: bytes) -> Any:
-        if len(payload) > self.options.max_payload:
-            limit = f"{len(payload):,} bytes is over the limit of {self.options.max_payload:,}"
-            raise UnusableError("too_large", f"{limit} (raise --max-payload)")
-        try:
-            return _json(payload)
-        except ValueError:
-            text = payload.removeprefix(b"\xef\xbb\xbf").strip(b"\0 \t\r\n")
-        if not text.startswith((b"{", b"[", b'"')):
-            return text.decode(errors="replace")
-        try:  # devices write NaN and Infinity, which JSON lacks
-            return _json(_STRING_OR_NOT_FINITE.sub(lambda match: match[1] or b"null", text))
-        except ValueError as error:
-            raise UnusableError("malformed", str(error)) from None
+    def _read_decoded(self, message: Any, topic: str | None, retained: bool) -> list[Input]:
+        """A decoder may give what JSON could hold, or finished records, or None for nothing."""
+        items = message if isinstance(message, list) else [] if message is None else [message]
+        if not all(isinstance(item, Input) for item in items):
+            return self._read(message, topic, retained)
+        for item in items:
+            item.topic = item.topic or topic
+            if not isinstance(item, Unusable):
+                item.key = topic if item.key is None else item.key
+            if isinstance(item, Record | Block):
+                item.retained = item.retained or retained
+        return items
 
     def _read(self, message: Any, topic: str | None, retained: bool) -> list[Input]:
         if isinstance(message, dict | Mapping):
@@ -310,15 +309,6 @@ class PayloadDecoder:
     def _no_fields(self, flat: Mapping[str, Any]) -> UnusableError:
         wanted = f"none of {list(self.options.fields)}" if self.options.fields else "no number"
         return UnusableError("no_fields", f"the message holds {wanted}; it has {_listed(flat)}")
-
-
-def _json(text: bytes) -> Any:
-    try:
-        return _decode_json(text)
-    except msgspec.DecodeError as error:
-        raise ValueError(str(error)) from None
-    except RecursionError:
-        raise UnusableError("too_deep", "the message is nested too deeply") from None
 
 
 def _levels_of(topic: str | None, level: int | slice) -> str:

@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.messages.decoders import DEFAULT_DECODER
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sensors
 from streamsmooth.formats.table.options import TableOptions
@@ -41,9 +42,10 @@ class JsonLines:
 
     def read(self, lines: Lines) -> list[Input]:
         items: list[Input] = []
+        is_json = self._decoder.options.decoder == DEFAULT_DECODER
         for number, line in enumerate(lines.texts, lines.first_number):
-            text = line.strip().removesuffix(",")
-            if text in ("", "[", "]") or (text[0] != "{" and is_comment(text)):
+            text = line.strip().removesuffix("," if is_json else "")
+            if not text or (is_json and (text in ("[", "]") or (text[0] != "{" and is_comment(text)))):
                 continue
             if self._sensors is not None and number <= _LINES_THAT_SHOW_SENSORS:
                 self._suggest_key(text, self._sensors)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.messages.decoders import DEFAULT_DECODER
 from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.columns import assign_roles
@@ -116,7 +117,8 @@ class TableReader:
             if size > _HEAD_CHARACTERS:
                 break
         content = [text.strip() for text in head if text.strip() and not is_comment(text)]
-        if JsonLines.recognises(content):
+        has_decoder = self._payload is not None and self._payload.decoder != DEFAULT_DECODER
+        if has_decoder or JsonLines.recognises(content):
             self._table = JsonLines(self._options, self._payload)
             lines, self._head = self._head, Lines([])
             return self._table.read(lines)
