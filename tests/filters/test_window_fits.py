@@ -173,3 +173,11 @@ def test_a_lone_sample_at_the_far_end_of_a_tricube_window_still_counts():
 def test_bad_settings_say_what_is_allowed(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("window", [3, 7, 49, 101, 10_001])
+def test_a_block_of_means_is_rounded_as_by_a_division(window):
+    counts = np.random.default_rng(window).integers(-(2**36), 2**36, 30_000)
+    sums = np.cumsum(np.append(0, counts))
+    means = ss.MovingAverage(window).process(counts)[window - 1 :]
+    assert (means == (sums[window:] - sums[:-window]) / window).all()

@@ -16,16 +16,17 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from streamsmooth.kernels.runtime.compiler import primitive
 
 
-def _has_wide_registers() -> bool:
+def _has_feature(name: str) -> bool:
     if config.CPU_FEATURES is not None:
-        return "+avx512f" in config.CPU_FEATURES
+        return f"+{name}" in config.CPU_FEATURES.split(",")
     try:
-        return bool(binding.get_host_cpu_features().get("avx512f"))
+        return bool(binding.get_host_cpu_features().get(name))
     except RuntimeError:
         return False
 
 
-LANES = 8 if _has_wide_registers() else 4
+LANES = 8 if _has_feature("avx512f") else 4
+_FUSES = _has_feature("fma")
 
 _INDEX = ir.IntType(32)
 _LLVM_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -102,6 +103,25 @@ def positive_part(typing: Any, vector: Any) -> Any:
 
 
 @primitive
+def divided(typing: Any, vector: Any, count: Any) -> Any:
+    """vector / count for a whole number below 2^26, in a fraction of the time; but infinity gives NaN.
+
+    The product with 1 / count is corrected by its exact remainder, which makes it the rounded quotient.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sums, divisor = _as_vectors(context, builder, signature, values)
+        if not _FUSES:
+            return builder.fdiv(sums, divisor)
+        reciprocal, fused = builder.fdiv(ir.Constant(_LLVM_VECTOR, 1.0), divisor), f"llvm.fma.v{LANES}f64"
+        rough = builder.fmul(sums, reciprocal)
+        remainder = _call(builder, fused, _LLVM_VECTOR, builder.fneg(rough), divisor, sums)
+        return _call(builder, fused, _LLVM_VECTOR, remainder, reciprocal, rough)
+
+    return _VECTOR(_VECTOR, types.float64), emit
+
+
+@primitive
 def moved_on(typing: Any, vector: Any, following: Any) -> Any:
     """The vector that starts one element later, given the one that follows it in memory."""
     lanes = _indices(range(1, LANES + 1))
@@ -161,6 +181,17 @@ def load(typing: Any, pointer: Any, index: Any) -> Any:
         return builder.load(_address(builder, *values), align=8)
 
     return _VECTOR(pointer, types.intp), emit
+
+
+@primitive
+def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
+    """Ask for pointer[index] to be brought to the second-level cache. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        where = builder.bitcast(builder.gep(values[0], [values[1]]), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), where, _INDEX(0), _INDEX(2), _INDEX(1))
+
+    return types.void(pointer, types.intp), emit
 
 
 @primitive

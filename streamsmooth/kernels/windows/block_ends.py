@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import inline, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, as_words, shifted, start_of
-from streamsmooth.kernels.runtime.protocol import COUNT, DT, READY, TICK_SECONDS, advance
+from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.protocol import COUNT, DT, MAX_OUTPUTS, READY, TICK_SECONDS, advance
 from streamsmooth.kernels.windows.window import (
     CLEAN,
     DELAY,
@@ -65,7 +65,7 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int,
     The first `stepped` rows, at most WINDOW - 1, already were.
     """
     rows, channels = xs.shape
-    window = int(plan[WINDOW])
+    window, unused = int(plan[WINDOW]), on_stack(MAX_OUTPUTS)
     for channel in range(channels):
         row = shifted(start_of(state), channel * state.shape[1])
         row[READY], row[PLACEHOLDERS], row[TICK_SECONDS] = 1.0, plan[DELAY], plan[DT]
@@ -84,6 +84,6 @@ def catch_up(plan: Floats, state: Floats, xs: Floats, out: Floats, stepped: int,
                     row, expired, xs[j, channel] if present else 0.0, first_tick + j, 1.0 if present else 0.0
                 )
             row[COUNT], fed = first_tick + i, i + 1
-            results = shifted(start_of(out), (i * channels + channel) * out.shape[2])
+            results = shifted(start_of(out), (i * channels + channel) * out.shape[2]) if spoiled else unused
             advance(start_of(plan), row, xs[i, channel], 0.0, False, 1.0, results)
         rewind(row)  # all channels must be at the same place in their rings

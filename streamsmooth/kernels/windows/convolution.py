@@ -4,19 +4,38 @@ Each function fills out[i] from x[i : i + window] and returns whether every outp
 No output ever depends on a sample outside its own window.
 """
 
+from typing import Any
+
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import kernel
-from streamsmooth.kernels.runtime.pointers import shifted, start_of
-from streamsmooth.kernels.runtime.simd import LANES, load, moved_on, store, total, zeros
+from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.simd import LANES, divided, load, moved_on, prefetch, store, total, zeros
 from streamsmooth.kernels.windows.restarted_sums import polynomial_tables, sliding_mean, sliding_polynomial
 from streamsmooth.values.arrays import Floats
+
+Vectors = tuple[Any, ...]
 
 _TILE = 6  # six sums and six inputs fit in sixteen vector registers
 MIN_ROWS = _TILE * LANES
 # From these windows on, restarted sums beat one multiply-add for each tap.
 _LONG_MEAN, _LONG_POLYNOMIAL = 2 * LANES, 18 * LANES
 _LONG_ACROSS_CHANNELS = 400
+# Floats to ask for in advance. Otherwise the time for memory and the time for arithmetic add up.
+_AHEAD = 1024
+
+
+@inline
+def _first_inputs(x: Pointer, gap: int) -> Vectors:
+    return load(x, 0), load(x, gap), load(x, 2 * gap), load(x, 3 * gap), load(x, 4 * gap)
+
+
+@inline
+def _add_tap(sums: Vectors, tap: float, inputs: Vectors, x5: Any) -> tuple[Vectors, Vectors]:
+    """The new sums, and the inputs that the next tap shares with this one."""
+    (s0, s1, s2, s3, s4, s5), (x0, x1, x2, x3, x4) = sums, inputs
+    added = s0 + tap * x0, s1 + tap * x1, s2 + tap * x2, s3 + tap * x3, s4 + tap * x4, s5 + tap * x5
+    return added, (x1, x2, x3, x4, x5)
 
 
 @kernel
@@ -32,58 +51,35 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
     stride = (LANES + channels - 1) // channels
     gap = stride * channels
     in_registers = channels == 1 and window <= 3 * LANES
-    check = zeros()
+    check, ahead = zeros(), max(_AHEAD, _TILE * gap)
     for tile in range(0, rows, _TILE * stride):
         row = min(tile, rows - _TILE * stride)  # the last tile overlaps the one before it
         for column in range(0, gap, LANES):
             corner = row * channels + min(column, gap - LANES)
-            s0 = s1 = s2 = s3 = s4 = s5 = zeros()
+            for k in range(_TILE):
+                prefetch(start_of(x), corner + (window - 1) * channels + k * gap + ahead)
+                prefetch(start_of(out), corner + k * gap + ahead)
+            sums, source = (
+                (zeros(), zeros(), zeros(), zeros(), zeros(), zeros()),
+                shifted(start_of(x), corner),
+            )
             if in_registers:
-                source = shifted(start_of(x), corner)
-                x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
-                x3, x4 = load(source, 3 * gap), load(source, 4 * gap)
+                x0, x1, x2, x3, x4 = _first_inputs(source, gap)
                 for k in range(window):
-                    x5, tap = load(source, 5 * gap + k), start_of(taps)[k]
-                    s0, s1, s2, s3, s4, s5 = (
-                        s0 + tap * x0,
-                        s1 + tap * x1,
-                        s2 + tap * x2,
-                        s3 + tap * x3,
-                        s4 + tap * x4,
-                        s5 + tap * x5,
-                    )
-                    x0, x1, x2, x3, x4 = (
-                        moved_on(x0, x1),
-                        moved_on(x1, x2),
-                        moved_on(x2, x3),
-                        moved_on(x3, x4),
-                        moved_on(x4, x5),
-                    )
+                    x5 = load(source, 5 * gap + k)
+                    sums = _add_tap(sums, start_of(taps)[k], (x0, x1, x2, x3, x4), x5)[0]
+                    x0, x1, x2 = moved_on(x0, x1), moved_on(x1, x2), moved_on(x2, x3)
+                    x3, x4 = moved_on(x3, x4), moved_on(x4, x5)
             for phase in range(0 if in_registers else min(stride, window)):
-                source = shifted(start_of(x), corner + phase * channels)
-                x0, x1, x2 = load(source, 0), load(source, gap), load(source, 2 * gap)
-                x3, x4 = load(source, 3 * gap), load(source, 4 * gap)
-                k = phase
+                inputs, k = _first_inputs(shifted(source, phase * channels), gap), phase
+                newest = shifted(source, phase * channels + 5 * gap)
                 while k < window:
-                    x5, tap = load(source, 5 * gap), start_of(taps)[k]
-                    s0 += tap * x0
-                    s1 += tap * x1
-                    s2 += tap * x2
-                    s3 += tap * x3
-                    s4 += tap * x4
-                    s5 += tap * x5
-                    x0, x1, x2, x3, x4 = x1, x2, x3, x4, x5
-                    source = shifted(source, gap)
-                    k += stride
+                    sums, inputs = _add_tap(sums, start_of(taps)[k], inputs, load(newest, 0))
+                    newest, k = shifted(newest, gap), k + stride
+            s0, s1, s2, s3, s4, s5 = sums
             if divisor != 1:
-                s0, s1, s2, s3, s4, s5 = (
-                    s0 / divisor,
-                    s1 / divisor,
-                    s2 / divisor,
-                    s3 / divisor,
-                    s4 / divisor,
-                    s5 / divisor,
-                )
+                s0, s1, s2 = divided(s0, divisor), divided(s1, divisor), divided(s2, divisor)
+                s3, s4, s5 = divided(s3, divisor), divided(s4, divisor), divided(s5, divisor)
             target = shifted(start_of(out), corner)
             store(target, 0, s0)
             store(target, gap, s1)

@@ -13,9 +13,11 @@ from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.runtime.simd import (
     LANES,
+    divided,
     load,
     load_across,
     load_before,
+    prefetch,
     store,
     store_before,
     sums_backwards,
@@ -87,10 +89,12 @@ def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
                 )
                 sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
             if j + LANES <= count:
-                store(target, j, sums / window)
+                store(target, j, divided(sums, window))
             else:
-                store_before(target, j, count, sums / window)
+                store_before(target, j, count, divided(sums, window))
             check += sums * 0.0
+            prefetch(start_of(x), start + reach + j)  # for the next tile
+            prefetch(target, j + _TILE)
             j += LANES
     return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
 
