@@ -11,8 +11,10 @@ from .batch.savgol_nd import savgol_nd as savgol_nd
 from .batch.smooth import smooth as smooth
 from .batch.spaps import spaps as spaps
 from .connectors.base import Batch as Batch
+from .connectors.base import Saved as Saved
 from .connectors.base import Sink as Sink
 from .connectors.base import Source as Source
+from .connectors.endpoint import Endpoint as Endpoint
 from .connectors.memory import IterableSource as IterableSource
 from .connectors.memory import MemorySink as MemorySink
 from .connectors.mqtt.aiomqtt_sink import AiomqttSink as AiomqttSink
@@ -42,6 +44,7 @@ from .filters.smoothing_spline import SmoothingSpline as SmoothingSpline
 from .filters.window_function import window_filter as window_filter
 from .formats.messages.options import PayloadOptions as PayloadOptions
 from .formats.messages.payloads import PayloadDecoder as PayloadDecoder
+from .formats.output.encoders import each_output as each_output
 from .gateway.api import run as run
 from .gateway.api import stream as stream
 from .pipeline.pipeline import Pipeline as Pipeline
@@ -50,6 +53,7 @@ from .records import Lost as Lost
 from .records import Output as Output
 from .records import OutputBlock as OutputBlock
 from .records import Record as Record
+from .records import Unusable as Unusable
 from .registry import register as register
 
 __version__: str

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from streamsmooth.connectors.files.source import Progress
+from streamsmooth.connectors.endpoint import Progress
 
 if TYPE_CHECKING:
     import rich.progress

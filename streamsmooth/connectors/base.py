@@ -1,12 +1,16 @@
-"""The two interfaces that every connector implements."""
+"""The two interfaces that every connector implements. A gateway knows nothing else about one."""
 
 import re
-from collections.abc import AsyncIterator, Callable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
-from streamsmooth.records import Input, Result
+from streamsmooth.records import Input, Result, Unusable
+from streamsmooth.registry import SINKS, SOURCES
+
+if TYPE_CHECKING:
+    from streamsmooth.connectors.endpoint import Endpoint
 
 # Reasons for passing over a message that is not at fault.
 REDELIVERED, OWN_OUTPUT = "redelivered", "own_output"
@@ -18,15 +22,56 @@ class Batch:
 
     items: Sequence[Input]
     acknowledge: Callable[[], None] | None = None
-    receipts: bytes = b""  # saved with the effect, so that the source knows these inputs if they come again
+    receipts: bytes = b""  # added to the end of the resume point, for one that is too long to give whole
     urgent: bool = False  # the sender may be waiting for acknowledgements
-    replaces: bool = False  # `receipts` takes the place of all those saved before, instead of following them
+    resume_point: bytes | None = None  # where to go on after these items; it is saved with their effect
+
+
+@dataclass(frozen=True, slots=True)
+class Saved:
+    """What a gateway's state holds for a source."""
+
+    resume_point: bytes  # empty if there is none
+    identity: str  # letters and digits that belong to this pipeline in this state folder, for good
+    subscriptions: tuple[str, ...]  # the source's `subscription` in earlier runs, the latest last
+
+
+@dataclass(frozen=True, slots=True)
+class Reporter:
+    """A way to tell others about the gateway itself."""
+
+    connection: "Connector"  # opened beside the source and the sink, unless it is the sink
+    topics: Sequence[re.Pattern[str]]
+    reject: Callable[[Unusable], None] | None  # is given each unusable message
 
 
 class Connector:
-    """Opened and closed by `async with`."""
+    """Opened and closed by `async with`. Making one checks its options, and opens nothing."""
+
+    Options: ClassVar[type | None] = None  # a dataclass or Struct whose fields the URL's query may set
+    flags: ClassVar[tuple[type, ...]] = ()  # such classes whose fields are flags and configuration keys
+    description: ClassVar[str] = ""  # completes "it needs ..." for those flags; by default, the scheme does
 
     connected: bool = True  # False while a lost connection is being retried
+    server: str | None = None  # equal for connectors that share a broker
+
+    @classmethod
+    def from_endpoint(cls, endpoint: "Endpoint") -> Self:
+        """The connector that a URL with its scheme asks for."""
+        return cast("Self", cast(Any, cls)(endpoint))
+
+    @classmethod
+    def idle_flags(cls, scheme: str) -> Mapping[str, str]:
+        """Those of its flags that it makes no use of with this scheme, each with what it would need."""
+        return {}
+
+    def claims(self) -> Iterable[str]:
+        """What it does that "only one pipeline can", such as "read standard input"."""
+        return ()
+
+    def reporter(self, endpoint: "Endpoint") -> Reporter | None:
+        """The sink is asked first, and the source only if that has none."""
+        return None
 
     async def __aenter__(self) -> Self:
         return self
@@ -42,14 +87,22 @@ class StoppedEarlyError(Exception):
 class Source(Connector):
     """Yields batches as soon as it has anything; it never waits to fill one."""
 
+    _registry = SOURCES
+
     live: bool = True  # readings with no time get their arrival time if live, else their row number
     rereadable: bool = False  # if not, a run that is stopped gives out what its delays hold back
+    fields_vary: bool = False  # new fields may come at any time, so that a CSV header cannot be written
     own_topics: re.Pattern[str] | None = None  # messages on these topics are output, not to be filtered again
+    subscription: str | None = None  # the topics that it asks a broker for
+    checks_resume_point: ClassVar[bool] = False  # if so, it gets one that it saved under another URL too
 
     @property
     def behind(self) -> bool:
         """Whether readings may be waiting upstream, so that silence says nothing about a sensor."""
         return False
+
+    def resume(self, saved: Saved) -> None:
+        """Called before opening, whenever the gateway keeps state."""
 
     def __aiter__(self) -> AsyncIterator[Batch]:
         raise NotImplementedError
@@ -58,8 +111,11 @@ class Source(Connector):
 class Sink(Connector):
     """Takes a pipeline's results."""
 
-    topics: re.Pattern[str] | None = None  # matches every MQTT topic that it publishes to
+    _registry = SINKS
+
+    topics: re.Pattern[str] | None = None  # matches every topic that it publishes to
     dropped: Mapping[str, int] = MappingProxyType({})  # outputs that were not delivered, by reason
+    appears_at_end: bool = False  # nothing comes of it unless the source is read to its end
 
     async def write(self, results: Sequence[Result]) -> None:
         """Send results on their way, and wait if too many are under way already."""

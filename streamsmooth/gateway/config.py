@@ -21,7 +21,6 @@ MAX_BYTES = 1 << 20
 
 _VARIABLE = re.compile(r"(\$?)\$\{(\w+)\}")
 _LOGIN = re.compile(r"(\w+://)([^/]*)(@.*)", re.DOTALL)
-_PATHS = ("ca_file", "cert_file", "key_file")
 _OTHER_WORDS = {
     "sink": "to",
     "output": "to",
@@ -149,7 +148,12 @@ def _checked(table: Mapping[str, Any], path: Path, where: str, problems: list[st
         except UserError as error:
             problems.append(f"{where}: {error}")
             continue
-        if (OPTIONS[key].path or key in _PATHS) and values[key] not in ("", "-") and "://" not in values[key]:
+        if (
+            OPTIONS[key].path
+            and isinstance(values[key], str)
+            and values[key] not in ("", "-")
+            and "://" not in values[key]
+        ):
             values[key] = str(path.parent / os.path.expanduser(values[key]))
     return values
 

@@ -1,18 +1,17 @@
 """Every option of a gateway, gathered from the parts that use them. Flags and keys both come from here."""
 
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from streamsmooth.connectors.mqtt.options import MqttOptions
-from streamsmooth.formats.lines.decoder import LineOptions
+from streamsmooth.connectors.endpoint import Endpoint
+from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.options import PayloadOptions
-from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT
-from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.pipeline.options import PipelineOptions
-from streamsmooth.values.options import Option, PluginOptions, about, build, options_of
-
-__all__ = ["OPTIONS", "GatewayOptions", "RouteOptions", "TopicOptions", "build", "options_of"]
+from streamsmooth.registry import SINKS, SOURCES, Registry, load_installed_plugins
+from streamsmooth.values.options import Option, PluginOptions, about, options_of
 
 
 class RouteOptions(Struct, frozen=True, kw_only=True):
@@ -41,9 +40,6 @@ class RouteOptions(Struct, frozen=True, kw_only=True):
         Literal["csv", "jsonl", "json", "influx", "value"] | None,
         about("Output format. Default: by the file's ending; JSON from or to a broker; else csv."),
     ] = None
-    pace: Annotated[float | None, about("Replay a recording: 1 is its own pace, 10 ten times as fast.")] = (
-        None
-    )
     overflow: Annotated[
         Literal["pause", "drop-oldest", "drop-newest"], about("What to do while the sink is blocked.")
     ] = "pause"
@@ -62,35 +58,75 @@ class GatewayOptions(PluginOptions, frozen=True, kw_only=True):
     ] = None
 
 
-class TopicOptions(Struct, frozen=True, kw_only=True):
-    status: Annotated[str | None, about("A topic that says online or offline.", "TOPIC")] = None
-    dead_letter: Annotated[str | None, about("A topic for unusable messages.", "TOPIC")] = None
-    discovery: Annotated[
-        str | None, about("Announce outputs to Home Assistant under this prefix: homeassistant.", "TOPIC")
-    ] = None
-    measurement: Annotated[str, about("The measurement of line protocol sent to a broker.", "NAME")] = (
-        DEFAULT_MEASUREMENT
-    )
-
-
-_HEADINGS: dict[type[Struct], str] = {
+# Every pipeline has these, whatever its connectors.
+_HEADINGS: dict[type, str] = {
     RouteOptions: "Filters and output",
     PayloadOptions: "Fields and messages",
     PipelineOptions: "Time, conditioning and limits",
     GatewayOptions: "Running as a service",
-    TableOptions: "Files and pipes",
-    LineOptions: "Serial, TCP and UDP",
-    MqttOptions: "MQTT",
-    TopicOptions: "MQTT",
 }
 
 
-def _all_options() -> dict[str, Option]:
-    options: dict[str, Option] = {}
-    for group, heading in _HEADINGS.items():
-        for key, option in options_of(group, heading).items():
-            options.setdefault(key, option)
-    return options
+def connector_options(registry: Registry) -> Iterator[tuple[Option, str]]:
+    """The flags that the sources or the sinks declare, each with the description of one that takes it."""
+    for entry in map(registry.find, registry.names()):
+        description = entry.item.description or f"{entry.name}:// as the {registry.kind}"
+        for group in entry.item.flags:
+            yield from ((option, description) for option in options_of(group).values())
 
 
-OPTIONS = _all_options()
+class _Options(Mapping[str, Option]):
+    """By key. It follows the registries, and a key that it lacks makes it look for installed plug-ins."""
+
+    def __init__(self) -> None:
+        self._options: dict[str, Option] = {}
+        self._needs: dict[str, str] = {}
+        self._changes: tuple[int, int] | None = None
+
+    def needs(self, key: str) -> str | None:
+        """The connectors that take an option, in words; None if every pipeline does."""
+        self._current()
+        return self._needs.get(key)
+
+    def _current(self) -> dict[str, Option]:
+        if self._changes == (SOURCES.changes, SINKS.changes):
+            return self._options
+        self._options = {}
+        for group, heading in _HEADINGS.items():
+            self._options |= options_of(group, heading)
+        declared: dict[str, tuple[Option, list[str]]] = {}
+        for option, description in (*connector_options(SOURCES), *connector_options(SINKS)):
+            if option.key not in self._options:
+                declared.setdefault(option.key, (option, []))[1].append(description)
+        self._needs = {key: " or ".join(dict.fromkeys(takers)) for key, (_, takers) in declared.items()}
+        for key, (option, _) in declared.items():
+            self._options[key] = replace(option, heading=f"With {self._needs[key]}")
+        self._changes = SOURCES.changes, SINKS.changes
+        return self._options
+
+    def __getitem__(self, key: str) -> Option:
+        if key not in self._current():
+            load_installed_plugins()
+        return self._current()[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._current())
+
+    def __len__(self) -> int:
+        return len(self._current())
+
+
+OPTIONS = _Options()
+
+
+def refuse_idle_options(given: Collection[str], *ends: Endpoint) -> None:
+    """An option that neither end uses is a mistake, and may be a security setting that is not in force."""
+    used: set[str] = set()
+    needs: dict[str, str] = {}
+    for end in ends:
+        idle = end.connector.idle_flags(end.scheme)
+        used |= {key for group in end.connector.flags for key in options_of(group)} - idle.keys()
+        needs |= idle
+    for key in sorted(set(given) - used):
+        if general := OPTIONS.needs(key):
+            raise UserError(f"{key} has no effect here: it needs {needs.get(key, general)}")

@@ -157,8 +157,8 @@ class Runner:
         if batch.acknowledge:
             self._acknowledgements.append(batch.acknowledge)
             self._unacknowledged += len(batch.items)
-        if batch.replaces:
-            self._receipts, self._replaces = [], True
+        if batch.resume_point is not None:
+            self._receipts, self._replaces = [batch.resume_point], True
         if batch.receipts:
             self._receipts.append(batch.receipts)
         if batch.urgent:
@@ -223,7 +223,7 @@ class Runner:
             self._acknowledgements, self._receipts, covered = [], [], self._unacknowledged
             replaces, self._replaces = self._replaces, False
         await self._timed("confirm", self.sink.confirm())
-        if self._state and (changes or receipts):
+        if self._state and (changes or receipts or replaces):
             await self._timed("save", self._state.save(changes, receipts, replaces))
             self.checkpoints += 1
         for acknowledge in acknowledgements:

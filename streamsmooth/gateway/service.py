@@ -3,16 +3,13 @@
 import asyncio
 import contextlib
 import logging
-import os
 from collections import Counter
 from collections.abc import Iterator
 
-from streamsmooth.connectors.base import StoppedEarlyError
-from streamsmooth.connectors.files.source import FileSource, Progress
+from streamsmooth.connectors.base import Saved, StoppedEarlyError
+from streamsmooth.connectors.endpoint import Progress
 from streamsmooth.errors import UserError
-from streamsmooth.gateway.bookmark import BookmarkedFile
 from streamsmooth.gateway.config import ONLY_PIPELINE, Config
-from streamsmooth.gateway.endpoints import kind_of
 from streamsmooth.gateway.metrics import Metrics
 from streamsmooth.gateway.route import Route
 from streamsmooth.gateway.runner import Observer, Runner
@@ -57,20 +54,7 @@ class Gateway:
             raise UserError(f"{self._config.where(name)}{error.filename}: {error.strerror}") from None
 
     def _refuse_sharing(self) -> None:
-        uses: Counter[str] = Counter()
-        for route in self.routes.values():
-            to = route.options.to
-            if route.options.source == "-":
-                uses["read standard input"] += 1
-            if to == "-" and (route.options.format or ("jsonl" if route.subscriber else "csv")) == "csv":
-                uses["write CSV to standard output"] += 1
-            elif to != "-" and kind_of(to) == "file":
-                uses[f"write to {os.path.realpath(to)}"] += 1
-            elif kind_of(to) == "rolling":
-                uses[f"write to {route.sink_name}"] += 1
-            for link, suffix in ((route.subscriber, ""), (route.publisher, "-out")):
-                if link and link.broker.options.client_id:
-                    uses[f"connect to {link.broker} as {link.broker.options.client_id}{suffix}"] += 1
+        uses = Counter(claim for route in self.routes.values() for claim in route.claims())
         for use, count in uses.items():
             if count > 1:
                 raise UserError(f"{self._config.path}: only one pipeline can {use}")
@@ -88,8 +72,8 @@ class Gateway:
                     route.sink,
                     state=states.get(name),
                     observer=observer,
-                    reject=route.dead_letters,
-                    companion=None if route.publishes_outputs else route.publisher,
+                    reject=route.reject,
+                    companion=route.companion,
                     label=_label(name),
                 )
                 route.pipeline.compile()  # all of them, before any subscribes
@@ -107,16 +91,16 @@ class Gateway:
             if sensors := state.restore(route.pipeline.load):
                 logger.info("%sresuming %s sensor(s) from %s", _label(name), f"{sensors:,}", folder.folder)
         for name, route in self.routes.items():  # nothing is written before all has been found sound
-            state = states[name]
-            state.begin(route.subscriber.subscription if route.subscriber else None)
+            state, source = states[name], route.source
+            # A resume point from before origins were recorded can only be of use to a source that checks it.
+            is_own = source.checks_resume_point if state.origin is None else state.origin == route.origin
+            starts_over = state.changed and not source.live
+            state.begin(source.subscription, route.origin, keep_receipts=is_own and not starts_over)
             if state.changed:
                 logger.warning(
                     "%sthe filter settings have changed, so this pipeline starts afresh", _label(name)
                 )
-            if route.subscriber:
-                route.subscriber.resume(state.client_id, state.subscriptions, state.receipts)
-            elif isinstance(route.source, FileSource) and route.source.size and route.source.path != "-":
-                route.source = BookmarkedFile(route.source, b"" if state.changed else state.receipts)
+            source.resume(Saved(state.receipts, state.client_id, state.subscriptions))
         return states
 
     async def _run_one(self, name: str, stop: asyncio.Event) -> None:

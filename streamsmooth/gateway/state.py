@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self
 
+from streamsmooth.connectors.folder_lock import folder_lock
 from streamsmooth.errors import UserError
 
 FORMAT_VERSION = 1
@@ -37,6 +38,8 @@ CREATE TABLE receipts (
     PRIMARY KEY (pipeline, position)
 ) WITHOUT ROWID;
 """
+# Which source the receipts are of. A file of this version may lack the table, and is whole without it.
+_ORIGINS = "CREATE TABLE IF NOT EXISTS origins (pipeline INTEGER PRIMARY KEY, origin BLOB NOT NULL)"
 
 
 def _checksum(sensor: bytes, state: bytes) -> int:
@@ -51,17 +54,14 @@ class StateFolder:
         self.folder = Path(folder)
         self.path = self.folder / FILE_NAME
         self._log = self.folder / f"{FILE_NAME}-wal"
+        self._in_use = f"{folder} is in use by another process: stop that one, or use another state folder"
 
     def __enter__(self) -> Self:
         if self.folder.exists() and not self.folder.is_dir():
             raise UserError(f"{self.folder} is a file, but state is kept in a folder: name another")
         self.folder.mkdir(parents=True, exist_ok=True)
         with contextlib.ExitStack() as resources, self.errors():
-            # SQLite's own lock works on every system, and dies with the process.
-            lock = resources.enter_context(
-                contextlib.closing(sqlite3.connect(self.folder / "lock", timeout=1))
-            )
-            lock.executescript("PRAGMA journal_mode = OFF; BEGIN EXCLUSIVE")
+            resources.enter_context(folder_lock(self.folder / "lock", self._in_use))
             if not self.path.exists():
                 self._create()
             self._check_header()
@@ -87,6 +87,7 @@ class StateFolder:
             self.database.close()
             self.database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
             self.database.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL")
+            self.database.execute(_ORIGINS)
             self._writable = True
 
     def _create(self) -> None:
@@ -131,9 +132,7 @@ class StateFolder:
         except sqlite3.DatabaseError as error:
             code = getattr(error, "sqlite_errorcode", 0) & 0xFF
             if code == sqlite3.SQLITE_BUSY:
-                raise UserError(
-                    f"{self.folder} is in use by another process: stop that one, or use another state folder"
-                ) from None
+                raise UserError(self._in_use) from None
             if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
                 advice = "the disk is full or failing; the last checkpoint is intact, so free some space"
             elif code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):
@@ -162,17 +161,25 @@ class PipelineState:
             journal = self._database.execute(
                 "SELECT position, receipts FROM receipts WHERE pipeline = ? ORDER BY position", (self._id,)
             ).fetchall()
+            self.origin = self._saved_origin()
         self.changed: bool = saved_fingerprint != fingerprint
         try:
             self.subscriptions = tuple(json.loads(subscriptions))
             self.receipts = b"".join(receipts for _, receipts in journal)
         except (ValueError, TypeError):
-            raise folder.damaged("the record of the MQTT session is unreadable") from None
+            raise folder.damaged("the source's resume point is unreadable") from None
         self._position: int = journal[-1][0] if journal else 0
 
     @property
     def _database(self) -> sqlite3.Connection:
         return self._folder.database
+
+    def _saved_origin(self) -> str | None:
+        if not self._database.execute("SELECT 1 FROM sqlite_master WHERE name = 'origins'").fetchone():
+            return None
+        query = "SELECT CAST(origin AS BLOB) FROM origins WHERE pipeline = ?"
+        row = self._database.execute(query, (self._id,)).fetchone()
+        return None if row is None else os.fsdecode(row[0])
 
     def restore(self, load: Callable[[str, bytes], None]) -> int:
         """Pass each saved sensor to `load`, unless the settings have changed, and return how many."""
@@ -192,7 +199,7 @@ class PipelineState:
                 count += 1
         return count
 
-    def begin(self, subscription: str | None) -> None:
+    def begin(self, subscription: str | None, origin: str = "", *, keep_receipts: bool = True) -> None:
         """Record the present settings, and forget the sensors that were saved under others."""
         # Earlier subscriptions stay listed: a crash may come before the broker has cancelled them.
         subscriptions = [topic for topic in self.subscriptions if topic != subscription]
@@ -208,6 +215,10 @@ class PipelineState:
             (self._id,) = self._database.execute(
                 "SELECT id FROM pipelines WHERE name = ?", (self._name,)
             ).fetchone()
+            self._database.execute("REPLACE INTO origins VALUES (?, ?)", (self._id, os.fsencode(origin)))
+            if not keep_receipts:
+                self.receipts = b""
+                self._database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
             if self.changed:
                 self._database.execute("DELETE FROM sensors WHERE pipeline = ?", (self._id,))
 

@@ -35,15 +35,17 @@ def about(
     key: str | None = None,
     path: bool = False,
     secret: bool = False,
+    listening: bool = True,
     **bounds: Any,
 ) -> Meta:
     """The annotation of an option, as in `baud: Annotated[int, about("Bits a second.", ge=1)] = 9600`.
 
     `metavar` stands for the value in the help; a number shown as SECONDS may be written as 10ms or 5min.
     `key` is for a name that differs from the field's. A `path` in a configuration file starts from that
-    file's folder. A `secret` is never repeated in a message.
+    file's folder. A `secret` is never repeated in a message. `listening` is False for an option that means
+    nothing to a command which only looks on.
     """
-    extra = {"metavar": metavar, "key": key, "path": path, "secret": secret}
+    extra = {"metavar": metavar, "key": key, "path": path, "secret": secret, "listening": listening}
     return Meta(description=description, extra=extra, **bounds)
 
 
@@ -72,6 +74,7 @@ class Option:
     metavar: str | None = None
     path: bool = False
     secret: bool = False
+    listening: bool = True
     heading: str = ""  # in the help
 
     @property
@@ -100,7 +103,7 @@ class Option:
         for reading in self._readings(given):
             with contextlib.suppress(msgspec.ValidationError):
                 return msgspec.convert(reading, self.annotation)
-        shown = "" if self.secret or self.key == "password" else f", not {given!r}"
+        shown = "" if self.secret else f", not {given!r}"
         advice = "; it counts seconds, or has a unit as in 30s" * (self.metavar == "SECONDS")
         raise UserError(
             f"{self.key} must be {self._allowed()}{shown}{advice or did_you_mean(str(given), self.choices)}"

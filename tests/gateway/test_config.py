@@ -11,9 +11,10 @@ from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.gateway.config import from_flags, read_config
 from streamsmooth.gateway.metrics import parse_address
-from streamsmooth.gateway.options import OPTIONS, build, options_of
+from streamsmooth.gateway.options import OPTIONS
 from streamsmooth.gateway.service import Gateway
 from streamsmooth.pipeline.options import PipelineOptions
+from streamsmooth.values.options import build, options_of
 
 DOCS = Path(__file__).parents[2] / "docs"
 GOOD = """\
@@ -151,7 +152,7 @@ def test_secrets_come_from_the_environment_and_are_never_shown(cli, path, monkey
         filter = "moving(3)"
         """,
     ).values()
-    ends = [route.subscriber.broker, route.publisher.broker]
+    ends = [route.source.broker, route.sink.publisher.broker]
     assert [(end.username, end.password, end.options.qos) for end in ends] == [
         ("reader", secret, 1),
         ("writer", secret, 0),

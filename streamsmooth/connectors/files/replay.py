@@ -6,11 +6,21 @@ import time
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import AsyncIterator, Iterator
+from typing import Annotated
+
+from msgspec import Struct
 
 from streamsmooth.errors import UserError
 from streamsmooth.records import Block, Input, Record, Unusable
+from streamsmooth.values.options import about
 
 _SECONDS_BACK_FOR_A_NEW_CLOCK = 60.0
+
+
+class ReplayOptions(Struct, frozen=True, kw_only=True):
+    pace: Annotated[float | None, about("Replay a recording: 1 is its own pace, 10 ten times as fast.")] = (
+        None
+    )
 
 
 class Replay:

@@ -10,18 +10,23 @@ import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Annotated, BinaryIO, Self
+
+from msgspec import Struct
 
 from streamsmooth.connectors.base import Sink
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.files.whole_file import sync_folder
 from streamsmooth.connectors.folder_lock import folder_lock
 from streamsmooth.errors import UserError
 from streamsmooth.formats.output.writers import Writer
 from streamsmooth.records import Result
+from streamsmooth.registry import register
+from streamsmooth.values.options import about
 
 logger = logging.getLogger("streamsmooth")
 
@@ -29,8 +34,16 @@ _HIDDEN = ".rolling-1."  # with the version of this arrangement; Spark passes ov
 _MILLISECOND = 1_000_000
 
 
+class RollingOptions(Struct, frozen=True, kw_only=True):
+    every: Annotated[float, about("How long rows gather in one file.", "SECONDS")] = 10.0
+    max_bytes: int = 64_000_000
+
+
+@register("rolling")
 class RollingFileSink(Sink):
     """Publishes a file `every` seconds after its first row, or once it holds `max_bytes`."""
+
+    Options = RollingOptions
 
     def __init__(self, folder: str | Path, *, every: float, max_bytes: int) -> None:
         if not 0 < every < math.inf:
@@ -46,6 +59,20 @@ class RollingFileSink(Sink):
         self._failure: OSError | None = None
         self._unsynced = False
         self._begun = self._published = 0  # the newest file's times, in nanoseconds
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        url, format, options = endpoint.url, endpoint.line_format, endpoint.options
+        if url.endswith("://") or "?" in url:
+            raise UserError(
+                f"{url} should be rolling://FOLDER, with options as ?every=10s&max_bytes=64000000"
+            )
+        if format not in (None, "jsonl"):
+            raise UserError(f"rolling files are JSON Lines, so the format cannot be {format}: leave it out")
+        return cls(os.path.expanduser(endpoint.address), every=options.every, max_bytes=options.max_bytes)
+
+    def claims(self) -> Iterable[str]:
+        return [f"write to rolling://{os.path.realpath(self.folder)}"]
 
     async def __aenter__(self) -> Self:
         self.folder.mkdir(parents=True, exist_ok=True)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from streamsmooth.connectors.base import Sink, Source, StoppedEarlyError
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.files.source import FileSource
 from streamsmooth.connectors.files.whole_file import (
     PendingFile,
@@ -24,6 +25,7 @@ from streamsmooth.formats.output.writers import Writer, format_for
 from streamsmooth.formats.table import STANDARD_STREAM
 from streamsmooth.formats.table.text import MAX_LINE_CHARACTERS
 from streamsmooth.records import Result
+from streamsmooth.registry import register
 from streamsmooth.values.text import listed
 
 log = logging.getLogger("streamsmooth")
@@ -209,6 +211,7 @@ def _open(path: str, writer: Writer, *, append: bool, prompt: bool) -> _Stream |
     return _GrowingFile(path, writer) if append else _WholeFile(path, writer)
 
 
+@register("file")
 class FileSink(Sink):
     """CSV, JSON Lines or Influx line protocol to a file, or to standard output if `path` is "-".
 
@@ -232,6 +235,23 @@ class FileSink(Sink):
         patient = bool(files) and len(files) == len(sources) and not any(source.prompt for source in files)
         self._prompt = self._append or not patient
         self._from_pipe = any(not source.rereadable for source in files)
+        self.appears_at_end = self.path != STANDARD_STREAM and not self._append
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        path, format, source = endpoint.address, endpoint.line_format, endpoint.source
+        if path == STANDARD_STREAM and format is None and source is not None and source.fields_vary:
+            format = "jsonl"
+        sources = [] if source is None else [source]
+        sink = cls(path, format, sources=sources, append=True if endpoint.keeps_state else None)
+        if path != STANDARD_STREAM:
+            check_folder(path)
+        return sink
+
+    def claims(self) -> Iterable[str]:
+        if self.path != STANDARD_STREAM:
+            return [f"write to {os.path.realpath(self.path)}"]
+        return ["write CSV to standard output"] if self._writer.format == "csv" else []
 
     async def __aenter__(self) -> Self:
         self._output = _open(self.path, self._writer, append=self._append, prompt=self._prompt)

@@ -7,34 +7,40 @@ import stat
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, Self
 
-from streamsmooth.connectors.base import Batch, Source
-from streamsmooth.connectors.files.replay import Replay
+from streamsmooth.connectors.base import Batch, Saved, Source
+from streamsmooth.connectors.endpoint import Endpoint, Progress
+from streamsmooth.connectors.files.bookmark import Bookmark
+from streamsmooth.connectors.files.replay import Replay, ReplayOptions
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.formats.table import STANDARD_STREAM, errors_named, read_again
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.records import Input
+from streamsmooth.registry import register
 from streamsmooth.values.warning_limiter import WarningLimiter
-
-Progress = Callable[[int, int | None], None]
 
 _SECONDS_FOR_MORE_LINES = 0.05
 _PIPE_READ_BYTES = 1 << 16
 
 
+@register("file")
 class FileSource(Source):
     """Delimited text or JSON Lines from a file, a named pipe, or standard input if `path` is "-".
 
     `pace` replays it: 1 is the recording's own pace, 10 is ten times as fast. `progress` is called with the
     bytes read so far and the file's size. `payload` holds further options for JSON Lines.
     """
+
+    flags = (TableOptions, ReplayOptions)
+    description = "a file or pipe as the source"
+    checks_resume_point = True
 
     def __init__(
         self,
@@ -51,6 +57,7 @@ class FileSource(Source):
         self._replay = None if pace is None else Replay(pace, self._options.dt)
         self._progress = progress
         self._resources = ExitStack()
+        self._batch: Callable[[list[Input]], Batch] = Batch
         self.status = os.fstat(sys.stdin.fileno()) if self.path == STANDARD_STREAM else os.stat(self.path)
         if stat.S_ISDIR(self.status.st_mode):
             raise UserError(f"{self.path} is a folder; name a file in it")
@@ -60,6 +67,18 @@ class FileSource(Source):
         self.rereadable = regular
         self.live = self._options.live and not regular
         self.prompt = not regular or pace is not None  # someone may be waiting for each output
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        table, pace = endpoint.read(TableOptions), endpoint.read(ReplayOptions).pace
+        return cls(endpoint.address, table, payload=endpoint.payload, pace=pace, progress=endpoint.progress)
+
+    def claims(self) -> Iterable[str]:
+        return ["read standard input"] if self.path == STANDARD_STREAM else []
+
+    def resume(self, saved: Saved) -> None:
+        if self.size and self.path != STANDARD_STREAM:
+            self._batch = Bookmark(self.path, self.size, saved.resume_point).batch
 
     async def __aenter__(self) -> Self:
         reread = None
@@ -78,9 +97,10 @@ class FileSource(Source):
             async for items in self._read():
                 if self._replay is not None:
                     async for due in self._replay.release(items):
-                        yield Batch(due)
-                elif items:
-                    yield Batch(items)
+                        if (batch := self._batch(due)).items:
+                            yield batch
+                elif (batch := self._batch(items)).items:
+                    yield batch
                 await asyncio.sleep(0)  # a file is always ready, and signals and timers need their turn
 
     def _open(self) -> BinaryIO:

@@ -6,7 +6,7 @@ import logging
 import random
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import mqtt5
@@ -52,7 +52,7 @@ class Link(Connector, Listener):
     connected = False
 
     def __init__(self, broker: Broker, client_id: str, role: str, max_payload: int = 1 << 20) -> None:
-        self.broker = broker
+        self.broker, self.server = broker, broker.server
         self._client_id, self._max_payload = client_id, max_payload
         self._label = f"{broker} ({role})"
         self._tls = broker.tls_context()
@@ -62,6 +62,9 @@ class Link(Connector, Listener):
         self._troubled = self._flush_is_due = False
         self._failure: Exception | None = None
         self._waiters: list[asyncio.Future[None]] = []
+
+    def claims(self) -> Iterable[str]:
+        return [f"connect to {self.server} as {self._client_id}"]
 
     def _hello(self) -> dict[str, Any]:
         """What this kind of link adds to the `Hello` of its next connection."""

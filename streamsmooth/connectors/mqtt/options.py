@@ -8,44 +8,49 @@ from typing import Annotated, Literal
 from urllib.parse import unquote, urlsplit
 
 import msgspec
-from msgspec import Meta
 
 from streamsmooth.errors import UserError
+from streamsmooth.values.options import about
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_ENCRYPTED = ("mqtts", "wss")
 _MAX_NAME_BYTES = 65_000  # a string in a packet has at most 65,535, and a client id is given a suffix
 
 
 class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
     """Settings of one connection."""
 
-    username: Annotated[str | None, Meta(description="User name; else $STREAMSMOOTH_USERNAME.")] = None
+    username: Annotated[str | None, about("User name; else $STREAMSMOOTH_USERNAME.")] = None
     password: Annotated[
-        str | None, Meta(description="Password. Other users can see a flag: prefer $STREAMSMOOTH_PASSWORD.")
+        str | None, about("Password. Other users can see a flag: prefer $STREAMSMOOTH_PASSWORD.", secret=True)
     ] = None
-    protocol: Annotated[
-        Literal["auto", "5", "3.1.1"], Meta(description="MQTT version; auto tries 5, then 3.1.1.")
-    ] = "auto"
-    qos: Annotated[int, Meta(ge=0, le=1, description="Quality of service, 0 or 1.")] = 1
-    retain: Annotated[bool, Meta(description="Publish outputs as retained messages.")] = False
+    protocol: Annotated[Literal["auto", "5", "3.1.1"], about("MQTT version; auto tries 5, then 3.1.1.")] = (
+        "auto"
+    )
+    qos: Annotated[int, about("Quality of service, 0 or 1.", ge=0, le=1, listening=False)] = 1
+    retain: Annotated[bool, about("Publish outputs as retained messages.", listening=False)] = False
     refused: Annotated[
-        Literal["stop", "drop"], Meta(description="What to do when the broker refuses an output.")
+        Literal["stop", "drop"], about("What to do when the broker refuses an output.", listening=False)
     ] = "stop"
     client_id: Annotated[
-        str | None, Meta(description="Client identifier; the publishing connection adds -out to it.")
+        str | None, about("Client identifier; the publishing connection adds -out to it.", listening=False)
     ] = None
-    keepalive: Annotated[int, Meta(ge=1, le=65535, description="Keep-alive interval in seconds.")] = 30
+    keepalive: Annotated[int, about("Keep-alive interval in seconds.", "SECONDS", ge=1, le=65535)] = 30
     connect_timeout: Annotated[
-        float, Meta(gt=0, le=3600, description="Seconds to wait for a broker's answer before trying again.")
+        float, about("Seconds to wait for a broker's answer before trying again.", "SECONDS", gt=0, le=3600)
     ] = 5.0
-    ca_file: Annotated[str | None, Meta(description="Trust this CA (PEM) instead of the system's.")] = None
-    cert_file: Annotated[str | None, Meta(description="Client certificate (PEM).")] = None
-    key_file: Annotated[str | None, Meta(description="Its private key, if in a file of its own.")] = None
-    insecure: Annotated[bool, Meta(description="Do not verify the broker's certificate.")] = False
-    websocket_path: Annotated[str, Meta(pattern=r"^/\S*$", description="HTTP path for ws and wss.")] = "/mqtt"
+    ca_file: Annotated[
+        str | None, about("Trust this CA (PEM) instead of the system's.", "FILE", path=True)
+    ] = None
+    cert_file: Annotated[str | None, about("Client certificate (PEM).", "FILE", path=True)] = None
+    key_file: Annotated[str | None, about("Its private key, if in a file of its own.", "FILE", path=True)] = (
+        None
+    )
+    insecure: Annotated[bool, about("Do not verify the broker's certificate.")] = False
+    websocket_path: Annotated[str, about("HTTP path for ws and wss.", "PATH", pattern=r"^/\S*$")] = "/mqtt"
     alpn: Annotated[
         str | None,
-        Meta(description="Protocol name to offer in TLS, such as x-amzn-mqtt-ca."),
+        about("Protocol name to offer in TLS, such as x-amzn-mqtt-ca."),
     ] = None
 
     def __repr__(self) -> str:
@@ -67,13 +72,14 @@ class Broker:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"{self.scheme}://{host}:{self.port}"
 
-    def same_as(self, other: "Broker") -> bool:
-        local = {"localhost", "127.0.0.1", "::1"}
-        return self.port == other.port and (self.host == other.host or {self.host, other.host} <= local)
+    @property
+    def server(self) -> str:
+        """The same for each way to write one broker's address."""
+        return f"{'localhost' if self.host in ('127.0.0.1', '::1') else self.host}:{self.port}"
 
     def tls_context(self) -> ssl.SSLContext | None:
         options = self.options
-        if self.scheme not in ("mqtts", "wss"):
+        if self.scheme not in _ENCRYPTED:
             return None
         if options.key_file and not options.cert_file:
             raise UserError("key_file needs cert_file, the certificate that the key belongs to")
@@ -101,6 +107,11 @@ class Broker:
             context.check_hostname = False
             context.verify_mode = ssl.CERT_NONE
         return context
+
+
+def idle_tls_flags(scheme: str) -> dict[str, str]:
+    keys = ("ca_file", "cert_file", "key_file", "insecure", "alpn")
+    return {} if scheme in _ENCRYPTED else dict.fromkeys(keys, "mqtts:// or wss://")
 
 
 def parse_url(url: str, options: MqttOptions | None = None) -> tuple[Broker, str]:

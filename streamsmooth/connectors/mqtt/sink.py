@@ -1,34 +1,44 @@
 """Publishing results to a broker."""
 
-import bisect
-import functools
 import re
-import time
-from collections.abc import Mapping, Sequence
-from typing import Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Annotated, Self
 
 import msgspec
 
-from streamsmooth.connectors.base import Sink
-from streamsmooth.connectors.mqtt.options import MqttOptions, parse_url
-from streamsmooth.connectors.mqtt.packet_reader import CutPayload
+from streamsmooth.connectors.base import Reporter, Sink
+from streamsmooth.connectors.endpoint import Endpoint
+from streamsmooth.connectors.mqtt.options import MqttOptions, idle_tls_flags, parse_url
 from streamsmooth.connectors.mqtt.publisher import Publisher
+from streamsmooth.connectors.mqtt.reports import ReportOptions, reporter
 from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT, each_output
 from streamsmooth.formats.output.messages import MessageEncoder
-from streamsmooth.formats.topics import any_of, check_topic
-from streamsmooth.records import Result, Unusable
-from streamsmooth.values.warning_limiter import WarningLimiter
-
-MAX_DEAD_LETTER_BYTES = 4096
-_TOPIC_KEPT = 200  # characters, however short a letter has to be: it is of no use without its topic
+from streamsmooth.formats.topics import any_of
+from streamsmooth.records import Result
+from streamsmooth.registry import register
+from streamsmooth.values.options import about
 
 
+class PublishingOptions(msgspec.Struct, frozen=True, kw_only=True):
+    discovery: Annotated[
+        str | None, about("Announce outputs to Home Assistant under this prefix: homeassistant.", "TOPIC")
+    ] = None
+    measurement: Annotated[str, about("The measurement of line protocol sent to a broker.", "NAME")] = (
+        DEFAULT_MEASUREMENT
+    )
+
+
+@register("mqtt", "mqtts", "ws", "wss")
 class MqttSink(Sink):
     """Publishes to `mqtt://host/smooth/{topic}`, and waits while the broker is slow or away.
 
     `format` is json, value or influx. `status` is a topic that says online or offline. `discovery` is
     Home Assistant's discovery prefix.
     """
+
+    Options = MqttOptions
+    flags = (MqttOptions, ReportOptions, PublishingOptions)
+    description = "an MQTT sink"
 
     def __init__(
         self,
@@ -52,6 +62,27 @@ class MqttSink(Sink):
             patterns.append(re.compile(re.escape(discovery) + "/.*/config"))
         self.topics = any_of(patterns)
         self.dropped: Mapping[str, int] = self.publisher.dropped
+        self.server = broker.server
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(
+            endpoint.url,
+            endpoint.options,
+            format=endpoint.format or "json",
+            status=endpoint.read(ReportOptions).status,
+            **msgspec.structs.asdict(endpoint.read(PublishingOptions)),
+        )
+
+    @classmethod
+    def idle_flags(cls, scheme: str) -> Mapping[str, str]:
+        return idle_tls_flags(scheme)
+
+    def claims(self) -> Iterable[str]:
+        return self.publisher.claims()
+
+    def reporter(self, endpoint: Endpoint) -> Reporter:
+        return reporter(endpoint.read(ReportOptions), self.publisher, self)
 
     @property
     def connected(self) -> bool:  # type: ignore[override]
@@ -74,40 +105,3 @@ class MqttSink(Sink):
 
     async def confirm(self) -> None:
         await self.publisher.confirm()
-
-
-class DeadLetters:
-    """Publishes each unusable message, with the reason. It never holds up the usable ones."""
-
-    def __init__(self, publisher: Publisher, topic: str) -> None:
-        check_topic(topic, "dead_letter")
-        self._publisher, self._topic = publisher, topic
-        self._warnings = WarningLimiter(time.monotonic)
-
-    def __call__(self, item: Unusable) -> None:
-        if self._publisher.congested:
-            self._warnings.warn("full", "dead letters are being left out: the broker is not keeping up")
-            return
-        shorten = functools.partial(_shortened_letter, item)
-        self._publisher.submit(
-            self._topic, _letter(item, MAX_DEAD_LETTER_BYTES), is_output=False, shorten=shorten
-        )
-
-
-def _letter(item: Unusable, kept: int) -> bytes:
-    """With at most `kept` bytes of the payload, and as many characters of the other texts."""
-    letter = {
-        "reason": item.reason,
-        "detail": item.detail[:kept].encode(errors="backslashreplace").decode(),
-        "topic": item.topic and item.topic[: max(kept, _TOPIC_KEPT)],
-        "payload": item.payload[:kept].decode(errors="backslashreplace"),
-        "bytes": item.payload.size if isinstance(item.payload, CutPayload) else len(item.payload),
-    }
-    return msgspec.json.encode(letter)
-
-
-def _shortened_letter(item: Unusable, room: int) -> bytes | None:
-    """The fullest letter of at most `room` bytes, if there is one."""
-    kept = bisect.bisect_right(range(MAX_DEAD_LETTER_BYTES), room, key=lambda kept: len(_letter(item, kept)))
-    letter = _letter(item, max(kept - 1, 0))
-    return letter if len(letter) <= room else None

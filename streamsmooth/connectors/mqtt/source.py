@@ -6,22 +6,27 @@ import math
 import re
 import secrets
 import time
-from collections.abc import AsyncIterator
-from typing import Any
+from collections.abc import AsyncIterator, Mapping
+from typing import Any, Self
 
 import mqtt5
+import msgspec
 
-from streamsmooth.connectors.base import OWN_OUTPUT, REDELIVERED, Batch, Source
+from streamsmooth.connectors.base import OWN_OUTPUT, REDELIVERED, Batch, Reporter, Saved, Source
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.mqtt.inbox import CATCH_UP, Inbox
 from streamsmooth.connectors.mqtt.ledger import Verdict
 from streamsmooth.connectors.mqtt.link import Link, Retry
-from streamsmooth.connectors.mqtt.options import MqttOptions, parse_url
+from streamsmooth.connectors.mqtt.options import MqttOptions, idle_tls_flags, parse_url
 from streamsmooth.connectors.mqtt.packet_reader import FAILURE, CutPayload, Delivery, reason_text
+from streamsmooth.connectors.mqtt.publisher import Publisher
+from streamsmooth.connectors.mqtt.reports import ReportOptions, reporter
 from streamsmooth.connectors.mqtt.session import Session
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
-from streamsmooth.formats.topics import any_of, as_rewritten, subscription_pattern
+from streamsmooth.formats.topics import any_of, as_rewritten, subscription_pattern, without_share
 from streamsmooth.records import Input, Unusable
+from streamsmooth.registry import register
 
 logger = logging.getLogger("streamsmooth")
 
@@ -31,8 +36,15 @@ _BRIDGE = 120  # seconds that a session without saved state outlives its connect
 _USUAL_WINDOW = 20  # Mosquitto's
 
 
+@register("mqtt", "mqtts", "ws", "wss")
 class MqttSource(Link, Source):
     """The messages on `mqtt://host/topic/#`. Reading pauses while the consumer is behind."""
+
+    Options = MqttOptions
+    flags = (MqttOptions, ReportOptions)
+    description = "an MQTT source"
+    checks_resume_point = fields_vary = True
+    subscription: str
 
     def __init__(
         self, url: str, options: MqttOptions | None = None, payload: PayloadOptions | None = None
@@ -49,12 +61,34 @@ class MqttSource(Link, Source):
         self._announced = self._granted = False
         self._resumed_at = -math.inf
 
-    def resume(self, client_id: str, subscriptions: tuple[str, ...], receipts: bytes) -> None:
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        url, options = endpoint.url, endpoint.options
+        if (
+            endpoint.listening
+        ):  # a gateway's client id would take its session, and its share group its messages
+            topic = parse_url(url, options)[1]
+            url = url.removesuffix(topic) + without_share(topic)
+            options = msgspec.structs.replace(options, client_id=None, qos=0)
+        return cls(url, options, endpoint.payload)
+
+    @classmethod
+    def idle_flags(cls, scheme: str) -> Mapping[str, str]:
+        return idle_tls_flags(scheme) | {"retain": "an MQTT sink"}
+
+    def reporter(self, endpoint: Endpoint) -> Reporter | None:
+        options = endpoint.read(ReportOptions)
+        if options == ReportOptions():
+            return None
+        publisher = Publisher(self.broker, options.status)
+        return reporter(options, publisher, publisher)
+
+    def resume(self, saved: Saved) -> None:
         """Keep a session at the broker, given what earlier runs subscribed to and dealt with."""
-        self._earlier_subscriptions = subscriptions
-        self._client_id = self.broker.options.client_id or client_id
+        self._earlier_subscriptions = saved.subscriptions
+        self._client_id = self.broker.options.client_id or saved.identity
         self._unwanted = any_of(as_rewritten(subscription_pattern(topic)) for topic in self._stale())
-        self._inbox.ledger.load(receipts)
+        self._inbox.ledger.load(saved.resume_point)
 
     @property
     def behind(self) -> bool:
@@ -75,7 +109,8 @@ class MqttSource(Link, Source):
             acknowledge = functools.partial(self._acknowledge, session, owed) if owed else None
             receipts, replaces = inbox.ledger.take_journal()
             items = self._decode(deliveries, verdicts)
-            yield Batch(items, acknowledge, receipts, self._window_is_filling(), replaces)
+            added, whole = (b"", receipts) if replaces else (receipts, None)
+            yield Batch(items, acknowledge, added, self._window_is_filling(), whole)
 
     def _window_is_filling(self) -> bool:
         """MQTT 3.1.1 does not tell the broker's window; going far past the usual one shows it is wide."""

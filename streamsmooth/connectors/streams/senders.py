@@ -34,6 +34,7 @@ class Senders:
         self._by_sender, self._lines, self._payloads = by_sender, lines, payloads
         self._told_apart = by_sender or (payloads is not None and bool(payloads.keys))
         self._first: str | None = None
+        LineDecoder(lines, payloads)  # a mistake in the options must not wait for the first sender
 
     def decoder(self, host: str) -> LineDecoder:
         self._first = self._first or host

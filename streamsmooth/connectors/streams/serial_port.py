@@ -5,12 +5,14 @@ import errno
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.streams.wires import WireOptions, WireSink, WireSource
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions
+from streamsmooth.registry import register
 
 Returned = TypeVar("Returned")
 
@@ -98,8 +100,11 @@ class _SerialWire:
         return f"The serial ports here are {', '.join(ports)}." if ports else "No serial port is plugged in."
 
 
+@register("serial")
 class SerialSource(WireSource):
     """Reads an instrument's lines, and carries on when it is plugged in again."""
+
+    Options = SerialOptions
 
     def __init__(
         self,
@@ -111,10 +116,21 @@ class SerialSource(WireSource):
         options = options or SerialOptions()
         super().__init__(_SerialWire(device, options), options, LineDecoder(lines, payloads))
 
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(endpoint.address, endpoint.options, endpoint.read(LineOptions), endpoint.payload)
 
+
+@register("serial")
 class SerialSink(WireSink):
     """Writes one line for each result to a serial port."""
+
+    Options = SerialOptions
 
     def __init__(self, device: str, options: SerialOptions | None = None, format: str | None = None) -> None:
         options = options or SerialOptions()
         super().__init__(_SerialWire(device, options), options, format)
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(endpoint.address, endpoint.options, endpoint.line_format)

@@ -8,11 +8,13 @@ from collections.abc import AsyncIterator
 from typing import Self
 
 from streamsmooth.connectors.base import Batch, Source
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.streams.senders import Address, Senders
-from streamsmooth.connectors.streams.wires import WireOptions, WireSink, WireSource
+from streamsmooth.connectors.streams.wires import LineSource, WireOptions, WireSink, WireSource
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions
+from streamsmooth.registry import register
 
 log = logging.getLogger("streamsmooth")
 
@@ -139,8 +141,11 @@ class _Listener(Source):
             await self._batches.put(None)
 
 
-class TcpSource(Source):
+@register("tcp")
+class TcpSource(LineSource):
     """Connects to an instrument and reads its lines; with `listen`, instruments connect here."""
+
+    Options = TcpOptions
 
     def __init__(
         self,
@@ -158,6 +163,10 @@ class TcpSource(Source):
         else:
             self._source = WireSource(_TcpWire(address), options, senders.decoder(address.host))
 
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(*endpoint.host_and_port, endpoint.options, endpoint.read(LineOptions), endpoint.payload)
+
     @property
     def connected(self) -> bool:  # type: ignore[override]
         return self._source.connected
@@ -173,8 +182,11 @@ class TcpSource(Source):
         return aiter(self._source)
 
 
+@register("tcp")
 class TcpSink(WireSink):
     """Connects to a server and writes one line for each result."""
+
+    Options = TcpOptions
 
     def __init__(
         self, host: str | None, port: int | None, options: TcpOptions | None = None, format: str | None = None
@@ -183,3 +195,7 @@ class TcpSink(WireSink):
         if options.listen or options.by_sender:
             raise UserError("a tcp sink connects to a server; listen and by_sender are for a source")
         super().__init__(_TcpWire(Address("tcp", host, port)), options, format)
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(*endpoint.host_and_port, endpoint.options, endpoint.line_format)

@@ -11,13 +11,15 @@ from typing import Any, Self
 
 import msgspec
 
-from streamsmooth.connectors.base import Batch, Sink, Source
+from streamsmooth.connectors.base import Batch, Sink
+from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.streams.senders import Address, Senders
-from streamsmooth.connectors.streams.wires import LineEncoder, explain
+from streamsmooth.connectors.streams.wires import LineEncoder, LineSource, explain
 from streamsmooth.errors import UserError
 from streamsmooth.formats.lines.decoder import LineOptions
 from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.records import Input, Result
+from streamsmooth.registry import register
 
 log = logging.getLogger("streamsmooth")
 
@@ -42,8 +44,11 @@ async def _socket_for(address: Address) -> tuple[socket.socket, Any]:
     return endpoint, resolved
 
 
-class UdpSource(Source):
+@register("udp")
+class UdpSource(LineSource):
     """Listens for datagrams. Each holds whole lines; the last needs no line end."""
+
+    Options = UdpOptions
 
     def __init__(
         self,
@@ -56,6 +61,10 @@ class UdpSource(Source):
         self._address = Address("udp", host, port)
         senders = Senders((options or UdpOptions()).by_sender, lines, payloads)
         self._decoder = functools.lru_cache(_REMEMBERED_SENDERS)(senders.decoder)
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(*endpoint.host_and_port, endpoint.options, endpoint.read(LineOptions), endpoint.payload)
 
     async def __aenter__(self) -> Self:
         with contextlib.ExitStack() as on_failure:
@@ -89,6 +98,7 @@ class UdpSource(Source):
         return self._decoder(sender[0]).feed_datagram(datagram)
 
 
+@register("udp")
 class UdpSink(Sink):
     """Sends each result as one datagram."""
 
@@ -97,6 +107,10 @@ class UdpSink(Sink):
         self._encoder = LineEncoder(format)
         self._failing = False
         self.dropped: Counter[str] = Counter()
+
+    @classmethod
+    def from_endpoint(cls, endpoint: Endpoint) -> Self:
+        return cls(*endpoint.host_and_port, endpoint.line_format)
 
     async def __aenter__(self) -> Self:
         try:

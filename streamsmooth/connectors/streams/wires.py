@@ -11,7 +11,7 @@ import msgspec
 from streamsmooth.connectors.backoff import Backoff
 from streamsmooth.connectors.base import Batch, Connector, Sink, Source
 from streamsmooth.errors import UserError
-from streamsmooth.formats.lines.decoder import LineDecoder
+from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
 from streamsmooth.formats.output.writers import Writer, format_for
 from streamsmooth.records import Result
 
@@ -130,7 +130,14 @@ class _Wired(Connector):
         await self._wire.close()
 
 
-class WireSource(_Wired, Source):
+class LineSource(Source):
+    """What the sources of an instrument's lines declare alike."""
+
+    flags = (LineOptions,)
+    description = "a serial, TCP or UDP source"
+
+
+class WireSource(_Wired, LineSource):
     """The readings in a wire's lines."""
 
     def __init__(self, wire: Wire, options: WireOptions, decoder: LineDecoder) -> None:

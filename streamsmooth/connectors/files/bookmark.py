@@ -1,0 +1,60 @@
+"""Carrying on in a file from where a run with the same state stopped."""
+
+import logging
+import struct
+import zlib
+from dataclasses import replace
+
+from streamsmooth.connectors.base import Batch
+from streamsmooth.records import Block, Input
+
+logger = logging.getLogger("streamsmooth")
+
+# The file's size and checksum when it was opened, the rows done, and whether any of them had a key.
+_BOOKMARK = struct.Struct("<QIQ?3x")
+_CHUNK_BYTES = 1 << 20
+
+
+def _checksum(path: str, size: int) -> int:
+    checksum = 0
+    with open(path, "rb") as file:
+        while size > 0 and (chunk := file.read(min(size, _CHUNK_BYTES))):
+            checksum, size = zlib.crc32(chunk, checksum), size - len(chunk)
+    return checksum
+
+
+def _rows(item: Input) -> int:
+    return len(next(iter(item.values.values()), ())) if isinstance(item, Block) else 1
+
+
+def _from_row(block: Block, row: int) -> Block:
+    values = {name: column[row:] for name, column in block.values.items()}
+    return replace(block, values=values, time=None if block.time is None else block.time[row:])
+
+
+class Bookmark:
+    """Passes over the rows that `resume_point` shows as done, if the file still begins as it did then."""
+
+    def __init__(self, path: str, size: int, resume_point: bytes) -> None:
+        self._size, self._checksum = size, _checksum(path, size)
+        self._done = self._row = 0
+        self._keyed = False
+        if len(resume_point) >= _BOOKMARK.size:
+            earlier_size, checksum, done, keyed = _BOOKMARK.unpack(resume_point[-_BOOKMARK.size :])
+            # Rows with keys are grouped chunk by chunk, so their order holds only for the very same file.
+            comparable = earlier_size == size or (earlier_size < size and not keyed)
+            if comparable and checksum == _checksum(path, earlier_size):
+                logger.info("%s: passing over the %s rows that an earlier run has done", path, f"{done:,}")
+                self._done = done
+
+    def batch(self, read: list[Input]) -> Batch:
+        """What is new among the next items of the file, with the resume point after them."""
+        items: list[Input] = []
+        for item in read:
+            first, self._row = self._row, self._row + _rows(item)
+            self._keyed = self._keyed or getattr(item, "key", None) is not None
+            if first >= self._done:
+                items.append(item)
+            elif self._row > self._done and isinstance(item, Block):
+                items.append(_from_row(item, self._done - first))
+        return Batch(items, resume_point=_BOOKMARK.pack(self._size, self._checksum, self._row, self._keyed))
