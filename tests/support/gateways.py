@@ -90,20 +90,20 @@ class Probe:
             client.subscribe(topic, 1)
         wait_until(lambda: len(granted) == len(topics), "the probe to subscribe")
 
-    def send(self, messages, retain=False):
+    def send(self, messages, retain=False, qos=1):
         """Publish (topic, payload) pairs, and return once the broker has them all."""
         wait_until(self._client.is_connected, "the probe to connect")
         sent = [
             self._client.publish(
-                topic, json.dumps(body) if isinstance(body, dict | list) else body, 1, retain
+                topic, json.dumps(body) if isinstance(body, dict | list) else body, qos, retain
             )
             for topic, body in messages
         ]
         for info in sent:
             info.wait_for_publish(120)
 
-    def publish(self, topic, *payloads, retain=False):
-        self.send([(topic, payload) for payload in payloads], retain)
+    def publish(self, topic, *payloads, retain=False, qos=1):
+        self.send([(topic, payload) for payload in payloads], retain, qos)
 
     def payloads(self, topic):
         return [m.payload for m in list(self.messages) if paho.topic_matches_sub(topic, m.topic)]

@@ -51,6 +51,7 @@ class Ledger:
         self._complete = False  # whether every message retained before the session began has been seen
         self._resending = False
         self._last_id = 0
+        self._low_ids = 0  # up to here, a broker that takes the lowest free id may give one to a new message
         self._journal: list[bytes] | None = None
         self._room = -1  # bytes that may be added before the next snapshot
 
@@ -87,6 +88,7 @@ class Ledger:
     def connected(self, resumed: bool) -> None:
         self._resending, self._last_id = False, 0
         self._record(_CONNECTED)
+        self._low_ids = len(self._doubtful) + 1
         if not resumed:
             self._record(_CLEARED)
             self._record(_COMPLETE, checksum=False)
@@ -136,10 +138,13 @@ class Ledger:
     def _judge(
         self, topic: int, checksum: int, packet_id: int, flags: int, phase: Phase
     ) -> tuple[Verdict, int]:
+        has_receipt = self._doubtful.get(packet_id) == checksum
         if packet_id and flags & DUP:
             self._resending = True
-            if self._doubtful.get(packet_id) == checksum:
+            if has_receipt:
                 return Verdict.SEEN, 0
+        elif has_receipt and packet_id > self._low_ids and not self._resending:
+            return Verdict.SEEN, 0  # aedes resends without the flag
         elif packet_id and self._doubtful and not flags & RETAIN:
             self.resends_are_over()  # they come before anything new
         # Among resent messages there may be the rest of an earlier connection's replay.

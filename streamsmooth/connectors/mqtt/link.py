@@ -3,7 +3,6 @@
 import asyncio
 import enum
 import logging
-import random
 import ssl
 import time
 from collections.abc import Callable, Iterable
@@ -11,6 +10,7 @@ from typing import Any, Self
 
 import mqtt5
 
+from streamsmooth.connectors.backoff import Backoff
 from streamsmooth.connectors.base import Connector
 from streamsmooth.connectors.mqtt.options import Broker
 from streamsmooth.connectors.mqtt.packet_reader import reason_text
@@ -28,10 +28,11 @@ from streamsmooth.errors import UserError
 
 logger = logging.getLogger("streamsmooth")
 
-FIRST_RETRY, LONGEST_RETRY = 0.25, 30.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0  # seconds between attempts
 _STABLE_AFTER = 10.0  # seconds that a connection must last for the back-off to start over
 _LINGER = 0.5  # seconds for the broker to read our last packets and hang up
-_LOGIN_REFUSALS = {133, 134, 135, 138, 140}  # client id, password, not authorised, banned, method
+_BAD_CLIENT_ID = 133  # reason codes
+_LOGIN_REFUSALS = {_BAD_CLIENT_ID, 134, 135, 138, 140}  # password, not authorised, banned, method
 _CERTIFICATE_DATES = {9, 10}  # OpenSSL's codes for one that is not yet valid, and one that has expired
 _CERTIFICATE_NAMES = {62, 64}  # and for a host name or an address that it does not list
 
@@ -133,7 +134,7 @@ class Link(Connector, Listener):
         self._wake()
 
     async def _maintain(self) -> None:
-        delay = FIRST_RETRY
+        backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         negotiating = self.broker.options.protocol == "auto"
         while True:
             started, connections = time.monotonic(), self._connections
@@ -151,13 +152,12 @@ class Link(Connector, Listener):
                         continue
                 lasted = self._connections > connections and time.monotonic() - started > _STABLE_AFTER
                 if lasted or retry is Retry.SOON:
-                    delay = FIRST_RETRY
-                logger.warning("%s; trying again in %g s", problem, delay)
+                    backoff.reset()
+                logger.warning("%s; trying again in %g s", problem, backoff.delay)
             except Exception as error:
                 return self._fail(error)
             self._troubled = True
-            await asyncio.sleep(delay * random.uniform(0.8, 1.0))
-            delay = min(2 * delay, LONGEST_RETRY)
+            await backoff.pause()
 
     def _diagnose(self, error: UserError | OSError) -> Exception:
         broker = self.broker
@@ -165,6 +165,8 @@ class Link(Connector, Listener):
             return error
         if isinstance(error, RefusedError) and error.code in _LOGIN_REFUSALS:
             advice = "check the user name and password" if broker.username else "it may need a user name"
+            if error.code == _BAD_CLIENT_ID:  # also Mosquitto's answer to a long keep-alive in 3.1.1
+                advice = "set a client_id that it allows, or a shorter keepalive"
             return UserError(f"{broker} refused the login ({reason_text(error.code)}): {advice}")
         if isinstance(error, ssl.SSLCertVerificationError):
             advice = "give the CA that signed it with ca_file"
@@ -187,7 +189,8 @@ class Link(Connector, Listener):
         self._ended: asyncio.Future[Exception] = self._loop.create_future()
         self._stream: Stream = await open_stream(broker, self._tls, self._receive)
         try:
-            login = {"username": broker.username, "password": broker.password}
+            # MQTT 3.1.1 forbids a password alone, and the environment may hold one for another broker.
+            login = {"username": broker.username, "password": broker.password} if broker.username else {}
             hello = Hello(
                 client_id=self._client_id, keepalive=broker.options.keepalive, **login | self._hello()
             )

@@ -9,7 +9,9 @@ import mqtt5
 RETAIN, DUP = 0x01, 0x08  # flags of a delivery
 FAILURE = 128  # reason codes from here on refuse
 
-_CONNACK, _PUBACK, _SUBACK, _UNSUBACK, _PINGRESP, _DISCONNECT = 0x20, 0x40, 0x90, 0xB0, 0xD0, 0xE0
+_QOS_1, _QOS_2 = 0x02, 0x04
+_CONNACK, _PUBACK, _PUBREL, _SUBACK = 0x20, 0x40, 0x62, 0x90
+_UNSUBACK, _PINGRESP, _DISCONNECT = 0xB0, 0xD0, 0xE0
 _CONNACK_CODES_3 = (0, 132, 133, 136, 134, 135)  # each return code of 3.1.1, as MQTT 5 has it
 _MAX_HEADERS = 1 << 17  # room for the longest topic and as much again in properties
 _KEPT_OF_OVERSIZED = 4096  # enough for a person to tell what it was
@@ -43,6 +45,8 @@ class Incoming:
     accepted: list[int] = field(default_factory=list)  # packet ids
     refused: list[Answer] = field(default_factory=list)
     granted: list[Answer] = field(default_factory=list)
+    at_qos_2: list[int] = field(default_factory=list)  # the packet ids of such deliveries
+    released: list[int] = field(default_factory=list)  # by PUBREL
     pongs: int = 0
     goodbye: int | None = None  # the reason code of a DISCONNECT
     fault: str | None = None
@@ -127,6 +131,8 @@ class PacketReader:
                 incoming.accepted.append(data[body] << 8 | data[body + 1])
             else:
                 self._control(view[start:end], data[body:end], incoming)
+            if is_delivery and kind & _QOS_2:
+                incoming.at_qos_2.append(incoming.deliveries[-1][2])
             start = end
         return start
 
@@ -138,7 +144,7 @@ class PacketReader:
             # A broker passes on its senders' properties unchecked, and none of them is needed here.
             return self._delivery(data, start, body, end)
         flags, topic, packet_id = data[start], packet.topic, packet.packet_id
-        if flags & 4 or not topic or packet_id == 0:
+        if not topic or packet_id == 0:
             return self._delivery(data, start, body, end)  # which says what is wrong
         return topic, packet.payload, packet_id or 0, flags
 
@@ -155,18 +161,19 @@ class PacketReader:
     def _headers(self, data: bytes, start: int, body: int, end: int) -> tuple[str, int, int]:
         """The topic and packet id of a PUBLISH, and where its payload starts."""
         flags, packet_id = data[start], 0
-        if flags & 4:
-            raise MalformedError("a message above QoS 1, which was not asked for")
+        qos = flags & (_QOS_1 | _QOS_2)
+        if qos > _QOS_2:
+            raise MalformedError("a message at QoS 3, which does not exist")
         try:
             rest = after_topic = body + 2 + (data[body] << 8 | data[body + 1])
-            if flags & 2:
+            if qos:
                 packet_id, rest = data[rest] << 8 | data[rest + 1], rest + 2
             if self._version5:
                 rest = sum(_variable_length(data, rest))
             topic = data[body + 2 : after_topic].decode()
         except (IndexError, UnicodeDecodeError):
             raise MalformedError("a message whose topic is cut short or is not UTF-8") from None
-        if rest > end or not topic or (flags & 2 and not packet_id):
+        if rest > end or not topic or (qos and not packet_id):
             raise MalformedError("a message that lacks its topic, its packet id or its end")
         return topic, packet_id, rest
 
@@ -179,6 +186,8 @@ class PacketReader:
             incoming.welcome, self._welcomed = self._welcome(packet, body), True
         elif kind == _PUBACK and len(body) > 2:
             incoming.refused.append(Answer(int.from_bytes(body[:2]), body[2]))
+        elif kind == _PUBREL and len(body) >= 2:
+            incoming.released.append(int.from_bytes(body[:2]))
         elif kind == _SUBACK and len(body) > 2:  # one topic at a time, so its code comes last
             incoming.granted.append(Answer(int.from_bytes(body[:2]), body[-1]))
         elif kind == _DISCONNECT:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import mqtt5
 
 PINGREQ, DISCONNECT = b"\xc0\0", b"\xe0\0"  # the same in both versions
+PUBACK, PUBREC, PUBCOMP = 0x4002, 0x5002, 0x7002  # with the length of a packet id
 MAX_PACKET = 268_435_460  # the most that a packet's header can express
 _QOS = mqtt5.QoS.AT_MOST_ONCE, mqtt5.QoS.AT_LEAST_ONCE
 _PAIR = struct.Struct(">HH")
@@ -34,9 +35,9 @@ class Hello:
     receive_maximum: int = 65535
 
 
-def acknowledgements(packet_ids: Iterable[int]) -> bytes:
-    """PUBACKs, which are the same in both versions."""
-    return b"".join([_PAIR.pack(0x4002, packet_id) for packet_id in packet_ids])
+def answers(kind: int, packet_ids: Iterable[int]) -> bytes:
+    """PUBACK, PUBREC or PUBCOMP for each id. With no reason code they are the same in both versions."""
+    return b"".join([_PAIR.pack(kind, packet_id) for packet_id in packet_ids])
 
 
 class Version5:

@@ -78,7 +78,8 @@ class Publisher(Link):
         `shorten(size)` may give a payload of at most that size.
         """
         if not publishable(topic):
-            self.dropped["bad_topic"] += is_output
+            if is_output:
+                self.dropped["bad_topic"] += 1
             self._warnings.warn("topic", f"not published, as its topic is too long or deep: {topic}")
             return
         self._outbox.add(Publication(topic, payload, retain, is_output, shorten))

@@ -9,7 +9,15 @@ import msgspec
 
 from streamsmooth.connectors.mqtt import packet_writer
 from streamsmooth.connectors.mqtt.packet_reader import FAILURE, Delivery, PacketReader, reason_text
-from streamsmooth.connectors.mqtt.packet_writer import MAX_PACKET, Hello, Version3, Version5
+from streamsmooth.connectors.mqtt.packet_writer import (
+    MAX_PACKET,
+    PUBACK,
+    PUBCOMP,
+    PUBREC,
+    Hello,
+    Version3,
+    Version5,
+)
 
 _PING_AFTER = 0.7  # of the keep-alive, which leaves room for `tick` to come a quarter of it late
 _PATIENCE = 30.0  # seconds, at least, for a broker that answers pings to acknowledge a message
@@ -100,6 +108,7 @@ class Session:
         self._output = [self._writer.connect(hello)]
         self._packet_id = 0
         self._subscribing: dict[int, str] = {}
+        self._at_qos_2: set[int] = set()  # never asked for, but an inherited session may hold such messages
         self._unfenced: list[int] = []  # sent at QoS 0, where only a fence can confirm them
         self._fences: deque[Callable[[], None] | None] = deque()  # one for each unanswered ping
         self._started = self._sent_at = self._heard_at = now
@@ -131,7 +140,13 @@ class Session:
         self._output += [packet for packet in packets if len(packet) <= self.max_packet]
 
     def acknowledge(self, packet_ids: Iterable[int]) -> None:
-        self._output.append(packet_writer.acknowledgements(packet_ids))
+        if not self._at_qos_2:
+            self._output.append(packet_writer.answers(PUBACK, packet_ids))
+            return
+        for packet_id in packet_ids:
+            kind = PUBREC if packet_id in self._at_qos_2 else PUBACK
+            self._at_qos_2.discard(packet_id)
+            self._output.append(packet_writer.answers(kind, [packet_id]))
 
     def fence(self, arrived: Callable[[], None] | None = None) -> None:
         """Call `arrived` once the broker has read all that was sent so far: it answers a ping in turn."""
@@ -158,7 +173,10 @@ class Session:
         self._heard_at = now
         if incoming.welcome:
             self._welcome(incoming.welcome, now)
+        if incoming.released:
+            self._output.append(packet_writer.answers(PUBCOMP, incoming.released))
         if incoming.deliveries:
+            self._at_qos_2.update(incoming.at_qos_2)
             listener.on_deliveries(incoming.deliveries)
         if incoming.accepted:
             self._confirm(incoming.accepted)
