@@ -2,8 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NODE_TOOLS ?= $(abspath $(VENV))/node
+NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit --no-fund --ignore-scripts
 
-.PHONY: demo test test-spark lint benchmark
+.PHONY: demo test test-spark test-interop soak lint benchmark
 
 demo: $(VENV)/.has-demo
 	$(BIN)/streamsmooth demo
@@ -14,19 +16,34 @@ test: $(VENV)/.has-test
 test-spark: $(VENV)/.has-test $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark $(PYTEST_ARGS)
 
+test-interop: $(VENV)/.has-test $(VENV)/.has-brokers
+	NODE_TOOLS=$(NODE_TOOLS) $(BIN)/pytest tests/interop --no-skips $(PYTEST_ARGS)
+
+soak: $(VENV)/.has-test
+	$(BIN)/pytest tests/soak --no-skips $(PYTEST_ARGS)
+
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: $(VENV)/.has-bench $(VENV)/.has-spark
-	$(BIN)/python -m benchmarks $(TOPICS)
+benchmark: $(VENV)/.has-bench $(VENV)/.has-spark $(VENV)/.has-node-red
+	NODE_TOOLS=$(NODE_TOOLS) $(BIN)/python -m benchmarks $(TOPICS)
 	$(if $(TOPICS),,$(BIN)/python -m benchmarks.accuracy)
 
 $(VENV)/pyvenv.cfg:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or newer is needed: make PYTHON=python3.12 ...")'
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-brokers: tests/interop/install.sh | $(VENV)/pyvenv.cfg
+	bash tests/interop/install.sh
+	$(NPM_INSTALL) aedes@1
+	@touch $@
+
+$(VENV)/.has-node-red: | $(VENV)/pyvenv.cfg
+	$(NPM_INSTALL) node-red@4 node-red-node-smooth
+	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -1,0 +1,81 @@
+"""The delivery guarantee through 200 seeded disturbances, on Mosquitto. It takes some minutes: make soak"""
+
+import contextlib
+import random
+import time
+
+import pytest
+
+from tests.support import delivery
+from tests.support.brokers import Mosquitto
+from tests.support.forked import ForkedGateway
+from tests.support.gateways import Probe, Relay
+
+DISTURBANCES, SEED = 200, 1
+SHARE = 100  # readings for each pipeline before each disturbance
+CONFIG = """
+state = "state"
+
+[pipeline.timed]
+source = "{broker}in/#"
+to = "{broker}out/{{topic}}"
+filter = '{filter}'
+
+[pipeline.untimed]
+source = "{broker}counted"
+to = "{broker}mean"
+filter = "moving(4)"
+dt = 1
+"""
+
+
+def disturbances(rng):
+    """In shuffled threes: a long run without a kill would only lengthen the gateway's back-off."""
+    while True:
+        yield from rng.sample(["kill", "restart", "cut"], 3)
+
+
+@pytest.mark.timeout(3600)
+def test_kills_restarts_and_cuts_lose_and_change_nothing(tmp_path):
+    rng, config, total = random.Random(SEED), tmp_path / "gateway.toml", SHARE * DISTURBANCES
+    timed = delivery.readings(SEED, total // delivery.SENSORS)
+    untimed = delivery.untimed_readings(SEED, total)
+    held_back = delivery.DELAY * delivery.SENSORS
+    with contextlib.ExitStack() as stack:
+        broker = stack.enter_context(Mosquitto(tmp_path))
+        relay = stack.enter_context(Relay(broker.port))
+        probe = stack.enter_context(Probe(broker.port, "out/#", "mean"))
+        config.write_text(CONFIG.format(broker=relay.url(""), filter=delivery.FILTER))
+
+        def start():
+            protocol = rng.choice(["5", "3.1.1"])
+            return stack.enter_context(ForkedGateway(tmp_path, "--config", config, "--protocol", protocol))
+
+        def read():
+            return [message.payload for message in list(probe.messages)]
+
+        gateway = start().wait_for("subscribed to", 2)
+        for turn, trouble in zip(range(DISTURBANCES), disturbances(rng), strict=False):
+            share = slice(turn * SHARE, (turn + 1) * SHARE)
+            pairs = zip(timed[share], untimed[share], strict=True)
+            with Probe(broker.port) as sender:
+                sender.send([message for one, other in pairs for message in (one, ("counted", other))])
+            delivery.wait_for_outputs(gateway, read, 2 * turn * SHARE + rng.randrange(1, SHARE))
+            relay.deaf = rng.random() < 0.5  # outputs and acknowledgements are then lost on their way
+            time.sleep(rng.choice([0, 0, 0.001, 0.003, 0.01, 0.03]))
+            if trouble == "kill":
+                gateway.__exit__()
+            elif trouble == "restart":
+                broker.stop()
+            relay.cut()
+            relay.deaf = False
+            if trouble == "kill":
+                gateway = start()
+            elif trouble == "restart":
+                broker.start()
+            print(turn + 1, trouble, flush=True)
+        delivery.wait_for_outputs(gateway, read, 2 * total - held_back)
+        assert gateway.terminate() == 0
+        delivery.assert_undisturbed(probe.payloads("out/#"), timed)
+        delivery.assert_each_used_once(probe.payloads("mean"), untimed)
+        print(f"{len(read()) - len(delivery.distinct(read())):,} of {len(read()):,} outputs were copies")
