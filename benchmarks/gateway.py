@@ -1,66 +1,24 @@
-"""The gateway on Mosquitto at QoS 1 with state on: throughput, latency, and the cost of a checkpoint."""
+"""The gateway on Mosquitto at QoS 1 with state on, against Node-RED: throughput, latency and memory."""
 
 import asyncio
-import contextlib
 import json
-import multiprocessing
-import socket
 import statistics
 import tempfile
 import time
-from collections import defaultdict, deque
+from collections import deque
 
-import aiomqtt
 import numpy as np
-import psutil
-from scipy.signal import savgol_coeffs
 
 from benchmarks.harness import Row, table
-from benchmarks.traffic import FILTER, Traffic, cpu_seconds, gateway
+from benchmarks.node_red import node_red
+from benchmarks.traffic import FILTER, cpu_seconds, gateway, megabytes
 from streamsmooth.gateway.state import PipelineState, StateFolder
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.records import Record
-from tests.support.brokers import Mosquitto
 
 SENSORS, WINDOW = 1000, 31
-FILLING, MEASURED = WINDOW * SENSORS, 15 * SENSORS
-
-
-async def plain_loop(port, subscribed):
-    """What one would write by hand. It keeps no state on disk and acknowledges on receipt."""
-    weights = savgol_coeffs(WINDOW, 2, pos=WINDOW - 1, use="dot")
-    windows = defaultdict(lambda: deque(maxlen=WINDOW))
-    no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    async with aiomqtt.Client("127.0.0.1", port, socket_options=no_delay) as client:
-        await client.subscribe("sensors/#", qos=1)
-        subscribed.set()
-        async for message in client.messages:
-            reading, topic = json.loads(message.payload), message.topic.value
-            window = windows[topic]
-            window.append(reading["value"])
-            value = float(np.dot(weights, window)) if len(window) == WINDOW else None
-            output = {"time": reading["time"], "key": topic, "value": value}
-            await client.publish(f"smooth/{topic}", json.dumps(output), qos=1)
-
-
-def run_plain_loop(port, subscribed):
-    asyncio.run(plain_loop(port, subscribed))
-
-
-@contextlib.contextmanager
-def plain_gateway():
-    spawn = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, Mosquitto(folder) as broker:
-        subscribed = spawn.Event()
-        peer = spawn.Process(target=run_plain_loop, args=(broker.port, subscribed))
-        peer.start()
-        try:
-            assert subscribed.wait(60)
-            with contextlib.closing(Traffic(broker.port, SENSORS, b"smooth/#")) as traffic:
-                yield traffic, psutil.Process(peer.pid)
-        finally:
-            peer.kill()
-            peer.join()
+FILLING, MEASURED, ROUNDS = WINDOW * SENSORS, 20 * SENSORS, 5
+PROTOCOLS = "5", "3.1.1"
 
 
 def messages_per_cpu_second(traffic, process):
@@ -70,41 +28,39 @@ def messages_per_cpu_second(traffic, process):
     return rate, [json.loads(payload)["value"] for _, payload in outputs]
 
 
-def throughput():
-    """All three get the same messages, taking turns. The peer speaks aiomqtt's default, MQTT 3.1.1."""
+def race(protocol):
+    """Both get the same messages, taking turns, and must give the same means of 31 readings."""
     with (
-        plain_gateway() as theirs,
-        gateway(SENSORS, protocol="5") as version5,
-        gateway(SENSORS, protocol="3.1.1") as version3,
+        node_red(SENSORS, WINDOW, protocol) as theirs,
+        gateway(SENSORS, protocol=protocol, filter=f"moving({WINDOW})") as ours,
     ):
-        ours = {"5": version5, "3.1.1": version3}
-        for traffic, _ in (theirs, *ours.values()):
+        for traffic, _ in (theirs, ours):
             deque(traffic.flood(FILLING), maxlen=0)
-        peer, rates = [], {protocol: [] for protocol in ours}
-        for _ in range(3):
-            rate, expected = messages_per_cpu_second(*theirs)
-            peer.append(rate)
-            for protocol, running in ours.items():
-                rate, values = messages_per_cpu_second(*running)
-                np.testing.assert_allclose(values, expected, rtol=1e-9)
-                rates[protocol].append(rate)
-    for protocol, mine in rates.items():
-        least, ratio, most = sorted(np.divide(mine, peer).tolist())
-        yield Row(
-            f"MQTT {protocol} to MQTT {protocol}, 1,000 sensors, QoS 1, state on",
-            f"{statistics.median(mine):,.0f} messages per CPU second",
-            f"aiomqtt, deque and numpy.dot, {statistics.median(peer):,.0f}",
-            f"{ratio:.2f} ({least:.2f} to {most:.2f})",
-            "3",
-            ratio >= 3,
-        )
+        peer, mine = [], []
+        for _ in range(ROUNDS):
+            (slow, expected), (fast, values) = (messages_per_cpu_second(*each) for each in (theirs, ours))
+            np.testing.assert_allclose(values, expected, rtol=1e-9)
+            peer.append(slow)
+            mine.append(fast)
+        sizes = [megabytes(process) for _, process in (ours, theirs)]
+    ratios = np.divide(mine, peer)
+    ratio = float(np.median(ratios))
+    yield Row(
+        f"MQTT {protocol} to MQTT {protocol}, 1,000 sensors, QoS 1, state on",
+        f"{statistics.median(mine):,.0f} messages per CPU second",
+        f"Node-RED, {statistics.median(peer):,.0f}",
+        f"{ratio:.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+        "1",
+        ratio >= 1,
+    )
+    yield Row(f"memory after that, MQTT {protocol}", f"{sizes[0]:.0f} MB", f"Node-RED, {sizes[1]:.0f} MB")
 
 
-def latency(rate=1000, seconds=15, settling=2000):
+def added_milliseconds(running, rate=1000, seconds=12, settling=2000):
     """From a subscriber's getting a reading to its getting the output: the gateway and one more hop."""
     total = rate * seconds
     arrivals = {True: [], False: []}
-    with gateway(SENSORS, b"sensors/#") as (traffic, _):
+    with running as (traffic, _):
         start = time.perf_counter()
         while len(arrivals[True]) < total:
             wait = start + traffic.sent / rate - time.perf_counter()
@@ -114,10 +70,19 @@ def latency(rate=1000, seconds=15, settling=2000):
             now = time.perf_counter()
             for topic, _ in messages:
                 arrivals[topic.startswith(b"smooth/")].append(now)
-    added = 1000 * np.subtract(arrivals[True], arrivals[False])[settling:]
-    median, worst = np.percentile(added, [50, 99])
-    work = "added latency at 1,000 messages a second, 99th percentile"
-    return Row(work, f"{worst:.2f} ms (median {median:.2f})", target="under 5 ms", met=bool(worst < 5))
+    return np.percentile(1000 * np.subtract(arrivals[True], arrivals[False])[settling:], [50, 99]).tolist()
+
+
+def latency(protocol):
+    ours = added_milliseconds(gateway(SENSORS, b"sensors/#", protocol=protocol))
+    theirs = added_milliseconds(node_red(SENSORS, WINDOW, protocol, b"sensors/#"))
+    return Row(
+        f"added latency at 1,000 messages a second, MQTT {protocol}: median; 99th percentile",
+        "{:.2f}; {:.2f} ms".format(*ours),
+        "Node-RED, {:.2f}; {:.2f} ms".format(*theirs),
+        target="under 2; under 5 ms",
+        met=ours[0] < 2 and ours[1] < 5,
+    )
 
 
 async def checkpoint_milliseconds(sensors, changed):
@@ -147,7 +112,7 @@ def checkpoints():
 
 
 def rows() -> list[Row]:
-    return [*throughput(), latency(), checkpoints()]
+    return [*(row for protocol in PROTOCOLS for row in (*race(protocol), latency(protocol))), checkpoints()]
 
 
 if __name__ == "__main__":
