@@ -87,7 +87,7 @@ async def test_b2_a_limit_on_payloads_that_is_not_announced(tmp_path, extras, ca
     assert "too large" in caplog.text
 
 
-async def test_hooks_run_on_each_connection_and_subscriptions_last(tmp_path):
+async def test_hooks_run_on_each_connection_and_subscriptions_last(tmp_path, caplog):
     heard, connections = [], []
     with Mosquitto(tmp_path) as broker, Probe(broker.port) as probe:
         probe.publish("ha/status", "online", retain=True)
@@ -99,6 +99,7 @@ async def test_hooks_run_on_each_connection_and_subscriptions_last(tmp_path):
             broker.restart()
             await until(lambda: len(heard) == 2)
     assert (len(connections), heard) == (2, [("ha/status", b"online", True)] * 2)
+    assert "at once" not in caplog.records[-1].message  # leaving is no loss
 
 
 async def serve(script, tls=None):

@@ -60,7 +60,7 @@ class Link(Connector, Listener):
         self._version5 = broker.options.protocol != "3.1.1"
         self._session: Session | None = None
         self._connections = 0
-        self._troubled = self._flush_is_due = False
+        self._troubled = self._flush_is_due = self._leaving = False
         self._failure: Exception | None = None
         self._waiters: list[asyncio.Future[None]] = []
 
@@ -93,7 +93,7 @@ class Link(Connector, Listener):
 
     async def __aenter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
-        self._failure = None
+        self._failure, self._leaving = None, False
         self._task = asyncio.create_task(self._maintain())
         try:
             await self._until(self._ready)
@@ -103,6 +103,7 @@ class Link(Connector, Listener):
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        self._leaving = True
         try:
             if self._session and self.connected:
                 self._session.disconnect()
@@ -141,6 +142,8 @@ class Link(Connector, Listener):
             try:
                 await self._connect_and_serve()
             except (UserError, OSError) as error:
+                if self._leaving:
+                    return None
                 problem = self._diagnose(error)
                 if isinstance(problem, UserError) and not self._connections:
                     return self._fail(problem)

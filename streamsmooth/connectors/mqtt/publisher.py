@@ -40,7 +40,6 @@ class Publisher(Link):
         self._outbox = Outbox(broker, self._warnings.warn, time.monotonic)
         self.dropped = self._outbox.dropped
         self._subscribers: list[tuple[str, Callable[[str], object], Subscriber]] = []
-        self._leaving = False
         self._will = None
         if status is not None:
             check_topic(status, "status")
@@ -103,7 +102,6 @@ class Publisher(Link):
         finally:
             await super().__aexit__(*exception)
             self._outbox.lost(ConnectionError())
-            self._leaving = False
 
     async def _say_farewell(self, status: str) -> bool:
         """A clean disconnection discards the will, so say the same ourselves."""
