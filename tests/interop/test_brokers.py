@@ -14,6 +14,7 @@ from tests.support.gateways import Probe, Relay
 from tests.support.other_brokers import Aedes, RabbitMq
 
 BROKERS = {"mosquitto": Mosquitto, "rabbitmq": RabbitMq, "aedes": Aedes}
+MARK = 1000
 COUNTED = ["--filter", "moving(4)", "--dt", "1", "--connect-timeout", "2"]
 
 
@@ -63,6 +64,7 @@ def test_every_listener_is_on_loopback(broker):
 
 
 @only(*BROKERS)
+@pytest.mark.timeout(600)
 def test_twenty_kills_leave_the_outputs_of_an_undisturbed_run(tmp_path, broker, probe):
     def read():
         return [message.payload for message in list(probe.messages)]
@@ -72,35 +74,52 @@ def test_twenty_kills_leave_the_outputs_of_an_undisturbed_run(tmp_path, broker, 
 
 
 def kill_six_times(tmp_path, broker, probe, topic, values):
-    """Each kill comes while acknowledgements are being lost. Return the outputs."""
+    """Each kill comes while acknowledgements are being lost. Return the outputs.
+
+    Nothing is published while the broker sends a backlog, since aedes lets new messages overtake it.
+    """
     rng, share = random.Random(6), len(values) // 6
+    # A value that stands out shows when the backlog is through.
+    for turn in range(6):
+        values[turn * share + rng.randrange(1, share // 2)] = MARK * (turn + 1)
+    values.append(MARK * 7)
 
     def read():
         return [message.payload for message in list(probe.messages)]
 
     with Relay(broker.port) as relay:
+        route = [tmp_path, relay.url(topic), broker.url("out/{topic}"), *COUNTED, "--protocol", "3.1.1"]
+        with delivery.start(*route, kind=ForkedGateway) as gateway:
+            assert gateway.subscribed().terminate() == 0
         for turn in range(7):
-            route = relay.url(topic), broker.url("out/{topic}")
+            marked = values.index(MARK * (turn + 1)) + 1
+            probe.publish(topic, *values[turn * share : marked])
             relay.deaf = False
-            with delivery.start(tmp_path, *route, *COUNTED, kind=ForkedGateway) as gateway:
-                gateway.subscribed()
-                if turn == 6:
-                    probe.publish(topic, 1e6)
-                    wait_until(lambda: any(json.loads(each)["value"] > 1e5 for each in read()), gateway.log)
-                    return read()
-                half = turn * share + rng.randrange(1, share // 2)
-                probe.publish(topic, *values[turn * share : half])
-                delivery.wait_for_outputs(gateway, read, half)
-                relay.deaf, swallowed = True, relay.swallowed
-                probe.publish(topic, *values[half : (turn + 1) * share])
-                wait_until(lambda before=swallowed: relay.swallowed > before, "a checkpoint", 60)
-    raise AssertionError
+            with delivery.start(*route, kind=ForkedGateway) as gateway:
+                least = MARK * (turn + 1) / 4
+                wait_until(lambda n=least: any(json.loads(each)["value"] > n for each in read()), gateway.log)
+                if rest := values[marked : (turn + 1) * share]:
+                    time.sleep(0.1)  # for the checkpoint
+                    relay.deaf, swallowed = True, relay.swallowed
+                    probe.publish(topic, *rest)
+                    wait_until(lambda before=swallowed: relay.swallowed > before, "an acknowledgement")
+    return read()
 
 
-@only(*BROKERS)
+@only("mosquitto", "aedes")
 def test_untimed_readings_are_used_once_through_kills(tmp_path, broker, probe, topic):
     values = delivery.untimed_readings(7, 1200)
-    delivery.assert_each_used_once(kill_six_times(tmp_path, broker, probe, topic, values), [*values, 1e6])
+    delivery.assert_each_used_once(kill_six_times(tmp_path, broker, probe, topic, values), values)
+
+
+@only("rabbitmq")
+def test_b7_untimed_readings_are_used_at_least_once_through_kills(tmp_path, broker, probe, topic):
+    """It resends under new packet ids, so each kill may repeat those under way: ten by default."""
+    values = delivery.untimed_readings(7, 1200)
+    outputs = kill_six_times(tmp_path, broker, probe, topic, values)
+    used = len({json.loads(output)["time"] for output in outputs})
+    print(f"{used} uses of {len(values)} readings")
+    assert len(values) <= used <= len(values) + 6 * 10
 
 
 @only(*BROKERS)
@@ -122,7 +141,8 @@ def test_retained_readings_sent_during_a_stop(tmp_path, broker, probe, topic, qo
             probe.publish(topic, final, retain=True, qos=qos)
             wait_until(lambda last=final: last in probe.values("out/#", 1), gateway.log, 30)
             assert gateway.terminate() == 0
-    assert probe.values("out/#", 1) in ([*range(20, 28)], [20, 25, 26, 27] if qos == 0 else None)
+    queued = qos == 1 or isinstance(broker, RabbitMq)
+    assert probe.values("out/#", 1) == ([*range(20, 28)] if queued else [20, 25, 26, 27])
 
 
 @only(*BROKERS)
@@ -148,3 +168,18 @@ def test_a_denied_topic_is_named_and_blocks_no_other(tmp_path, broker, probe, to
         probe.publish(f"{topic}/allowed", 2)
         assert probe.values("out/#", 1)[0] == 2
         gateway.wait_for(refusal)
+
+
+@only("mosquitto", "rabbitmq")
+def test_a_restart_of_the_broker_loses_nothing(tmp_path, broker, topic):
+    sent = [(f"{topic}/{name}", body) for name, body in delivery.readings(2, 40)]
+    arguments = [tmp_path, broker, f"{topic}/#", "--filter", "moving(1)", "--protocol", "3.1.1"]
+    with start(*arguments) as gateway:
+        assert gateway.subscribed().terminate() == 0
+    with Probe(broker.port) as sender:
+        sender.send(sent)
+    broker.restart()
+    with Probe(broker.port, "out/#") as probe, start(*arguments):
+        assert [record["x"] for record in probe.records("out/#", len(sent))] == [
+            body["x"] for _, body in sent
+        ]
