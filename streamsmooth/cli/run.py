@@ -19,7 +19,7 @@ from streamsmooth.gateway.config import Config, from_flags, read_config
 from streamsmooth.gateway.options import OPTIONS
 
 if TYPE_CHECKING:
-    from streamsmooth.gateway.runner import Observer
+    from streamsmooth.gateway.flow import Observer
     from streamsmooth.gateway.service import Gateway
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
@@ -106,6 +107,17 @@ class Source(Connector):
 
     def __aiter__(self) -> AsyncIterator[Batch]:
         raise NotImplementedError
+
+
+@asynccontextmanager
+async def batches_of(source: Source) -> AsyncIterator[AsyncIterator[Batch]]:
+    """A source's iterator, closed on leaving, so that its clean-up runs before the source is closed."""
+    batches = aiter(source)
+    try:
+        yield batches
+    finally:
+        if hasattr(batches, "aclose"):
+            await batches.aclose()
 
 
 class Sink(Connector):

@@ -8,7 +8,8 @@ from typing import Any
 from streamsmooth.connectors.base import Sink, Source, StoppedEarlyError
 from streamsmooth.connectors.memory import IterableSource
 from streamsmooth.formats.output.encoders import each_output
-from streamsmooth.gateway.runner import Observer, Runner
+from streamsmooth.gateway.flow import Observer
+from streamsmooth.gateway.runner import Runner
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.records import Output, Result
 

@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from typing import Any
 
-from streamsmooth.connectors.base import Source
+from streamsmooth.connectors.base import Source, batches_of
 from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.options import PayloadOptions
@@ -27,15 +27,10 @@ class Listener:
         self.name, self.source = name, source
 
     async def __aiter__(self) -> AsyncIterator[Sequence[Input]]:
-        async with self.source:
-            batches = aiter(self.source)
-            try:
-                async for batch in batches:
-                    if batch.items:
-                        yield batch.items
-            finally:
-                if hasattr(batches, "aclose"):
-                    await batches.aclose()
+        async with self.source, batches_of(self.source) as batches:
+            async for batch in batches:
+                if batch.items:
+                    yield batch.items
 
 
 def listen(source: str, settings: Mapping[str, Any] | None = None) -> Listener:

@@ -71,7 +71,7 @@ class Metrics:
                 add("dropped", "Readings and messages not used.", count, own | {"reason": reason})
             for reason, count in runner.sink.dropped.items():
                 add("outputs_dropped", "Outputs not delivered.", count, own | {"reason": reason})
-            add("checkpoints", "Times that state was saved.", runner.checkpoints, own)
+            add("checkpoints", "Times that state was saved.", runner.checkpoints.saved, own)
             add("held", "Readings waiting to be put in order.", counts.held, own, gauge=True)
             add("sensors", "Sensors in memory.", len(runner.pipeline), own, gauge=True)
             add("healthy", "1 while connected and not blocked.", _trouble(runner) is None, own, gauge=True)

@@ -10,10 +10,12 @@ from streamsmooth.connectors.base import Saved, StoppedEarlyError
 from streamsmooth.connectors.endpoint import Progress
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.config import ONLY_PIPELINE, Config
+from streamsmooth.gateway.flow import Observer
 from streamsmooth.gateway.metrics import Metrics
 from streamsmooth.gateway.route import Route
-from streamsmooth.gateway.runner import Observer, Runner
-from streamsmooth.gateway.state import PipelineState, StateFolder
+from streamsmooth.gateway.runner import Runner
+from streamsmooth.gateway.state import PipelineState
+from streamsmooth.gateway.state_folder import StateFolder
 
 logger = logging.getLogger("streamsmooth")
 

@@ -1,45 +1,17 @@
-"""Filter state on disk: one SQLite file, changed only by whole checkpoints."""
+"""One pipeline's sensors and resume point on disk, changed only by whole checkpoints."""
 
-import asyncio
-import contextlib
+import functools
 import hashlib
 import json
 import os
-import secrets
 import sqlite3
-import struct
 import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import Self
+from collections.abc import Callable
 
-from streamsmooth.connectors.folder_lock import folder_lock
-from streamsmooth.errors import UserError
+from streamsmooth.gateway.state_folder import StateFolder
 
-FORMAT_VERSION = 1
-FILE_NAME = "state.sqlite"
-_APPLICATION_ID = int.from_bytes(b"SSMO")
-_HEADER = struct.Struct(">16s44xI4xI")  # SQLite's mark, user_version and application_id
 _ROWS_PER_STATEMENT = 128
-_SCHEMA = f"""
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-CREATE TABLE gateway (identity TEXT NOT NULL);
-CREATE TABLE pipelines (
-    id INTEGER PRIMARY KEY, name TEXT UNIQUE NOT NULL, fingerprint TEXT NOT NULL, subscriptions TEXT NOT NULL
-);
-CREATE TABLE sensors (
-    pipeline INTEGER NOT NULL, sensor BLOB NOT NULL, state BLOB NOT NULL, checksum INTEGER NOT NULL,
-    UNIQUE (pipeline, sensor)
-);
-CREATE TABLE receipts (
-    pipeline INTEGER NOT NULL, position INTEGER NOT NULL, receipts BLOB NOT NULL,
-    PRIMARY KEY (pipeline, position)
-) WITHOUT ROWID;
-"""
-# Which source the receipts are of. A file of this version may lack the table, and is whole without it.
-_ORIGINS = "CREATE TABLE IF NOT EXISTS origins (pipeline INTEGER PRIMARY KEY, origin BLOB NOT NULL)"
+_CELLS_PER_ROW = 3
 
 
 def _checksum(sensor: bytes, state: bytes) -> int:
@@ -47,101 +19,13 @@ def _checksum(sensor: bytes, state: bytes) -> int:
     return zlib.crc32(state, zlib.crc32(sensor))
 
 
-class StateFolder:
-    """The state of all of a gateway's pipelines, held by one process at a time."""
-
-    def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
-        self.path = self.folder / FILE_NAME
-        self._log = self.folder / f"{FILE_NAME}-wal"
-        self._in_use = f"{folder} is in use by another process: stop that one, or use another state folder"
-
-    def __enter__(self) -> Self:
-        if self.folder.exists() and not self.folder.is_dir():
-            raise UserError(f"{self.folder} is a file, but state is kept in a folder: name another")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with contextlib.ExitStack() as resources, self.errors():
-            resources.enter_context(folder_lock(self.folder / "lock", self._in_use))
-            if not self.path.exists():
-                self._create()
-            self._check_header()
-            # Read-only until all has been found sound: merely closing a writer folds the log into the file.
-            mode = "mode=ro" if self._log.exists() else "immutable=1"
-            self.database = sqlite3.connect(f"{self.path.absolute().as_uri()}?{mode}", uri=True)
-            self._writable = False
-            resources.callback(lambda: self.database.close())
-            self._check_version(self.database.execute("PRAGMA user_version").fetchone()[0])
-            identity = self.database.execute("SELECT identity FROM gateway").fetchone()
-            if not identity or self.database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-                raise self.damaged("SQLite's own check failed")
-            self.identity: str = identity[0]
-            self.writer = resources.enter_context(ThreadPoolExecutor(1, "state"))
-            self._resources = resources.pop_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._resources.close()
-
-    def make_writable(self) -> None:
-        if not self._writable:
-            self.database.close()
-            self.database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
-            self.database.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL")
-            self.database.execute(_ORIGINS)
-            self._writable = True
-
-    def _create(self) -> None:
-        """Build it aside, so that a file of this name is never half made."""
-        if self._log.exists():
-            raise self.damaged("it is missing, though its log is there")
-        draft = self.path.with_suffix(".new")
-        draft.unlink(missing_ok=True)
-        with contextlib.closing(sqlite3.connect(draft)) as database:
-            database.executescript(f"PRAGMA journal_mode = MEMORY; BEGIN; {_SCHEMA}")
-            database.execute("INSERT INTO gateway VALUES (?)", (secrets.token_hex(16),))
-            database.commit()
-            database.execute("PRAGMA journal_mode = WAL")
-        os.replace(draft, self.path)
-
-    def _check_header(self) -> None:
-        """Look before SQLite does, since opening a database may write to it."""
-        with open(self.path, "rb") as file:
-            mark, version, application = _HEADER.unpack(file.read(_HEADER.size).ljust(_HEADER.size))
-        if mark != b"SQLite format 3\0" or application != _APPLICATION_ID:
-            raise self.damaged("it is not a streamsmooth state file")
-        self._check_version(version)
-
-    def _check_version(self, version: int) -> None:
-        if version > FORMAT_VERSION:
-            raise UserError(
-                f"{self.path} was written by a newer streamsmooth (format {version}; this one reads "
-                f"{FORMAT_VERSION}) and was left as it is: upgrade, or use another state folder"
-            )
-
-    def damaged(self, why: object) -> UserError:
-        return UserError(
-            f"{self.path} is damaged ({why}) and was left as it is: "
-            f"restore a copy, or move {self.folder} away to start afresh"
-        )
-
-    @contextlib.contextmanager
-    def errors(self) -> Iterator[None]:
-        """Say what an SQLite error means for the user."""
-        try:
-            yield
-        except sqlite3.DatabaseError as error:
-            code = getattr(error, "sqlite_errorcode", 0) & 0xFF
-            if code == sqlite3.SQLITE_BUSY:
-                raise UserError(self._in_use) from None
-            if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
-                advice = "the disk is full or failing; the last checkpoint is intact, so free some space"
-            elif code in (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM):
-                advice = "let this user write there"
-            else:
-                raise self.damaged(error) from None
-            raise UserError(
-                f"cannot save state in {self.folder} ({error}): {advice} and start again"
-            ) from None
+@functools.cache
+def _upsert(pipeline: int, rows: int) -> str:
+    values = ",".join([f"({pipeline:d},?,?,?)"] * rows)
+    return (
+        f"INSERT INTO sensors VALUES {values} ON CONFLICT (pipeline, sensor) "
+        "DO UPDATE SET state = excluded.state, checksum = excluded.checksum"
+    )
 
 
 class PipelineState:
@@ -224,35 +108,29 @@ class PipelineState:
 
     async def save(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool = False) -> None:
         """Return once these sensors and receipts are on the disk, all of them or none."""
-        await asyncio.wrap_future(self._folder.writer.submit(self._write, changes, receipts, replaces))
+        await self._folder.writer.submit(functools.partial(self._write, changes, receipts, replaces))
 
     def _write(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool) -> None:
-        cells: list[object] = []
-        evicted = []
+        database, cells, evicted = self._database, list[object](), []
         for name, state in changes.items():
             sensor = name.encode(errors="surrogatepass")
             if state is None:
                 evicted.append((self._id, sensor))
-            else:
-                cells += (self._id, sensor, state, _checksum(sensor, state))
-        with self._folder.errors(), self._database:
+            else:  # sqlite3 takes a bytearray as it is, but looks for an adapter for each bytes
+                cells += (bytearray(sensor), bytearray(state), _checksum(sensor, state))
+        with self._folder.errors(), database:
             # Many rows in a statement: each step gives up the GIL, and has to wait to get it back.
             # Only powers of two, since SQLite keeps every statement that it has seen, with its last values.
             while cells:
-                size = min(4 * _ROWS_PER_STATEMENT, 1 << (len(cells).bit_length() - 1))
-                some = cells[-size:]
-                del cells[-size:]
-                self._database.execute(
-                    f"INSERT INTO sensors VALUES {','.join(['(?,?,?,?)'] * (len(some) // 4))} "
-                    "ON CONFLICT (pipeline, sensor) "
-                    "DO UPDATE SET state = excluded.state, checksum = excluded.checksum",
-                    some,
-                )
-            self._database.executemany("DELETE FROM sensors WHERE pipeline = ? AND sensor = ?", evicted)
+                rows = min(_ROWS_PER_STATEMENT, 1 << ((len(cells) // _CELLS_PER_ROW).bit_length() - 1))
+                database.execute(_upsert(self._id, rows), cells[-rows * _CELLS_PER_ROW :])
+                del cells[-rows * _CELLS_PER_ROW :]
+            if evicted:
+                database.executemany("DELETE FROM sensors WHERE pipeline = ? AND sensor = ?", evicted)
             if replaces:
-                self._database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
+                database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
             if receipts:
                 self._position += len(receipts)
-                self._database.execute(
+                database.execute(
                     "INSERT INTO receipts VALUES (?, ?, ?)", (self._id, self._position, receipts)
                 )
