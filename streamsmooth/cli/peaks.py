@@ -17,11 +17,10 @@ from streamsmooth.errors import UserError
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.records import Output
+from streamsmooth.records import FieldEvent, Output
 
 log = logging.getLogger("streamsmooth")
 
-_COLUMNS = ("event", "field", "value", "slope")
 _MARKS = {"maximum": ("^", plots.ACCENT), "minimum": ("v", "#15803d"), "inflection": ("D", "#7e22ce")}
 
 
@@ -82,7 +81,7 @@ def command(
     outputs = [
         Output(
             event.time,
-            dict(zip(_COLUMNS, (event.kind, series.field, event.value, event.slope), strict=True)),
+            FieldEvent(event.kind, series.field, event.value, event.slope)._asdict(),
             series.block.key,
             time_style=series.block.time_style,
         )
@@ -93,7 +92,7 @@ def command(
     if plot is not None:
         _draw(plot, data, searches, degree, "inflection" in kinds, table.dt)
     keyed = any(block.key is not None for block in data.series)
-    write_results(outputs, to, format, inputs=[file], columns=["time", *["key"] * keyed, *_COLUMNS])
+    write_results(outputs, to, format, inputs=[file], columns=["time", *["key"] * keyed, *FieldEvent._fields])
 
 
 def _search(series: Series, given: int | str | None, degree: int, settings: dict[str, Any]) -> _Search:

@@ -20,6 +20,7 @@ from streamsmooth.connectors.files.whole_file import refuse_to_replace
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.values import clock_jumps
 from streamsmooth.values.text import quoted
 
 if TYPE_CHECKING:
@@ -133,13 +134,10 @@ def _subject(deriv: int, timed: bool) -> str:
 
 def _run_options(series: Series, found: "Tuning") -> list[str]:
     """What makes `streamsmooth run` filter the samples that were tuned on, in one piece."""
-    from streamsmooth.pipeline.time.order import JUMP_SECONDS, JUMP_STEPS
-
     options, steps = ["--filter", found.spec], np.diff(series.time)
     if not steps.all():
         options += ["--repeats", "keep"]
-    usual = np.cumsum(steps[:-1]) / np.arange(1, len(steps))
-    if (steps[1:] > np.maximum(JUMP_SECONDS, JUMP_STEPS * usual)).any():
+    if clock_jumps.jumps(series.time).any():
         options += ["--max-gap", f"{math.ceil(steps.max() / 3600 + 0.5)}h"]
     return options
 

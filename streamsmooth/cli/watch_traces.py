@@ -112,7 +112,7 @@ def _add_reading(trace: Trace, item: Record | Block, now: float, dt: float | Non
 
 def _add_output(trace: Trace, result: Result) -> None:
     values, name, rate = result.values, trace.name, f"{trace.name}_d1"
-    if (name not in values and rate not in values) or ("event" in values and "slope" in values):
+    if (name not in values and rate not in values) or (isinstance(result, Output) and result.event):
         return
     trace.dated = result.time_style.iso
     if isinstance(result, Output):

@@ -7,8 +7,9 @@ from streamsmooth.connectors.endpoint import Endpoint, Progress
 from streamsmooth.errors import UserError
 from streamsmooth.formats.topics import any_of, without_share
 from streamsmooth.gateway.config import Settings
-from streamsmooth.gateway.options import RouteOptions, refuse_idle_options
+from streamsmooth.gateway.options import OPTIONS, RouteOptions, refuse_idle_options
 from streamsmooth.gateway.overflow import DroppingSink
+from streamsmooth.pipeline.field_options import judging_names
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.values.options import build
@@ -22,10 +23,13 @@ class Route:
         options = build(RouteOptions, values)
         if options.source is None:
             raise UserError("there is no source: give one such as mqtt://localhost/sensors/#, a file, or -")
+        pipeline_options = build(PipelineOptions, values)
+        chosen = OPTIONS["field"].convert(values.get("field", ()))
+        if chosen and (judges := judging_names(pipeline_options)):
+            values = {**values, "field": list(dict.fromkeys([*chosen, *judges]))}
         start = Endpoint(options.source, values, keeps_state=keeps_state, progress=progress)
         end = Endpoint(options.to, values, is_sink=True, keeps_state=keeps_state)
         self.source_name, self.sink_name = start.name, end.name
-        pipeline_options = build(PipelineOptions, values)
         if not options.filters and pipeline_options.peaks is None:
             raise UserError("there is no filter: give one, such as --filter 'savgol(31)' or 'moving(5)'")
         refuse_idle_options(values.keys() - settings.inherited, start, end)
@@ -33,6 +37,7 @@ class Route:
         end.source = self.source
         self.sink: Sink = end.connect()
         self.pipeline = Pipeline(options.filters, pipeline_options, live=self.source.live)
+        self.pipeline._filter_only(chosen)
         # Whose resume points the source can use.
         self.origin = start.kind if self.source.checks_resume_point else start.name
         # Whether stopping leaves a job undone: a recording is half read, or an output file never appears.

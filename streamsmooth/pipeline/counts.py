@@ -1,14 +1,11 @@
 """What became of every reading, and telling the user without flooding the log."""
 
-import logging
-import math
 from collections import Counter
 from dataclasses import dataclass, field
 
 from streamsmooth.records import Unusable
 from streamsmooth.values.text import printable
-
-logger = logging.getLogger("streamsmooth")
+from streamsmooth.values.warning_limiter import WarningLimiter, logger
 
 QUIET_SECONDS = 300.0
 
@@ -30,7 +27,7 @@ class Counts:
 
     received: int = 0
     used: int = 0
-    held: int = 0  # waiting for their turn, or for proof that a clock has restarted
+    held: int = 0  # waiting for their turn, or for proof that a clock or a counter has restarted
     dropped: Counter[str] = field(default_factory=Counter)
     missing: int = 0  # values, not readings; invalid ones included
     reordered: int = 0
@@ -38,6 +35,7 @@ class Counts:
     refused_fields: int = 0
     evicted: int = 0
     outputs: int = 0
+    glitches: int = 0  # values of counters that later ones did not bear out; they are missing too
 
     def summary(self) -> str:
         """One line for a person."""
@@ -46,6 +44,7 @@ class Counts:
         others = {
             "held": self.held,
             "missing value(s)": self.missing,
+            "counter glitch(es)": self.glitches,
             "reordered": self.reordered,
             "clock jump(s)": self.clock_jumps,
             "value(s) of refused fields": self.refused_fields,
@@ -62,7 +61,8 @@ class Reporter:
         self.counts = Counts()
         self.now = 0.0
         self.sensor = ""  # the one being worked on
-        self._quiet_until: dict[str, float] = {}
+        self._warnings = WarningLimiter(lambda: self.now, QUIET_SECONDS)
+        self._said: set[str] = set()
 
     def drop(self, reason: str, readings: int = 1) -> None:
         self.counts.dropped[reason] += readings
@@ -71,17 +71,21 @@ class Reporter:
 
     def reject(self, item: Unusable) -> None:
         self.counts.dropped[item.reason] += 1
-        if item.reason not in _EXPECTED and self.now >= self._quiet_until.get(item.reason, -math.inf):
+        if item.reason not in _EXPECTED:
             self.sensor = item.topic or ""
-            detail = printable(item.detail, 300)
-            self.warn(item.reason, f"unusable input ({item.reason}){': ' if detail else ''}{detail}")
+            self._warnings.warn(item.reason, lambda: self._about_sensor(_unusable(item)))
 
     def warn(self, kind: str, message: str) -> None:
-        if self.now >= self._quiet_until.get(kind, -math.inf):
-            self._quiet_until[kind] = self.now + QUIET_SECONDS
-            logger.warning("%s%s", f"{self.sensor[:200]!r}: " if self.sensor else "", message)
+        self._warnings.warn(kind, lambda: self._about_sensor(message))
 
     def say_once(self, message: str) -> None:
-        if message not in self._quiet_until:
-            self._quiet_until[message] = math.inf
+        if message not in self._said:
+            self._said.add(message)
             logger.info("%s", message)
+
+    def _about_sensor(self, message: str) -> str:
+        return f"{self.sensor[:200]!r}: {message}" if self.sensor else message
+
+
+def _unusable(item: Unusable) -> str:
+    return f"unusable input ({item.reason}){': ' if item.detail else ''}{printable(item.detail, 300)}"

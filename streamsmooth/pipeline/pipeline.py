@@ -2,8 +2,7 @@
 
 import heapq
 from collections import OrderedDict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Collection, Iterable
 from math import inf, isfinite, nan
 from typing import Any
 
@@ -11,12 +10,12 @@ import msgspec
 import numpy as np
 
 from streamsmooth.pipeline import blocks, state
-from streamsmooth.pipeline.counts import logger
+from streamsmooth.pipeline.blueprint import Blueprint, Filters
 from streamsmooth.pipeline.options import PipelineOptions
-from streamsmooth.pipeline.plan import Filters, Plan
+from streamsmooth.pipeline.publishing.presentation import Column
 from streamsmooth.pipeline.sensor import Sensor
-from streamsmooth.pipeline.time import timing
-from streamsmooth.records import Block, Input, Lost, Record, Result
+from streamsmooth.records import Block, FieldEvent, Input, Lost, Record, Result
+from streamsmooth.values.warning_limiter import logger
 
 BACKLOG_SECONDS = 5.0  # after a restart, readings queued meanwhile must come before any time-out
 CROWDED_IDLE_SECONDS = 3600.0  # at the limit on sensors, one idle for this long makes room
@@ -38,11 +37,11 @@ class Pipeline:
         self, filters: Filters, options: PipelineOptions | None = None, *, live: bool = True, **settings: Any
     ) -> None:
         self.options = msgspec.structs.replace(options or PipelineOptions(), **settings)
-        self._plan = Plan(filters, self.options, live)
-        self._report = self._plan.report
-        self._rules = rules = self._plan.rules
+        self._blueprint = Blueprint(filters, self.options, live)
+        self._report = self._blueprint.report
+        self._rules = rules = self._blueprint.rules
         self.counts = self._report.counts
-        self._has_timers = live and bool(rules.lateness or rules.watches_silence or rules.throttled)
+        self._has_timers = live and bool(rules.lateness or rules.acts_on_silence or rules.steadies_stamps)
         self._sensors: OrderedDict[str, Sensor] = OrderedDict()  # the longest idle first
         self._changed: dict[str, Sensor | None] = {}
         self._tracks_removals = False
@@ -56,37 +55,44 @@ class Pipeline:
     @property
     def delay(self) -> int | float:
         """The filters' delay: samples if an int, seconds if a float."""
-        return 0 if self._plan.filter is None else self._plan.filter.delay
+        return 0 if self._blueprint.filter is None else self._blueprint.filter.delay
 
     @property
     def spec(self) -> str:
         """The filters as one spec; empty if the pipeline only finds events."""
-        return "" if self._plan.filter is None else self._plan.filter.spec
+        return "" if self._blueprint.filter is None else self._blueprint.filter.spec
 
     @property
     def fingerprint(self) -> str:
         """The settings that saved state depends on. State fits only a pipeline with the same text."""
-        plan, by_field = self._plan, self._rules.by_field
-        settings = {
-            "filter": None if plan.filter is None else plan.filter.spec,
-            "dt": None if self.options.dt is None else float(self.options.dt),
-            **{name: by_field[name] for name in ("invalid", "valid_range", "angle", "counter")},
-        }
-        chosen = {name: value for name, value in settings.items() if value}
-        return msgspec.json.encode(chosen, order="sorted").decode()
+        return self._blueprint.fingerprint()
 
     def columns(self, fields: Iterable[str]) -> list[str]:
         """The names that outputs for these fields can hold, in order."""
-        names = [field + suffix for field in fields for suffix in self._plan.suffixes]
+        names = [column.name for column in self.describe(fields)]
         if names and self._rules.warmup == "mark":
             names.append("ready")
-        if self._plan.detector is not None:
-            names += ["event", "field", "value", "slope"]
+        if self._blueprint.detector is not None:
+            names += FieldEvent._fields
         return list(dict.fromkeys(names))
+
+    def describe(self, fields: Iterable[str] | None = None, *, sensor: str | None = None) -> list[Column]:
+        """The name, unit and so on of each estimate, for these fields or for those of a sensor."""
+        if fields is None:
+            found = self._sensors.get(sensor or "")
+            return [] if found is None else found.outlet.columns()
+        known = self._blueprint.fields.apart(names := list(fields))
+        return [
+            column for name in names if known[name].filtered for column in known[name].presentation.columns()
+        ]
+
+    def _filter_only(self, fields: Iterable[str]) -> None:
+        """These fields were chosen, so one that is read besides for `require` is not to be published."""
+        self._blueprint.fields.names.choose(fields)
 
     def compile(self) -> None:
         """Compile the kernels now, so that the first reading does not wait for them."""
-        channel = self._plan.channel("value")
+        channel = self._blueprint.channel("value")
         times = np.arange(8.0)
         for stage in (channel.filter, channel.detector):
             if stage is not None:
@@ -97,22 +103,26 @@ class Pipeline:
     def push(self, item: Input, now: float) -> list[Result]:
         """Take a reading, or a block of them, that arrived at `now`; return the outputs then due."""
         out: list[Result] = []
-        self._set_clock(now)
+        self._report.now = now
+        if self._resumed is None:
+            self._resume(now)
         if isinstance(item, Record):
-            values = {
-                name: float(x) if x is not None and isfinite(x) else nan for name, x in item.values.items()
-            }
+            values, missing = {}, 0
+            for name, x in item.values.items():
+                if x is None or not isfinite(x):
+                    x, missing = nan, missing + 1
+                values[name] = float(x)
             self.counts.received += 1
             sensor = self._sensor_for(item, 1, out)
             if sensor is not None:
-                timing.take(sensor, item.time, values, item.time_style, now - item.age, out)
+                sensor.take(item.time, values, missing, item.time_style, now - item.age, out)
         elif isinstance(item, Block):
             sensor = self._push_block(item, out)
         elif isinstance(item, Lost):
             name = (item.topic if item.key is None else item.key) or ""
-            if (sensor := self._sensors.get(name)) is not None and sensor.heard > -inf:
-                self._changed[name] = sensor
-                sensor._give_up(max(sensor.time, now - sensor.skew if item.time is None else item.time), out)
+            if (sensor := self._sensors.get(name)) is not None:
+                self._report.sensor, self._changed[name] = name, sensor
+                sensor.lose(item.time, now, out)
         else:
             self.counts.received += 1
             self._report.reject(item)
@@ -123,7 +133,7 @@ class Pipeline:
 
     def next_due(self) -> float | None:
         """When `tick` should next be called, if ever."""
-        if not (self._plan.live and self._sensors):
+        if not (self._blueprint.live and self._sensors):
             return None
         oldest = next(iter(self._sensors.values()))
         due = min(oldest.seen + self._rules.max_idle, self._alarms[0][0] if self._alarms else inf)
@@ -134,18 +144,18 @@ class Pipeline:
     def tick(self, now: float) -> list[Result]:
         """Return the outputs that the mere passing of time has made due."""
         out: list[Result] = []
-        self._set_clock(now)
+        self._report.now = now
+        if self._resumed is None:
+            self._resume(now)
         due = self.next_due()
         if due is None or now < due:
             return out
         while self._alarms and self._alarms[0][0] <= now:
             alarm, name = heapq.heappop(self._alarms)
-            sensor = self._sensors.get(name)
-            if sensor is not None and sensor.alarm == alarm:
-                sensor.alarm = inf
-                if timing.due(sensor) <= now:
-                    self._report.sensor, self._changed[name] = name, sensor
-                    timing.wake(sensor, now, out)
+            if (sensor := self._sensors.get(name)) is not None:
+                self._report.sensor = name
+                if sensor.wake(alarm, now, out):
+                    self._changed[name] = sensor
                 self._set_alarm(sensor)
         while self._evict_idle(self._rules.max_idle, out):
             pass
@@ -154,10 +164,9 @@ class Pipeline:
     def finish(self) -> list[Result]:
         """End the input: return everything held back, and leave the filters as new."""
         out: list[Result] = []
-        self._check_names()
         for name, sensor in self._sensors.items():
             self._report.sensor, self._changed[name] = name, sensor
-            timing.close(sensor, out)
+            sensor.close(out)
         return out
 
     def take_changes(self) -> dict[str, bytes | None]:
@@ -168,21 +177,20 @@ class Pipeline:
 
     def load(self, sensor_id: str, data: bytes) -> None:
         """Carry on from an entry of `take_changes`. Damaged or foreign bytes are a ValueError."""
-        sensor = state.load(data, self._plan)
-        if (sensor.key or "") != sensor_id:
-            raise ValueError(f"the saved state is that of sensor {sensor.key!r}, not of {sensor_id!r}")
+        sensor = state.load(data, self._blueprint)
+        if (sensor.outlet.key or "") != sensor_id:
+            raise ValueError(f"the saved state is that of sensor {sensor.outlet.key!r}, not of {sensor_id!r}")
         self._sensors[sensor_id] = sensor
-        held = 0 if sensor.order is None else sensor.order.held()
+        held = sensor.held()
         self.counts.received += held
         self.counts.held += held
         self._tracks_removals, self._resumed = True, None
         if self._has_timers:
             self._set_alarm(sensor)
 
-    def _set_clock(self, now: float) -> None:
-        self._report.now = now
-        if self._resumed is None:
-            self._resumed = now
+    def _resume(self, now: float) -> None:
+        self._resumed = now
+        if self._blueprint.live:  # only then are idle sensors looked for
             self._sensors = OrderedDict(sorted(self._sensors.items(), key=lambda entry: entry[1].seen))
 
     def _sensor_for(self, item: Record | Block, readings: int, out: list[Result]) -> Sensor | None:
@@ -192,53 +200,46 @@ class Pipeline:
         if item.retained and item.time is None and self.options.retained == "skip":
             report.drop("retained", readings)
             return None
+        if not self._names_checked:
+            self._check_names(item.values)
         sensor = self._sensors.get(name)
         if sensor is not None:
             self._sensors.move_to_end(name)
         elif len(self._sensors) < self.options.max_sensors or self._evict_idle(CROWDED_IDLE_SECONDS, out):
             report.sensor = name
-            sensor = self._sensors[name] = Sensor(self._plan, key, item.topic)
+            sensor = self._sensors[name] = Sensor.new(self._blueprint, key, item.topic)
         else:
             report.drop("too_many_sensors", readings)
             return None
-        sensor.seen = report.now
+        if item.units:
+            sensor.outlet.learn_units(item.units)
         self._changed[name] = sensor
         return sensor
 
     def _push_block(self, block: Block, out: list[Result]) -> Sensor | None:
-        columns = {name: np.asarray(xs, dtype=np.float64) for name, xs in block.values.items()}
-        shapes = {np.shape(xs) for xs in (*columns.values(), block.time) if xs is not None}
-        if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes):
-            raise ValueError("the columns and times of a block must be one-dimensional and equally long")
-        size = shapes.pop()[0] if shapes else 0
+        block, size = blocks.checked(block, self._rules.dt)
         self.counts.received += size
-        spacing = block.spacing or self.options.dt
         if block.time is None and block.start is not None:
-            if spacing is None:
-                self._report.sensor = block.key or block.topic or ""
-                self._report.drop("no_spacing", size)
-                return None
-            block = replace(block, time=block.start + timing.elapsed(np.arange(float(size)), spacing))
+            self._report.sensor = block.key or block.topic or ""
+            self._report.drop("no_spacing", size)
+            return None
         sensor = self._sensor_for(block, size, out) if size else None
         if sensor is not None:
-            columns = {name: np.where(np.isfinite(xs), xs, nan) for name, xs in columns.items()}
-            blocks.take(sensor, replace(block, values=columns), size, out)
+            blocks.take(sensor, block, size, self._report.now, out, at_once=self._blueprint.takes_blocks)
         return sensor
 
     def _set_alarm(self, sensor: Sensor) -> None:
-        due = timing.due(sensor)
-        if due < sensor.alarm:
-            sensor.alarm = due
-            heapq.heappush(self._alarms, (due, sensor.key or ""))
+        if (due := sensor.set_alarm()) is not None:
+            heapq.heappush(self._alarms, (due, sensor.outlet.key or ""))
 
     def _evict_idle(self, idle: float, out: list[Result]) -> bool:
-        if not (self._plan.live and self._sensors):
+        if not (self._blueprint.live and self._sensors):
             return False
         name, sensor = next(iter(self._sensors.items()))
         if self._report.now < sensor.seen + idle:
             return False
         self._report.sensor = name
-        timing.close(sensor, out)
+        sensor.close(out)
         del self._sensors[name]
         if self._tracks_removals:
             self._changed[name] = None
@@ -248,9 +249,9 @@ class Pipeline:
         self._report.warn("evicted", f"forgotten after {self._report.now - sensor.seen:.0f} s of silence")
         return True
 
-    def _check_names(self) -> None:
-        fields = list({name: None for sensor in self._sensors.values() for name in sensor.channels})
-        if fields and not self._names_checked:
-            for option, name in self._rules.unmatched(fields):
-                logger.warning("%s names %r, but the fields are %r", option, name, fields[:20])
-        self._names_checked = True
+    def _check_names(self, fields: Collection[str]) -> None:
+        if fields:
+            self._names_checked = True
+            self._blueprint.fields.meet(fields)
+            for sentence in self._blueprint.fields.names.unmatched():
+                logger.warning("%s%s", sentence, " so far" * self._blueprint.live)

@@ -1,90 +1,218 @@
-"""One sensor: its channels, and what happens to them as its time passes."""
+"""One sensor: what happens to its channels as readings come and as its time passes."""
 
 import math
-from typing import TYPE_CHECKING
+from math import inf
 
-from streamsmooth.errors import WindowFullError
-from streamsmooth.pipeline.conditioning.channel import Channel, Row
-from streamsmooth.pipeline.plan import Plan
-from streamsmooth.pipeline.publishing.outputs import OutputValues, by_instant, event_values, is_news, merged
-from streamsmooth.pipeline.rules import MAX_HEARTBEATS
-from streamsmooth.pipeline.time.order import Order, Released, Values
-from streamsmooth.records import SECONDS, Output, Result, TimeStyle
+import numpy as np
 
-if TYPE_CHECKING:
-    from streamsmooth.analysis.peaks import Event
-
-SLIP_SECONDS = 5.0  # a reading this little before the newest sample is moved up to it
+from streamsmooth.pipeline.blueprint import Blueprint
+from streamsmooth.pipeline.channels import Channels
+from streamsmooth.pipeline.conditioning.channel import Channel
+from streamsmooth.pipeline.publishing.outlet import Outlet
+from streamsmooth.pipeline.rules import MAX_FILLED
+from streamsmooth.pipeline.time.bursts import SUDDEN, BurstWatch
+from streamsmooth.pipeline.time.clock import SLIP_SECONDS, Clock
+from streamsmooth.pipeline.time.order import Released, Values
+from streamsmooth.records import ISO_UTC, MAX_TIME, Result, TimeStyle
+from streamsmooth.values.arrays import Floats
 
 
 class Sensor:
-    """Takes readings that are in order, and appends what they give to `out`."""
+    """Its methods append what they give to `out`. Times are the sensor's own; `now` is the caller's."""
 
     __slots__ = (
-        "alarm",
+        "_alarm",
+        "_blueprint",
+        "_bursts",
+        "_gap",
         "beats",
         "channels",
+        "clock",
         "heard",
-        "key",
-        "order",
-        "plan",
-        "ragged",
-        "rows",
+        "outlet",
         "seen",
-        "skew",
-        "style",
         "time",
-        "topic",
     )
 
-    def __init__(self, plan: Plan, key: str | None, topic: str | None) -> None:
-        self.plan = plan
-        self.key = key
-        self.topic = topic
-        self.style = SECONDS
-        self.channels: dict[str, Channel] = {}
-        self.order: Order | None = None  # None until a reading brings a time of its own
-        self.rows = 0  # readings with no time, so far
-        self.time = -math.inf  # of the newest sample, heartbeats included
-        self.heard = -math.inf  # of the newest real reading
-        self.beats = 0  # heartbeats since then
-        self.ragged = False  # some reading lacked a field, so the channels are not in step
-        self.seen = 0.0  # the arrival of the newest reading, by the caller's clock
-        self.skew = 0.0  # the caller's clock less the sensor's
-        self.alarm = math.inf  # when the pipeline will next look at this sensor
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        clock: Clock,
+        channels: Channels,
+        time: float = -inf,
+        heard: float = -inf,
+        beats: int = 0,
+        seen: float = 0.0,
+    ) -> None:
+        self._blueprint = blueprint
+        self.clock = clock
+        self.channels = channels
+        self.outlet = channels.outlet
+        self.time = time  # of the newest sample, heartbeats included
+        self.heard = heard  # of the newest real reading
+        self.beats = beats  # heartbeats since then
+        self.seen = seen  # the arrival of the newest reading, by the caller's clock
+        self._alarm = inf  # when the pipeline will next look at this sensor
+        self._gap = inf  # before the newest reading
+        self._bursts: BurstWatch | None = None
 
-    def take(self, released: Released, style: TimeStyle, out: list[Result]) -> None:
+    @classmethod
+    def new(cls, blueprint: Blueprint, key: str | None, topic: str | None) -> "Sensor":
+        by_name: dict[str, Channel] = {}
+        channels = Channels(blueprint, by_name, Outlet(blueprint, by_name, key, topic))
+        return cls(blueprint, Clock(blueprint), channels, seen=blueprint.report.now)
+
+    def held(self) -> int:
+        counters = self.channels.counters
+        return self.clock.held() + (0 if counters is None else counters.held())
+
+    def take(
+        self,
+        time: float | None,
+        values: Values,
+        missing: int,
+        style: TimeStyle,
+        arrival: float,
+        out: list[Result],
+    ) -> None:
+        """Take one reading, of whose values `missing` are NaN."""
+        report, clock = self._blueprint.report, self.clock
+        self.seen = report.now
+        report.counts.missing += missing
+        if time is None:
+            self._take_untimed(values, missing, arrival, out)
+        elif not -MAX_TIME < time < MAX_TIME:
+            report.drop("bad_time")
+        elif clock.admit_next(time := float(time), values, arrival):
+            if style is not self.outlet.style:
+                self.outlet.write_times_as(style)
+            self._feed(time, values, out)
+        else:
+            if clock.order is None:
+                self._end_timeline(out)
+            if released := clock.admit(time, values, arrival):
+                self._feed_all(released, out, style)
+
+    def take_rows(
+        self,
+        times: Floats | None,
+        columns: dict[str, Floats],
+        style: TimeStyle,
+        least: int,
+        out: list[Result],
+    ) -> int:
+        """Filter the first rows at once, if `least` or more simply carry on. Returns their number."""
+        blueprint = self._blueprint
+        if (
+            self.heard == -inf
+            or self.channels.counters is not None
+            or not self.channels.are_in_step_with(columns)
+        ):
+            return 0
+        if times is not None and times[0] <= self.time:
+            return 0
+        stamps = self.clock.times_for(times, len(next(iter(columns.values()))))
+        joined = np.concatenate(([self.time], stamps))
+        after_timeout = stamps > joined[:-1] + blueprint.rules.timeout
+        count = int(after_timeout.argmax()) if after_timeout.any() else len(stamps)
+        if count < least or stamps[0] <= self.time:
+            return 0
+        if times is not None:
+            self.outlet.write_times_as(style)
+        stamps, columns = stamps[:count], {name: xs[:count] for name, xs in columns.items()}
+        if not self.channels.take_columns(stamps, columns, out):
+            return 0
+        self._bursts = self._bursts or BurstWatch()
+        self._bursts.sudden_gaps(joined[: count + 1], self.clock.count(), blueprint.report)
+        self.clock.admit_all(stamps, columns)
+        self.time = self.heard = float(stamps[-1])
+        self.seen, self._gap, self.beats = blueprint.report.now, float(stamps[-1] - stamps[-2]), 0
+        return count
+
+    def lose(self, time: float | None, now: float, out: list[Result]) -> None:
+        """The sensor is known to have died."""
+        self._feed_all(self.clock.drain(), out)
+        if self.heard == -inf:
+            return
+        if time is None or not self.heard <= time < MAX_TIME:  # a last will is written when connecting
+            time = now - self.clock.skew if self._blueprint.live else self.time
+        time = max(time, self.time)
+        self._pass_time(math.nextafter(time, -inf), out)
+        if self.heard > -inf:
+            self._give_up(time, out)
+
+    def close(self, out: list[Result]) -> None:
+        """Give out everything that the sensor holds back."""
+        self._end_timeline(out)
+        self.channels.forget_counters()
+
+    def set_alarm(self) -> float | None:
+        """When, by the caller's clock, to call `wake`; None unless that is earlier than was said before."""
+        due = self._due()
+        if due >= self._alarm:
+            return None
+        self._alarm = due
+        return due
+
+    def wake(self, alarm: float, now: float, out: list[Result]) -> bool:
+        """An alarm has come. Returns whether the sensor has changed."""
+        if alarm != self._alarm:
+            return False
+        self._alarm = inf
+        if self._due() > now:
+            return False
+        self._feed_all(self.clock.expire(now), out)
+        if self._due() <= now:
+            self._pass_time(
+                max(now - self.clock.lag(), self._next_time()), out
+            )  # the maximum outweighs rounding
+        return True
+
+    def _due(self) -> float:
+        return self.clock.due(self._next_time())
+
+    def _take_untimed(self, values: Values, missing: int, arrival: float, out: list[Result]) -> None:
+        blueprint, clock = self._blueprint, self.clock
+        if missing and missing == len(values) and blueprint.live and clock.order is not None:
+            blueprint.report.drop("missing")  # a bare `unavailable` has no place on the sensor's own timeline
+        elif not -MAX_TIME < arrival < MAX_TIME:
+            blueprint.report.drop("bad_time")
+        else:
+            if blueprint.spacing is None and not clock.rows and clock.order is None:
+                self.outlet.write_times_as(ISO_UTC)
+            self._feed_all(clock.admit_untimed(values, arrival, self.time, self.beats > 0), out)
+
+    def _feed_all(self, released: Released, out: list[Result], style: TimeStyle | None = None) -> None:
         for time, values, jumped in released:
             if jumped:
                 self._jump(time, out)
-            self.style = style
-            self.feed(time, values, out)
-        self.style = style
+            if style is not None:
+                self.outlet.write_times_as(style)
+            self._feed(time, values, out)
 
-    def feed(self, time: float, values: Values, out: list[Result]) -> None:
-        plan = self.plan
-        rules = plan.rules
+    def _feed(self, time: float, values: Values, out: list[Result]) -> None:
+        rules = self._blueprint.rules
         if time < self.time:  # overtaken by a heartbeat, or the caller's clock was set back
             if self.time - time > max(SLIP_SECONDS, rules.heartbeat if self.beats else 0.0):
                 self._jump(time, out)
             else:
                 time = self.time
-        if rules.watches_silence or rules.throttled:
-            self.pass_time(math.nextafter(time, -math.inf), out)
-            self.beats = 0
-            values = self._with_unchanged(time, values)
-        self.heard = time
-        refusal = self._sample(time, values, out)
-        if refusal:
-            plan.report.drop(refusal)
-        else:
-            plan.report.counts.used += 1
+        gap = time - self.heard
+        if SUDDEN * self._gap < gap < inf and not rules.steadies_stamps:
+            self._bursts = self._bursts or BurstWatch()
+            self._bursts.sudden_gap(self.heard, time, self.clock.count(), self._blueprint.report)
+        if rules.acts_on_silence:
+            self._pass_time(math.nextafter(time, -inf), out)
+            self.outlet.sample_came(time)
+        self.time = self.heard = time
+        self._gap, self.beats = gap, 0
+        self.channels.take(time, values, out)
 
     def _jump(self, time: float, out: list[Result]) -> None:
         """The clock is about to jump to `time`: no fit may reach across."""
-        report, rules = self.plan.report, self.plan.rules
-        if rules.heartbeat == math.inf or rules.timeout < math.inf:
-            self.pass_time(math.nextafter(time, -math.inf), out)
+        report, rules = self._blueprint.report, self._blueprint.rules
+        if rules.heartbeat == inf or rules.timeout < inf:
+            self._pass_time(math.nextafter(time, -inf), out)
         step = time - self.time
         if math.isfinite(step):
             report.counts.clock_jumps += 1
@@ -93,171 +221,54 @@ class Sensor:
             report.warn(
                 "jump", f"time jumps {way} by {abs(step):g} s, so the filters start afresh ({remedy})"
             )
-        self.flush(out)
+        self._start_afresh(out)
 
-    def flush(self, out: list[Result]) -> None:
-        """Give out all that is held back. The filters are then as new."""
-        rows: list[Row] = []
-        for channel in self.channels.values():
-            channel.flush(rows)
-        if rows:
-            self._emit(rows, out)
-        self._publish_pending(math.inf, out)
-        for channel in self.channels.values():
-            if channel.detector is not None:
-                self._emit_events(channel.detector.flush(), channel, out)
-            if channel.throttle is not None:
-                channel.throttle.published(-math.inf, math.nan)
-            channel.time, channel.latest = -math.inf, math.nan
-        self.time = self.heard = -math.inf
-        self.beats, self.ragged = 0, False
+    def _end_timeline(self, out: list[Result]) -> None:
+        self._feed_all(self.clock.drain(), out)
+        self._start_afresh(out)
 
-    def next_time(self) -> float:
-        """The next instant, on the sensor's clock, at which its silence has an effect."""
-        if self.heard == -math.inf:
-            return math.inf
-        rules = self.plan.rules
-        due = self.heard + min((self.beats + 1) * rules.heartbeat, rules.timeout)
-        if rules.throttled:
-            for channel in self.channels.values():
-                if channel.throttle is not None and channel.throttle.pending:
-                    due = min(due, channel.time + channel.layout.rules.interval)
-        return due
-
-    def pass_time(self, until: float, out: list[Result]) -> None:
-        """Nothing has been heard up to `until`."""
-        rules = self.plan.rules
-        if until - self.time > MAX_HEARTBEATS * rules.heartbeat:
-            self._skip_heartbeats(until)
-        while (time := self.next_time()) <= until and time < math.inf:
-            if time >= self.heard + rules.timeout:
-                self._give_up(time, out)
-            elif time >= self.heard + (self.beats + 1) * rules.heartbeat:
-                self.beats += 1
-                self._sample(time, self._with_unchanged(math.inf, {}), out)
-            else:
-                self._publish_pending(time, out)
-
-    def _skip_heartbeats(self, until: float) -> None:
-        if self.heard > -math.inf and self.plan.rules.timeout == math.inf:
-            self.beats = int((until - self.heard) / self.plan.rules.heartbeat) - 1
+    def _start_afresh(self, out: list[Result]) -> None:
+        self.channels.flush(out)
+        self.outlet.end_timeline(self.time, out)
+        self.time = self.heard = -inf
+        self.beats = 0
 
     def _give_up(self, time: float, out: list[Result]) -> None:
-        self.flush(out)
-        nothing = (math.nan,) * len(self.plan.suffixes)
-        if nothing and self.channels:
-            self._output([(time, channel, nothing, False) for channel in self.channels.values()], out)
+        self.channels.give_up(time, out)
+        self.time = self.heard = -inf
+        self.beats = 0
 
-    def _with_unchanged(self, time: float, values: Values) -> Values:
-        """Add the standing value of each field that has been quiet for a heartbeat."""
-        heartbeat = self.plan.rules.heartbeat
-        if heartbeat == math.inf:
-            return values
-        quiet = {
-            name: channel.latest
-            for name, channel in self.channels.items()
-            if channel.time > -math.inf and time - channel.time >= heartbeat
-        }
-        return quiet | values
+    def _next_time(self) -> float:
+        """The next instant at which the sensor's silence has an effect."""
+        rules, due = self._blueprint.rules, self.outlet.next_time()
+        if self.heard == -inf:
+            return due
+        own = self.heard + min((self.beats + 1) * rules.heartbeat, rules.timeout)
+        return min(due, own, self.channels.next_timeout())
 
-    def _sample(self, time: float, values: Values, out: list[Result]) -> str | None:
-        """Step the channels. If none takes its value, return the reason."""
-        channels = self.channels
-        rows: list[Row] = []
-        taken, refusal = 0, "missing"
-        events = []
-        for name, x in values.items():
-            channel = channels.get(name)
-            if channel is None:
-                if x != x and self.plan.live:
-                    continue  # `unavailable` on a topic that never carried a number
-                channel = self._open(name)
-                if channel is None:
-                    refusal = "refused_field"
-                    continue
-            layout = channel.layout
-            if layout.cleaned:
-                x = layout.clean(x, self.plan.report.counts)
-            sample = channel.follow(x, rows) if layout.bounded else x
-            chain = channel.filter
-            try:
-                if chain is not None:
-                    y = chain.step(sample, time)
-                    described = chain.time
-                    if described == described:
-                        ready = not self.plan.selective or chain.ready
-                        rows.append((described, channel, y if type(y) is tuple else (y,), ready))
-                if channel.detector is not None:
-                    events.append((channel.detector.step(sample, time), channel))
-            except WindowFullError:
-                refusal = "window_full"
+    def _pass_time(self, until: float, out: list[Result]) -> None:
+        """Nothing has been heard up to `until`."""
+        rules = self._blueprint.rules
+        while (time := self._next_time()) <= until and time < inf:
+            if rules.timeout == inf and self._skip_ahead(until):
                 continue
-            channel.time, channel.latest = time, x
-            taken += 1
-        self.time = time
-        if taken != len(channels):
-            self.ragged = True
-        if rows:
-            self._emit(rows, out)
-        for found, channel in events:
-            self._emit_events(found, channel, out)
-        return None if taken else refusal
+            if self.heard == -inf:
+                self.outlet.publish_due(time, out)
+            elif time >= self.heard + rules.timeout:
+                self._give_up(time, out)
+            elif time >= self.heard + (self.beats + 1) * rules.heartbeat:
+                self.beats, self.time = self.beats + 1, time
+                self.channels.beat(time, out)
+            elif time >= self.channels.next_timeout():
+                self.channels.expire(time, out)
+            else:
+                if rules.instants is not None:
+                    self.channels.hurry(out)
+                self.outlet.publish_due(time, out)
 
-    def _open(self, name: str) -> Channel | None:
-        plan = self.plan
-        if len(self.channels) >= plan.rules.max_fields:
-            reason = f"the limit of {plan.rules.max_fields} fields is reached (raise --max-fields)"
-        elif self._clashes(name):
-            reason = "its output would have the name of another (choose fields with --field)"
-        else:
-            self.ragged |= self.time > -math.inf
-            channel = self.channels[name] = plan.channel(name)
-            return channel
-        plan.report.counts.refused_fields += 1
-        plan.report.warn("field", f"field {name[:200]!r} is left out: {reason}")
-        return None
-
-    def _clashes(self, name: str) -> bool:
-        suffixes = self.plan.suffixes
-        columns = [name + suffix for suffix in suffixes]
-        if self.plan.rules.warmup == "mark" and "ready" in columns:
-            return True
-        return any(
-            column.endswith(suffix) and column.removesuffix(suffix) in self.channels
-            for column in columns
-            for suffix in suffixes
-        )
-
-    def _emit(self, rows: list[Row], out: list[Result]) -> None:
-        plan = self.plan
-        if plan.rules.warmup == "hold":
-            rows = [row for row in rows if row[3]]
-        for instant in by_instant(rows):
-            if not plan.rules.throttled or is_news(instant):
-                self._output(instant, out)
-
-    def _publish_pending(self, time: float, out: list[Result]) -> None:
-        """Publish the last word of each field that has since been quiet for its interval."""
-        rows: list[Row] = []
-        for channel in self.channels.values():
-            throttle = channel.throttle
-            if throttle and throttle.pending and channel.time + channel.layout.rules.interval <= time:
-                described, estimates, ready = throttle.pending
-                throttle.published(described, estimates[0])
-                rows.append((described, channel, estimates, ready))
-        for instant in by_instant(rows):
-            self._output(instant, out)
-
-    def _output(self, rows: list[Row], out: list[Result]) -> None:
-        values = merged(rows)
-        if self.plan.rules.warmup == "mark":
-            values["ready"] = all(row[3] for row in rows)
-        self._append(rows[0][0], values, out)
-
-    def _emit_events(self, events: "list[Event]", channel: Channel, out: list[Result]) -> None:
-        for event in events:
-            self._append(event.time, event_values(event, channel), out)
-
-    def _append(self, time: float, values: OutputValues, out: list[Result]) -> None:
-        self.plan.report.counts.outputs += 1
-        out.append(Output(time, values, self.key, self.topic, self.style))
+    def _skip_ahead(self, until: float) -> bool:
+        """Pass over a silence that is too long to fill. Returns whether there was one."""
+        skipped, heartbeat = self.outlet.skip_to(until), self._blueprint.rules.heartbeat
+        if self.heard > -inf and until - self.heard > (self.beats + 1 + MAX_FILLED) * heartbeat:
+            self.beats, skipped = int((until - self.heard) / heartbeat) - 1, True
+        return skipped

@@ -1,21 +1,35 @@
-"""One sensor's state as bytes: a header with the format version and a checksum, then MessagePack."""
+"""One sensor's state as bytes: a header with the format version and a checksum, then MessagePack.
+
+Each structure is an array. A member is only ever added at the end, with a default for states that lack it.
+"""
 
 import math
 import struct
 import zlib
+from collections.abc import Mapping
+from functools import lru_cache
 
 import msgspec
 
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import restore
-from streamsmooth.pipeline.plan import Plan
+from streamsmooth.pipeline.blueprint import Blueprint
+from streamsmooth.pipeline.channels import Channels
+from streamsmooth.pipeline.conditioning.channel import Channel
+from streamsmooth.pipeline.conditioning.counters import Counter, Counters
 from streamsmooth.pipeline.publishing.deadband import Throttle
+from streamsmooth.pipeline.publishing.grid import Grid
+from streamsmooth.pipeline.publishing.outlet import Outlet
 from streamsmooth.pipeline.sensor import Sensor
+from streamsmooth.pipeline.time.clock import Clock
 from streamsmooth.pipeline.time.order import NO_LANDMARKS, Order
+from streamsmooth.pipeline.time.steady import SteadyClock
 from streamsmooth.records import TimeStyle
 
 VERSION = 1
 _MAGIC = b"SSsn"
 _HEADER = struct.Struct("<4sHI")
+_OTHER_FILTERS = "the saved sensor state belongs to a pipeline with other filters"
 
 
 class _SavedChannel(msgspec.Struct, array_like=True, gc=False):
@@ -25,8 +39,11 @@ class _SavedChannel(msgspec.Struct, array_like=True, gc=False):
     throttle: Throttle | None
     time: float
     latest: float
-    valid: float
+    unwrapped: float  # in a state that has no `counters`, a counter's level stands here
     signed: bool
+    heard: float | None = None
+    weight: float | None = None
+    before_beat: tuple[bytes, float] | None = None
 
 
 class _SavedSensor(msgspec.Struct, array_like=True, gc=False):
@@ -42,68 +59,108 @@ class _SavedSensor(msgspec.Struct, array_like=True, gc=False):
     seen: float
     skew: float
     channels: list[_SavedChannel]
+    steady: SteadyClock | None = None
+    counters: Counters | None = None
+    grid: Grid | None = None
+    units: Mapping[str, str] | None = None
 
 
 _encode = msgspec.msgpack.Encoder(enc_hook=float).encode  # the hook is for NumPy scalars
 _decode = msgspec.msgpack.Decoder(_SavedSensor).decode
+_style = lru_cache(maxsize=64)(TimeStyle)
 
 
 def save(sensor: Sensor) -> bytes:
-    channels = [
-        _SavedChannel(
-            name,
-            None if channel.filter is None else channel.filter.snapshot(),
-            None if channel.detector is None else channel.detector.snapshot(),
-            channel.throttle,
-            channel.time,
-            channel.latest,
-            channel.valid,
-            channel.signed,
-        )
-        for name, channel in sensor.channels.items()
-    ]
-    style = sensor.style
+    clock, channels, outlet, style = sensor.clock, sensor.channels, sensor.outlet, sensor.outlet.style
     body = _encode(
         _SavedSensor(
-            sensor.key,
-            sensor.topic,
+            outlet.key,
+            outlet.topic,
             (style.iso, style.per_second, style.utc_offset),
-            sensor.order,
-            sensor.rows,
+            clock.order,
+            clock.rows,
             sensor.time,
             sensor.heard,
             sensor.beats,
-            sensor.ragged,
+            channels.ragged,
             sensor.seen,
-            sensor.skew,
-            channels,
+            clock.skew,
+            list(map(_save_channel, channels.by_name.values())),
+            clock.steady,
+            channels.counters,
+            outlet.grid,
+            outlet.stated_units,
         )
     )
     return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
-def load(data: bytes, plan: Plan) -> Sensor:
+def _save_channel(channel: Channel) -> _SavedChannel:
+    before = channel.before_beat
+    return _SavedChannel(
+        channel.field.name,
+        None if channel.filter is None else channel.filter.snapshot(),
+        None if channel.detector is None else channel.detector.snapshot(),
+        channel.throttle,
+        channel.time,
+        channel.latest,
+        channel.unwrapped,
+        channel.signed,
+        channel.heard,
+        channel.weight,
+        None if before is None else (before[0].snapshot(), before[1]),
+    )
+
+
+def load(data: bytes, blueprint: Blueprint) -> Sensor:
     saved = _read(data)
-    sensor = Sensor(plan, saved.key, saved.topic)
-    sensor.style = TimeStyle(*saved.style)
-    for name in ("order", "rows", "time", "heard", "beats", "ragged", "seen", "skew"):
-        setattr(sensor, name, getattr(saved, name))
-    for each in saved.channels:
-        channel = sensor.channels[each.name] = plan.channel(each.name)
-        chain = None if each.filter is None else restore(each.filter)
-        same_filter = getattr(chain, "spec", None) == getattr(plan.filter, "spec", None)
-        if not same_filter:
-            raise ValueError("the saved sensor state belongs to a pipeline with other filters")
-        channel.filter = chain
-        if channel.detector is not None and each.detector is not None:
-            detector = channel.detector.restore(each.detector)
-            if detector.settings == channel.detector.settings:
-                channel.detector = detector
-        if channel.throttle is not None and each.throttle is not None:
-            channel.throttle = each.throttle
-        channel.time, channel.latest = each.time, each.latest
-        channel.valid, channel.signed = each.valid, each.signed
-    return sensor
+    if blueprint.rules.by_field:
+        blueprint.fields.meet([each.name for each in saved.channels])
+    by_name = {each.name: _load_channel(each, saved.heard, blueprint) for each in saved.channels}
+    counters = saved.counters
+    if counters is None and blueprint.counts_up:
+        counted = (each for each in saved.channels if by_name[each.name].field.rules.counter)
+        counters = Counters({each.name: Counter(each.unwrapped) for each in counted})
+    outlet = Outlet(blueprint, by_name, saved.key, saved.topic, _style(*saved.style), saved.units, saved.grid)
+    return Sensor(
+        blueprint,
+        Clock(blueprint, saved.order, saved.steady, saved.rows, saved.skew),
+        Channels(blueprint, by_name, outlet, counters, saved.ragged),
+        saved.time,
+        saved.heard,
+        saved.beats,
+        saved.seen,
+    )
+
+
+def _load_channel(saved: _SavedChannel, sensor_heard: float, blueprint: Blueprint) -> Channel:
+    detector = None if blueprint.detector is None else blueprint.detector.fresh()
+    if detector is not None and saved.detector is not None:
+        earlier = detector.restore(saved.detector)
+        detector = earlier if earlier.settings == detector.settings else detector
+    if saved.filter is None and blueprint.filter is not None:
+        raise ValueError(_OTHER_FILTERS)
+    before = saved.before_beat
+    return Channel(
+        blueprint.fields[saved.name],
+        None if saved.filter is None else _load_filter(saved.filter, blueprint),
+        detector,
+        (saved.throttle or Throttle()) if blueprint.rules.throttled else None,
+        saved.time,
+        min(saved.time, sensor_heard) if saved.heard is None else saved.heard,
+        saved.latest,
+        saved.weight,
+        saved.unwrapped,
+        saved.signed,
+        None if before is None else (_load_filter(before[0], blueprint), before[1]),
+    )
+
+
+def _load_filter(snapshot: bytes, blueprint: Blueprint) -> Filter:
+    chain = restore(snapshot)
+    if blueprint.filter is None or chain.spec != blueprint.filter.spec:
+        raise ValueError(_OTHER_FILTERS)
+    return chain
 
 
 def newest_time(data: bytes) -> float:

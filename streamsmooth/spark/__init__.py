@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from streamsmooth.errors import UserError, import_extra, require_java
-from streamsmooth.pipeline.plan import Filters
+from streamsmooth.pipeline.blueprint import Filters
 from streamsmooth.spark import columns, queries
 from streamsmooth.spark.job import Job
 from streamsmooth.values.settings import whole_number

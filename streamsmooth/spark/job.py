@@ -17,11 +17,12 @@ import numpy as np
 from streamsmooth.errors import UserError
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
+from streamsmooth.pipeline.blueprint import Filters
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.pipeline.plan import Filters
 from streamsmooth.pipeline.rules import Rules
 from streamsmooth.pipeline.state import newest_time
+from streamsmooth.pipeline.whole_columns import ColumnRules
 from streamsmooth.records import MAX_TIME, Block, Input, OutputBlock, Record, Result
 from streamsmooth.spark.columns import refuse_clashes
 from streamsmooth.values.arrays import Floats
@@ -73,8 +74,6 @@ class Job:
             if isinstance(each, Filter):
                 each.snapshot()  # refuses a filter that its spec does not describe
         rules = Rules(pipeline.options)
-        for option, name in rules.unmatched(fields):
-            raise UserError(f"{option} names {name!r}, but the fields are {fields}")
         if len(fields) > rules.max_fields:
             raise UserError(f"there are {len(fields)} fields, and max_fields is {rules.max_fields}: raise it")
         suffixes = _parsed(pipeline.spec).suffixes if pipeline.spec else ()
@@ -82,7 +81,9 @@ class Job:
         others = {"ready": "boolean"} if rules.warmup == "mark" else {}
         if pipeline.options.peaks is not None:
             others |= {"event": "string", "field": "string"}
-        refuse_clashes([*(field + suffix for field in fields for suffix in suffixes), *others])
+        refuse_clashes(
+            [*(column.name for column in ColumnRules(rules, fields, suffixes).describe()), *others]
+        )
         kinds = [others.get(column, "double") for column in columns]
         settings = zlib.crc32(repr((pipeline.fingerprint, fields, time_unit)).encode())
         # A group is limited by the size of its state, with an error, and never by dropping sensors.

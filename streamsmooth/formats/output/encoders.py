@@ -62,7 +62,7 @@ def encode_influx(output: Output, measurement: str = DEFAULT_MEASUREMENT) -> byt
     """One line, without its end, timed in nanoseconds. It has no null, so all missing gives b""."""
     tags = f",key={_influx_name(output.key)}" if output.key else ""
     values = dict(output.values)
-    if isinstance(values.get("event"), str):  # tags keep events of one instant from overwriting each other
+    if output.event is not None:  # tags keep events of one instant from overwriting each other
         tags = (
             "".join(f",{tag}={_influx_name(str(values.pop(tag, '') or '-'))}" for tag in ("event", "field"))
             + tags

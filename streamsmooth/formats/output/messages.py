@@ -68,7 +68,7 @@ class MessageEncoder:
     def encode(self, result: Result) -> list[Message]:
         messages: list[Message] = []
         for output in each_output((result,)):
-            if isinstance(output.values.get("event"), str):
+            if output.event is not None:
                 payload = self._payload(output) if self._format == "influx" else encode_json(output)
                 messages.append(Message(self._by_field.fill(output.topic, output.key, "event"), payload))
             elif self.template.by_field or (self._format == "value" and list(output.values) != ["value"]):

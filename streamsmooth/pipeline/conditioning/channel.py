@@ -1,100 +1,113 @@
-"""One field of one sensor: cleaning its samples, filtering them, and bounding the estimates."""
+"""One field of one sensor: its filter, and what its conditioning has to remember."""
 
-import math
+import copy
+from math import inf, nan
 from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import NDArray
-
 from streamsmooth.filters.base.filter import Filter
-from streamsmooth.pipeline.counts import Counts
+from streamsmooth.pipeline.conditioning import angles
+from streamsmooth.pipeline.field import Field
 from streamsmooth.pipeline.publishing.deadband import Throttle
-from streamsmooth.pipeline.rules import UNBOUNDED, FieldRules
 
 if TYPE_CHECKING:
-    from streamsmooth.analysis.peaks import PeakDetector
+    from streamsmooth.analysis.peaks import Event, PeakDetector
 
-Array = NDArray[np.float64]
 Row = tuple[float, "Channel", tuple[float, ...], bool]  # time, whose, estimates, whether warmed up
-
-
-class Layout:
-    """What all channels of the same field name share."""
-
-    __slots__ = ("bounded", "cleaned", "columns", "name", "rules", "suffixes")
-
-    def __init__(self, name: str, suffixes: tuple[str, ...], rules: FieldRules) -> None:
-        self.name = name
-        self.suffixes = suffixes
-        self.columns = tuple(name + suffix for suffix in suffixes)
-        self.rules = rules
-        self.cleaned = bool(rules.invalid or rules.valid_range != UNBOUNDED)
-        self.bounded = bool(rules.angle or rules.counter or rules.bounds != UNBOUNDED)
-
-    def clean(self, x: float, counts: Counts) -> float:
-        low, high = self.rules.valid_range
-        if x < low or x > high or x in self.rules.invalid:
-            counts.missing += 1
-            return math.nan
-        return x
-
-    def clean_all(self, xs: Array) -> Array:
-        low, high = self.rules.valid_range
-        return np.where((xs < low) | (xs > high) | np.isin(xs, self.rules.invalid), np.nan, xs)
+Found = tuple["Event", "Channel"]
 
 
 class Channel:
-    """The filter chain of one field, and what its conditioning has to remember."""
+    __slots__ = (
+        "before_beat",
+        "detector",
+        "field",
+        "filter",
+        "heard",
+        "latest",
+        "signed",
+        "throttle",
+        "time",
+        "unwrapped",
+        "weight",
+    )
 
-    __slots__ = ("detector", "filter", "latest", "layout", "signed", "throttle", "time", "valid")
-
-    def __init__(self, layout: Layout, chain: Filter | None, detector: "PeakDetector | None") -> None:
-        self.layout = layout
+    def __init__(
+        self,
+        field: Field,
+        chain: Filter | None,
+        detector: "PeakDetector | None",
+        throttle: Throttle | None,
+        time: float = -inf,
+        heard: float = -inf,
+        latest: float = nan,
+        weight: float | None = None,
+        unwrapped: float = nan,
+        signed: bool = False,
+        before_beat: tuple[Filter, float] | None = None,
+    ) -> None:
+        self.field = field
         self.filter = chain
         self.detector = detector
-        self.throttle: Throttle | None = None
-        self.time = -math.inf
-        self.latest = math.nan  # the newest sample, which stands while silence means unchanged
-        self.valid = math.nan  # the newest counter reading or unwrapped angle that was not missing
-        self.signed = False  # an angle has been negative, so its outputs are centred on zero
+        self.throttle = throttle
+        self.time = time  # of the newest sample, heartbeats included
+        self.heard = heard  # of the newest that was no heartbeat
+        self.latest = latest  # the newest sample, which stands while silence means unchanged
+        self.weight = weight
+        self.unwrapped = unwrapped  # the newest angle that was not missing
+        self.signed = signed  # an angle has been negative, so its outputs are centred on zero
+        self.before_beat = before_beat  # if the newest sample is a heartbeat: the filter and `time` before it
 
-    def follow(self, x: float, rows: list[Row]) -> float:
-        """Unwrap an angle; start afresh when a counter is reset, since the rise across that is unknown."""
-        rules = self.layout.rules
-        if x != x:
-            return x
-        if rules.angle:
+    def step(self, time: float, x: float, weight: float | None, rows: list[Row], found: list[Found]) -> None:
+        """Take a sample, and add what it gives to `rows` and `found`."""
+        field, sample = self.field, x
+        if self.before_beat is not None:
+            self._move_beat(time, x)
+        if field.rules.angle and x == x:
             self.signed |= x < 0
-            turns = (self.valid - x) / rules.angle
-            if math.isfinite(turns):
-                x += rules.angle * round(turns)
-        elif rules.counter and x < self.valid:
-            self.flush(rows)
-        self.valid = x
-        return x
+            sample = self.unwrapped = angles.unwrap(x, self.unwrapped, field.rules.angle)
+        if (chain := self.filter) is not None:
+            y = chain.step(sample, time, weight)
+            described = chain.time
+            if described == described:
+                rows.append(
+                    (described, self, y if type(y) is tuple else (y,), field.always_ready or chain.ready)
+                )
+        if self.detector is not None:
+            found += [(event, self) for event in self.detector.step(sample, time)]
+        self.time = self.heard = time
+        self.latest, self.weight = x, weight
 
-    def flush(self, rows: list[Row]) -> None:
-        """Add the estimates that a delay still holds back. The filter is then as new."""
-        if self.filter is not None and self.time > -math.inf:
-            times, values, ready = (array.tolist() for array in self.filter.final_estimates())
-            rows += [(t, self, tuple(y), warm) for t, y, warm in zip(times, values, ready, strict=True)]
-        self.valid = math.nan
+    def repeat(self, time: float, x: float, rows: list[Row], found: list[Found]) -> None:
+        """Take the value that stands, as a heartbeat."""
+        before = None if self.filter is None or x != x else (copy.copy(self.filter), self.time)
+        heard, self.before_beat = self.heard, None
+        self.step(time, x, self.weight, rows, found)
+        self.heard, self.before_beat = heard, before
 
-    def bound(self, estimates: tuple[float, ...]) -> tuple[float, ...]:
-        rules = self.layout.rules
-        bounded = []
-        for suffix, y in zip(self.layout.suffixes, estimates, strict=True):
-            if suffix == "" and math.isfinite(y):
-                y = min(max(self.wrap(y), rules.bounds[0]), rules.bounds[1])
-            elif suffix == "_d1" and rules.counter and y < 0:
-                y = 0.0
-            bounded.append(y)
-        return tuple(bounded)
+    def _move_beat(self, time: float, x: float) -> None:
+        """A change may have taken a heartbeat to be reported, so the last beat must not lie closer to it."""
+        before, self.before_beat = self.before_beat, None
+        earlier = time - self.field.heartbeat
+        if before is not None and x == x != self.latest and -inf < earlier < self.time:
+            self.filter, since = before
+            standing = self.unwrapped if self.field.rules.angle else self.latest
+            self.filter.step(standing, max(earlier, since), self.weight)
 
-    def wrap(self, y: float) -> float:
-        period = self.layout.rules.angle
-        if not period:
-            return y
-        start = -period / 2 if self.signed else 0.0
-        turn = (y - start) % period
-        return start + (0.0 if turn > period * (1 - 1e-12) else turn)  # north is 0, not 359.99999999999994
+    def restart(self) -> list[Row]:
+        """The estimates that a delay still holds back. The filter is then as new."""
+        self.unwrapped, self.before_beat = nan, None
+        if self.filter is None or self.time == -inf:
+            return []
+        times, values, ready = (array.tolist() for array in self.filter.final_estimates())
+        return [(t, self, tuple(y), warm) for t, y, warm in zip(times, values, ready, strict=True)]
+
+    def end(self) -> list[Found]:
+        """After `restart`: the events that are still held back. The channel is then as new."""
+        self.time = self.heard = -inf
+        self.latest = nan
+        return [] if self.detector is None else [(event, self) for event in self.detector.flush()]
+
+    def took_all(self, time: float, x: float, weight: float | None) -> None:
+        """The filter was given a block that ended with this sample."""
+        self.time = self.heard = time
+        self.latest, self.weight, self.before_beat = x, weight, None

@@ -4,7 +4,7 @@ import math
 
 import msgspec
 
-from streamsmooth.pipeline.rules import FieldRules
+from streamsmooth.pipeline.field_options import FieldRules
 
 _ROUNDING = 1 - 1e-9  # 0.3 - 0.2 is a change of 0.1
 
@@ -16,10 +16,10 @@ class Throttle(msgspec.Struct, array_like=True, gc=False):
     value: float = math.nan
     pending: tuple[float, tuple[float, ...], bool] | None = None
 
-    def wants(self, time: float, estimates: tuple[float, ...], ready: bool, rules: FieldRules) -> bool:
-        """Whether this estimate is news. One that is only too early is kept, in case it is the last."""
+    def wants(self, value: float, row: tuple[float, tuple[float, ...], bool], rules: FieldRules) -> bool:
+        """Whether a row that begins with `value` is news. One too early is kept: it may be the last."""
         self.pending = None
-        value, elapsed = estimates[0], time - self.time
+        time, elapsed = row[0], row[0] - self.time
         if self.time == -math.inf or math.isfinite(value) != math.isfinite(self.value):
             return True
         change = abs(value - self.value)
@@ -29,7 +29,7 @@ class Throttle(msgspec.Struct, array_like=True, gc=False):
         if not moved and elapsed < rules.max_interval:
             return False
         if elapsed + 2 * math.ulp(time) < rules.interval:
-            self.pending = (time, estimates, ready)
+            self.pending = row
             return False
         return True
 

@@ -3,7 +3,8 @@
 A reading from the past is late, or repeated, or the first of a clock that has been set back. It
 waits as a suspect until the readings after it show which. A resent run retraces readings seen
 before, so it meets one of the landmarks: remembered readings that thin out with age. A restarted
-clock passes a landmark without meeting it.
+clock passes a landmark without meeting it. A backlog that a device uploads after an outage falls
+into one of the holes: the newest gaps in the timeline.
 """
 
 import math
@@ -14,17 +15,19 @@ from itertools import pairwise
 from operator import attrgetter
 
 import msgspec
+import numpy as np
 
 from streamsmooth.pipeline.counts import Reporter
 from streamsmooth.pipeline.rules import Rules
+from streamsmooth.values import clock_jumps
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.clock_jumps import JUMP_SECONDS
 
 RUN = 3  # readings in a row that it takes to believe a clock which has gone back
 MAX_HELD = 65_536
 MAX_TIES = 1024
-JUMP_SECONDS = 3600.0
-JUMP_STEPS = 1000.0
-FIRST_JUMP_SECONDS = 10 * 365 * 86_400.0  # while the usual step is still unknown
 PACE_SECONDS = 10.0
+MAX_HOLES = 8
 
 LEVELS = 12
 _LANDMARK = struct.Struct("<dI")
@@ -61,20 +64,63 @@ class Order(msgspec.Struct, array_like=True, gc=False):
     waiting: list[Reading] | None = None
     suspects: list[Reading] | None = None
     retraced: int = 0  # readings of a resent run that is still going on
+    holes: tuple[tuple[float, float], ...] = ()  # gaps with room for a run of readings
+    arrival: float = math.inf  # of the last reading
+    waited: bool = False  # the last gap took its time by the caller's clock too, so it was no stray stamp
 
     def held(self) -> int:
         return len(self.waiting or ()) + len(self.suspects or ())
 
+    def admit_next(self, time: float, values: Values, rules: Rules, now: float) -> bool:
+        """Take a reading that is in turn at once, one ordinary step after the last. False for any other."""
+        last, count = self.last, self.count
+        gap = time - last
+        if not 0 < gap * (count - 1) <= RUN * (last - self.first) or gap > (rules.max_gap or JUMP_SECONDS):
+            return False
+        if rules.lateness or self.waiting or self.suspects or self.retraced:
+            return False
+        self.previous, self.last, self.arrival, self.ties = last, time, now, ()
+        self.count, self.digest = count + 1, zlib.crc32(_encode(values))
+        self._remember(count + 1, time, self.digest)
+        return True
+
     def admit(self, time: float, values: Values, rules: Rules, report: Reporter) -> Released:
-        """Take a reading, and return those whose turn has come."""
+        """Take any reading, and return those whose turn has come."""
         released: Released = []
+        reading = Reading(time, values, digest_of(values), report.now)
         if time > self.last and not (rules.lateness or self.waiting or self.suspects or self.retraced):
-            self._release(time, values, digest_of(values), rules, released)
+            self._release(reading, rules, released)
         else:
             report.counts.held -= self.held()
-            self._sort(Reading(time, values, digest_of(values), report.now), rules, report, released)
+            self._sort(reading, rules, report, released)
             report.counts.held += self.held()
         return released
+
+    def plain_rows(self, times: Floats, rules: Rules) -> int:
+        """How many of these rising times, all after the last, can go to `admit_all`."""
+        if self.held() or self.retraced or self.count < RUN:
+            return 0
+        joined = np.concatenate(([self.last], times))
+        if rules.max_gap is None:
+            jumps = clock_jumps.jumps(joined, self.first, self.count - 1)
+        else:
+            jumps = np.diff(joined) > rules.max_gap
+        return int(jumps.argmax()) if jumps.any() else len(times)
+
+    def admit_all(self, times: Floats, columns: dict[str, Floats], now: float) -> None:
+        """Leave the timeline as taking these rows one by one would."""
+        start, end = self.count, self.count + len(times)
+        newest_of_level = (end - (end - 2**level) % 2 ** (level + 1) for level in range(LEVELS))
+        for number in sorted({end, *(number for number in newest_of_level if number > start)}):
+            row = number - start - 1
+            self.digest = digest_of({name: float(xs[row]) for name, xs in columns.items()})
+            self._remember(number, float(times[row]), self.digest)
+        before = np.concatenate(([self.last], times[:-1]))
+        wide = (times - before) * np.arange(start - 1, end - 1) > RUN * (before - self.first)
+        holes = zip(before[wide][-MAX_HOLES:].tolist(), times[wide][-MAX_HOLES:].tolist(), strict=True)
+        self.holes = (*self.holes, *holes)[-MAX_HOLES:]
+        self.count, self.ties, self.arrival, self.waited = end, (), now, False
+        self.previous, self.last = float(times[-2]), float(times[-1])
 
     def due(self, rules: Rules) -> float:
         """When the earliest waiting reading has waited long enough."""
@@ -90,41 +136,41 @@ class Order(msgspec.Struct, array_like=True, gc=False):
     def drain(self, rules: Rules, report: Reporter) -> Released:
         released: Released = []
         report.counts.held -= self.held()
-        self._settle(rules, report, released)
+        self._settle(rules, report, released, last=True)
         self._release_until(math.inf, rules, released)
         return released
 
-    def longest_gap(self, rules: Rules) -> float:
-        if rules.max_gap is not None:
-            return rules.max_gap
-        if self.last <= self.first:
-            return FIRST_JUMP_SECONDS
-        return max(JUMP_SECONDS, JUMP_STEPS * (self.last - self.first) / (self.count - 1))
+    def _is_jump(self, gap: float, rules: Rules) -> bool:
+        return gap > (rules.max_gap or clock_jumps.longest_gap(self.last - self.first, self.count - 1))
 
-    def remember(self, number: int, time: float, digest: int) -> None:
+    def _remember(self, number: int, time: float, digest: int) -> None:
         """Keep the first few readings, and of the rest the newest for each power of two."""
         slot = number - 1 if number <= RUN else RUN - 1 + (number & -number).bit_length()
         if slot < RUN + LEVELS:
             _LANDMARK.pack_into(self.landmarks, slot * _LANDMARK.size, time, digest)
 
-    def _release(self, time: float, values: Values, digest: int, rules: Rules, released: Released) -> None:
+    def _release(self, reading: Reading, rules: Rules, released: Released) -> None:
+        time, digest = reading.time, reading.digest
         gap = time - self.last
         jumped = self.count == 0 and self.previous == math.inf
-        if gap > (rules.max_gap or JUMP_SECONDS) and self.count and gap > self.longest_gap(rules):
+        if self.count > 1 and gap * (self.count - 1) > RUN * (self.last - self.first):
+            self.holes = (*self.holes, (self.last, time))[-MAX_HOLES:]
+            self.waited = reading.arrival - self.arrival > gap / 2
+        if self.count and self._is_jump(gap, rules):
             jumped, self.count = True, 0
         if self.count == 0:
             self.first = time
         self.ties = (*self.ties[-MAX_TIES:], self.digest) if gap == 0 else ()
         self.previous, self.last, self.digest = self.last, time, digest
-        self.count += 1
-        self.remember(self.count, time, digest)
-        released.append((time, values, jumped))
+        self.count, self.arrival = self.count + 1, reading.arrival
+        self._remember(self.count, time, digest)
+        released.append((time, reading.values, jumped))
 
     def _release_until(self, time: float, rules: Rules, released: Released) -> None:
         if self.waiting:
             end = bisect_right(self.waiting, time, key=_time)
             for reading in self.waiting[:end]:
-                self._release(reading.time, reading.values, reading.digest, rules, released)
+                self._release(reading, rules, released)
             del self.waiting[:end]
 
     def _sort(self, reading: Reading, rules: Rules, report: Reporter, released: Released) -> None:
@@ -164,6 +210,8 @@ class Order(msgspec.Struct, array_like=True, gc=False):
                 self._restart(rules, report, released)
 
     def _has_restarted(self, run: list[Reading], landmarks: list[float], rules: Rules) -> bool:
+        if self._is_in_hole(run[-1].time) and len(run) <= MAX_HELD:
+            return _keeps_pace(run)
         if self.count == 1 and -math.inf < self.previous < run[0].time:
             return True  # back on the old timeline after one stray stamp from the future
         if len(run) < RUN:
@@ -176,16 +224,19 @@ class Order(msgspec.Struct, array_like=True, gc=False):
             return True
         if any(run[0].time < time and start <= time < end for time in landmarks):
             return True
-        # A resent run comes in a burst; a running clock keeps pace with ours.
-        paced = all(b.arrival - a.arrival > (b.time - a.time) / 2 for a, b in pairwise(run[-RUN:]))
-        return paced and run[-1].arrival - run[1].arrival >= PACE_SECONDS
+        return _keeps_pace(run)
 
-    def _settle(self, rules: Rules, report: Reporter, released: Released) -> None:
-        """Decide on a run of suspects that has ended."""
+    def _is_in_hole(self, time: float) -> bool:
+        """A gap that only one reading has followed may be the work of a stray stamp from the future."""
+        return any(start <= time <= end and (end < self.last or self.waited) for start, end in self.holes)
+
+    def _settle(self, rules: Rules, report: Reporter, released: Released, *, last: bool = False) -> None:
+        """Decide on a run of suspects that has ended. Only if the timeline goes on was it a backlog."""
+        run = self.suspects or []
         if self.retraced:
             self._drop_suspects("repeat", report)
             self.retraced = 0
-        elif self.suspects and len(self.suspects) >= RUN:
+        elif len(run) >= RUN and (last or not self._is_in_hole(run[len(run) // 2].time)):
             self._restart(rules, report, released)
         else:
             self._drop_suspects("late", report)
@@ -200,9 +251,15 @@ class Order(msgspec.Struct, array_like=True, gc=False):
         run, self.suspects = self.suspects or [], None
         self.count = self.retraced = 0
         self.previous, self.last = math.inf, -math.inf  # an infinite `previous` marks the jump
-        self.landmarks[:] = NO_LANDMARKS
+        self.landmarks[:], self.holes = NO_LANDMARKS, ()
         for reading in run:
             self._sort(reading, rules, report, released)
+
+
+def _keeps_pace(run: list[Reading]) -> bool:
+    """A resent run or a backlog comes in a burst; a running clock keeps pace with ours."""
+    paced = all(b.arrival - a.arrival > (b.time - a.time) / 2 for a, b in pairwise(run[-RUN:]))
+    return paced and len(run) >= RUN and run[-1].arrival - run[1].arrival >= PACE_SECONDS
 
 
 def _holds(readings: list[Reading] | None, reading: Reading) -> bool:

@@ -1,0 +1,39 @@
+"""Values that wrap: unwrapped before the fit, and wrapped after it."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.values.arrays import Floats
+
+_NEARLY_WHOLE = 1 - 1e-12  # north is 0, not 359.99999999999994
+
+
+def unwrap(x: float, previous: float, period: float) -> float:
+    """The turn of `x` that is nearest to the unwrapped angle before it, which may be NaN."""
+    turns = (previous - x) / period
+    return x + period * round(turns) if math.isfinite(turns) else x
+
+
+def unwrap_all(xs: Floats, series: NDArray[np.intp], period: float) -> Floats:
+    """The same for angles that are all present. `series` numbers the series of each, and never falls."""
+    firsts = np.flatnonzero(np.diff(series, prepend=-1))
+    first = np.repeat(firsts, np.diff(firsts, append=len(xs)))
+    steps = np.rint(-np.diff(xs, prepend=0.0) / period)
+    steps[firsts] = 0
+    turns = np.cumsum(steps)
+    unwrapped: Floats = xs + period * (turns - turns[first])
+    return unwrapped
+
+
+def wrap(y: float, period: float, signed: bool) -> float:
+    start = -period / 2 if signed else 0.0
+    turn = (y - start) % period
+    return start + (0.0 if turn > period * _NEARLY_WHOLE else turn)
+
+
+def wrap_all(ys: Floats, period: float, signed: NDArray[np.bool_] | bool) -> Floats:
+    start = np.where(signed, -period / 2, 0.0)
+    turns = (ys - start) % period
+    return start + np.where(turns > period * _NEARLY_WHOLE, 0.0, turns)

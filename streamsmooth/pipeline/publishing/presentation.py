@@ -1,0 +1,153 @@
+"""Estimates as they are published: wrapped, bounded, per the chosen time, rounded, named and with units."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.pipeline.conditioning import angles
+from streamsmooth.pipeline.field_names import FieldNames
+from streamsmooth.pipeline.field_options import UNBOUNDED, FieldRules
+from streamsmooth.values.arrays import Floats
+from streamsmooth.values.durations import UNIT_SECONDS
+from streamsmooth.values.units import rate_unit, unit_in_name
+
+BLOCK_OPTIONS = frozenset({"bounds", "rate_per", "decimals", "unit", "rename"})
+
+_SUFFIX = re.compile(r"(?:_d(\d+))?(_se)?")
+_NEAR_TIE = 1e-3  # of the last digit; only here can the rounding of a product tip the result
+_EXACT_PRODUCTS = 1e12  # above this, that rounding can exceed it
+
+
+class Column(NamedTuple):
+    """One of a pipeline's outputs."""
+
+    name: str  # as it is published
+    field: str  # as it was read
+    label: str  # the field's name in outputs
+    order: int  # of the derivative; 0 for the value
+    is_error: bool  # a standard error
+    unit: str | None
+    decimals: int | None
+    per: str  # the unit of time in a derivative
+
+
+class Presentation:
+    """How the outputs of one field are published."""
+
+    def __init__(self, field: str, names: FieldNames, suffixes: tuple[str, ...], rules: FieldRules) -> None:
+        self._field, self._names, self._rules, self._suffixes = field, names, rules, suffixes
+        self.label = self._option("rename") or field
+        self._columns = self.columns()
+        self.names = tuple(column.name for column in self._columns)
+        self._factors = [_factor(column) for column in self._columns]
+        self.rounds = any(column.decimals is not None for column in self._columns)
+        scaled = any(factor != 1 for factor in self._factors)
+        self.converts = bool(scaled or rules.angle or rules.counter or rules.bounds != UNBOUNDED)
+        self.units = self.units_for(None)
+
+    def columns(self, stated_unit: str | None = None) -> list[Column]:
+        """`stated_unit` is the input's, which holds only as long as the field is not calibrated."""
+        raw = self._rules.scale == 1 and not self._rules.offset
+        unit = self._option("unit") or ((stated_unit or unit_in_name(self._field)) if raw else None)
+        return [self._column(suffix, unit) for suffix in self._suffixes]
+
+    def units_for(self, stated_unit: str | None) -> dict[str, str]:
+        return {column.name: column.unit for column in self.columns(stated_unit) if column.unit}
+
+    def _column(self, suffix: str, unit: str | None) -> Column:
+        parts = _SUFFIX.fullmatch(suffix)
+        order, is_error = (int(parts[1] or 0), bool(parts[2])) if parts else (0, False)
+        estimate = suffix.removesuffix("_se")  # an error follows the estimate that it belongs to
+        name = self._option("rename", suffix)
+        if name is None:
+            name = (self._option("rename", estimate) or self.label + estimate) + "_se" * is_error
+        per = self._option("rate_per", None, estimate, suffix) or "s"
+        unit = self._option("unit", estimate, suffix) or (unit and rate_unit(unit, per, order))
+        decimals = self._option("decimals", None, estimate, suffix)
+        return Column(name, self._field, self.label, order, is_error, unit, decimals, per)
+
+    def _option(self, option: str, *suffixes: str | None) -> Any:
+        """What is given for the last of these outputs that has a value. None stands for the whole field."""
+        given = [
+            each for suffix in suffixes or (None,) for each in self._names.values(option, self._field, suffix)
+        ]
+        return given[-1] if given else None
+
+    def convert(self, estimates: tuple[float, ...], signed: bool) -> tuple[float, ...]:
+        """All but the rounding. `signed` centres an angle on zero."""
+        rules, converted = self._rules, []
+        for suffix, factor, y in zip(self._suffixes, self._factors, estimates, strict=True):
+            if suffix == "" and math.isfinite(y):
+                if rules.angle:
+                    y = angles.wrap(y, rules.angle, signed)
+                y = min(max(y, rules.bounds[0]), rules.bounds[1])
+            elif suffix == "_d1" and rules.counter and y < 0:
+                y = 0.0
+            converted.append(y * factor)
+        return tuple(converted)
+
+    def round(self, estimates: tuple[float, ...], signed: bool) -> tuple[float, ...]:
+        rounded = []
+        for suffix, column, y in zip(self._suffixes, self._columns, estimates, strict=True):
+            y = _rounded(y, column.decimals)
+            if suffix == "" and self._rules.angle and y >= self._rules.angle / (1 + signed):
+                y = _rounded(y - self._rules.angle, column.decimals)
+            rounded.append(y)
+        return tuple(rounded)
+
+    def present_all(self, estimates: Floats, signed: NDArray[np.bool_] | bool = False) -> dict[str, Floats]:
+        """`convert` and `round` for (rows, outputs), as columns by name. What is not finite becomes NaN."""
+        rules, columns = self._rules, {}
+        for suffix, column, factor, ys in zip(
+            self._suffixes, self._columns, self._factors, estimates.T, strict=True
+        ):
+            with np.errstate(over="ignore"):
+                ys = ys * factor
+            ys[np.isinf(ys)] = np.nan
+            if suffix == "" and rules.angle:
+                ys = angles.wrap_all(ys, rules.angle, signed)
+            if suffix == "" and rules.bounds != UNBOUNDED:
+                ys = ys.clip(*rules.bounds)
+            elif suffix == "_d1" and rules.counter:
+                ys = ys.clip(min=0.0)
+            if column.decimals is not None:
+                ys = _rounded_all(ys, column.decimals)
+                if suffix == "" and rules.angle:
+                    whole = ys >= rules.angle / np.add(signed, 1)
+                    ys[whole] = _rounded_all(ys[whole] - rules.angle, column.decimals)
+            columns[column.name] = ys
+        return columns
+
+    def event(self, value: float, slope: float, signed: bool) -> tuple[float | None, float | None]:
+        """The value and the slope of an event, in the manner of the field's value and its rate."""
+        of_value, of_slope = self._column("", None), self._column("_d1", None)
+        if self._rules.angle and math.isfinite(value):
+            value = angles.wrap(value, self._rules.angle, signed)
+        value, slope = (
+            _rounded(value, of_value.decimals),
+            _rounded(slope * _factor(of_slope), of_slope.decimals),
+        )
+        return value if math.isfinite(value) else None, slope if math.isfinite(slope) else None
+
+
+def _factor(column: Column) -> float:
+    return float(UNIT_SECONDS[column.per] ** column.order)
+
+
+def _rounded(y: float, decimals: int | None) -> float:
+    return y if decimals is None else round(y, decimals) + 0.0  # adding zero turns -0.0 into 0.0
+
+
+def _rounded_all(ys: Floats, decimals: int) -> Floats:
+    """Exactly what `_rounded` gives, which NumPy's own rounding does not."""
+    power = 10.0 ** abs(decimals)
+    with np.errstate(over="ignore", invalid="ignore"):
+        shifted = ys * power if decimals >= 0 else ys / power
+        whole = np.rint(shifted)
+        unsure = (np.abs(shifted - whole) > 0.5 - _NEAR_TIE) | (np.abs(shifted) > _EXACT_PRODUCTS)
+    rounded: Floats = (whole / power if decimals >= 0 else whole * power) + 0.0
+    rounded[unsure] = [_rounded(y, decimals) for y in ys[unsure].tolist()]
+    return rounded
