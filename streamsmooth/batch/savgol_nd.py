@@ -10,6 +10,7 @@ from numpy.polynomial import legendre
 from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.batch.savgol import savgol_filter
+from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.values.arrays import Floats, real_array
 from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
 
@@ -107,7 +108,7 @@ def _refit_gaps(
     )
     grid = np.indices(windows).reshape(z.ndim, -1).T
     basis = _legendre_products(grid, windows, powers, [0] * z.ndim)
-    readings = _legendre_products(grid, windows, powers, orders)
+    readings = np.stack([basis, _legendre_products(grid, windows, powers, orders)], axis=2)
     places = np.argwhere(_windows_with_gaps(present, windows))
     view = np.lib.stride_tricks.sliding_window_view
     for chunk in np.array_split(places, 1 + len(places) * basis.size // _CHUNK):
@@ -120,9 +121,11 @@ def _refit_gaps(
             terms = np.count_nonzero(powers.sum(axis=1) <= lowered)
             spectrum = np.linalg.eigvalsh(normal[waiting, :terms, :terms])
             solvable = spectrum[:, 0] > _SINGULAR * spectrum[:, -1]
-            rows, waiting = waiting[solvable], waiting[~solvable]
-            solution = np.linalg.solve(normal[rows, :terms, :terms], right[rows, :terms, None])
-            results[rows] = (solution[:, :, 0] * reading[rows, :terms]).sum(axis=1)
+            rows = waiting[solvable]
+            solution = np.linalg.solve(normal[rows, :terms, :terms], reading[rows, :terms])
+            holds = (solution[:, :, 0] * reading[rows, :terms, 0]).sum(axis=1) <= MOST_GAIN**2
+            results[rows[holds]] = (solution[:, :, 1] * right[rows, :terms]).sum(axis=1)[holds]
+            waiting = np.setdiff1d(waiting, rows[holds], assume_unique=True)
         out[*chunk.T] = results
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsmooth.batch import neighbours
-from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
+from streamsmooth.batch.robust_passes import robust_weights
+from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.polynomial.record_fit import fit_windows
 from streamsmooth.kernels.windows.convolution import correlate
@@ -36,9 +37,6 @@ _METHODS = {
     "rlowess": _Method(neighbours.nearest, 1, tricube=True, robust=True),
     "rloess": _Method(neighbours.nearest, 2, tricube=True, robust=True),
 }
-_ROBUST_PASSES = 5
-_CUTOFF = 6.0
-_ROUNDING = 1e-13  # residuals below this share of the signal count as zero
 _EXACT_GRID = 1e-10  # steps that agree this well can share one set of coefficients
 
 
@@ -222,15 +220,10 @@ class _Smoother:
 
     def _robust_weights(self, x: Floats, series: Floats, w: Floats) -> Floats:
         """The bisquare weights for the last pass over a single record."""
-        present, bisquare = w > 0, np.ones(len(x))
-        if not present.any():
-            return bisquare
-        y, at, values = series[0, present], x[present], replace(self, deriv=0)
-        least_cutoff = np.maximum(_ROUNDING * np.maximum(np.abs(y), np.median(np.abs(y))), 1e-300)
-        for _ in range(_ROBUST_PASSES):
-            with np.errstate(over="ignore", invalid="ignore"):
-                residuals = np.abs(y - values._fit(x, series, w * bisquare, at)[0])
-                residuals[np.isnan(residuals)] = np.inf
-                shares = residuals / np.maximum(_CUTOFF * np.median(residuals), least_cutoff)
-                bisquare[present] = np.where(shares < 1, (1 - shares**2) ** 2, 0.0)
+        present, bisquare, values = w > 0, np.ones(len(x)), replace(self, deriv=0)
+        x, series, w = x[present], series[:, present], w[present]
+        if present.any():
+            bisquare[present] = robust_weights(
+                x, series[0], self.span, lambda weights, at: values._fit(x, series, w * weights, at)[0]
+            )
         return bisquare

@@ -13,6 +13,10 @@ from streamsmooth.values.arrays import Floats, checked_weights
 
 # Far enough below the other weights to act as zero, yet it keeps the curve on that interval unique.
 _LEAST_ROUGHNESS = 1e-30
+# Sites nearly coincide within this share of the usual gap. That is a high quantile of the gaps, since most
+# of them are tiny when every reading is sent several times.
+_NEAR, _USUAL_GAP = 0.03, 0.9
+_FOOLED = 3.0  # times as stiff, or a third more bandwidth; merging readings that are no copies changes less
 
 
 class SplineProblem:
@@ -102,11 +106,37 @@ class SplineProblem:
         )
 
     def gcv_stiffness(self) -> float:
-        """Minimise the generalised cross-validation score, error / (samples - trace of the hat matrix)**2."""
-        from scipy.optimize import minimize_scalar
-
+        """By generalised cross-validation, which a copy of a reading would fool: it predicts the original
+        perfectly, as if there were no noise. So readings that nearly coincide are also tried as one."""
         if len(self._weighted_sites()[0]) < 4:
             raise ValueError('p="gcv" needs values at four or more different x; give p as a number')
+        stiffness, merged = self._cross_validated(), self._merged()
+        checked = merged._cross_validated() if merged else stiffness
+        return checked if checked > _FOOLED * stiffness else stiffness
+
+    def _merged(self) -> "SplineProblem | None":
+        """With each tight group of sites as its weighted mean; None if there is none, or too few sites."""
+        used = np.flatnonzero(self.present.any(axis=0))
+        x, gaps = self.x[used], np.diff(self.x[used])
+        near = _NEAR * np.quantile(gaps[gaps > 0], _USUAL_GAP)
+        opens = np.concatenate(([True], gaps > near))
+        firsts = np.flatnonzero(opens)
+        wide = np.maximum.reduceat(x, firsts) - x[firsts] > near  # a stretch of dense samples is no group
+        firsts = np.flatnonzero(opens | (wide[np.cumsum(opens) - 1] & np.append(True, gaps > 0)))
+        weights = (self.weights * self.present)[:, used]
+        totals = np.add.reduceat(weights, firsts, axis=1)
+        if not 4 <= len(firsts) < len(x) or (np.count_nonzero(totals, axis=1) < 2).any():
+            return None
+        sums = np.add.reduceat(np.where(weights > 0, self.rows[:, used], 0.0) * weights, firsts, axis=1)
+        means = np.divide(sums, totals, out=np.full_like(sums, np.nan), where=totals > 0)
+        merged = SplineProblem(x[firsts], means, totals.max(axis=0), None)
+        merged.pliancy = self.pliancy[used[firsts[1:]] - 1]
+        return merged
+
+    def _cross_validated(self) -> float:
+        """Minimise the score, error / (samples - trace of the hat matrix)**2."""
+        from scipy.optimize import minimize_scalar
+
         complete = bool((self.present == self.present[0]).all())
         patterns = self.weights * (self.present[:1] if complete else self.present)
 

@@ -18,6 +18,7 @@ from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.polynomial.noise_gain import UNCHECKED
 from streamsmooth.kernels.robust import robust_polynomial
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.compiler import address_of
@@ -103,10 +104,7 @@ class RollingFit(PolynomialFilter):
             plan[protocol.CHANNELS] = self.channels or 1  # sends every step through _advance
             return plan
         self._scratch_rows = robust_polynomial.SCRATCH_ROWS
-        plan = self._new_window_plan(_READERS[str(self.robust)], local_fit.FIT_PLAN)
-        plan[local_fit.DEGREE], plan[local_fit.STDERR] = degree, self.stderr
-        plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
-        return plan
+        return self._new_fit_plan(_READERS[str(self.robust)], degree)
 
     @property
     def coefficients(self) -> Floats:
@@ -128,7 +126,7 @@ class RollingFit(PolynomialFilter):
     def _polynomials(self, zero: float) -> Floats:
         """Have the compiled reader give every derivative at the middle of the window."""
         terms, plan = len(self.names), self._plan.copy()
-        plan[protocol.OUTPUTS], plan[local_fit.STDERR] = terms, False
+        plan[protocol.OUTPUTS], plan[local_fit.STDERR], plan[local_fit.HIGHEST] = terms, False, UNCHECKED
         plan[local_fit.ORDERS :][:terms] = range(terms)
         if not self.robust:
             plan.view(np.uintp)[READER_ADDRESS] = address_of(local_fit.read_fit, READER)

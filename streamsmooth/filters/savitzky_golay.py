@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.polynomial.local_fit import MAX_DEGREE
+from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats, weights_array
 from streamsmooth.values.settings import whole_number

@@ -1,5 +1,6 @@
 """A polynomial fitted to the window. Moving average, Savitzky-Golay, lowess and loess are settings of it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
 from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
 from streamsmooth.values.arrays import Floats
@@ -39,10 +41,8 @@ class PolynomialFilter(SummedWindowFilter):
         self._sums = None if robust or stderr or shaped else PLAIN_FIT_SUMS.get(degree)
 
         reader = local_fit.read_fit_in_full if robust or stderr else local_fit.read_fit
-        plan = self._new_window_plan(reader, local_fit.FIT_PLAN)
-        plan[local_fit.DEGREE], plan[local_fit.TRICUBE] = degree, tricube
-        plan[local_fit.ROBUST], plan[local_fit.STDERR] = robust, stderr
-        plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
+        plan = self._new_fit_plan(reader, degree)
+        plan[local_fit.TRICUBE], plan[local_fit.ROBUST] = tricube, robust
         if taper is not None:
             plan[local_fit.TAPER] = len(plan)
             plan = np.concatenate((plan, taper))
@@ -55,6 +55,13 @@ class PolynomialFilter(SummedWindowFilter):
         else:
             self._start_window(plan, self._design_taps(self.window, tricube, taper))
 
+    def _new_fit_plan(self, reader: Callable[..., int], degree: int) -> Floats:
+        plan = self._new_window_plan(reader, local_fit.FIT_PLAN)
+        plan[local_fit.DEGREE], plan[local_fit.STDERR] = degree, self.stderr
+        plan[local_fit.HIGHEST] = max(self._orders)
+        plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
+        return plan
+
     def _design_taps(self, window: int, tricube: bool, taper: Floats | None) -> Floats | None:
         places = np.arange(window, dtype=np.float64) - (window - 1 - self.delay)
         weights = np.ones(window) if taper is None else taper
@@ -62,5 +69,7 @@ class PolynomialFilter(SummedWindowFilter):
             weights = (1 - (np.abs(places) / np.abs(places).max()) ** 3) ** 3
         orders = np.array(self._orders)
         with np.errstate(all="ignore"):
-            taps: Floats = design(places, weights, self.degree, 0.0)[orders] / self.dt ** orders[:, None]
-        return taps if np.isfinite(taps).all() else None
+            rows = design(places, weights, self.degree, 0.0)
+            taps: Floats = rows[orders] / self.dt ** orders[:, None]
+        # A taper can leave no weight near the instant described. The reader then lowers the degree.
+        return taps if np.isfinite(taps).all() and np.linalg.norm(rows[0]) <= MOST_GAIN else None

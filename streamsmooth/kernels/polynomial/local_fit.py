@@ -2,18 +2,19 @@
 
 import math
 
+from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE
 from streamsmooth.kernels.polynomial.polyfit import fit, fit_by_basis, tricube, workspace
 from streamsmooth.kernels.robust.reweighting import reweight
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import MAX_OUTPUTS, OUTPUTS
-from streamsmooth.kernels.windows.window import WINDOW, WINDOW_PLAN
+from streamsmooth.kernels.windows.window import DURATION, WINDOW, WINDOW_PLAN
 from streamsmooth.values.arrays import Floats
 
-# TAPER is where the plan keeps one weight for each place in the window, or 0. ORDERS lists the derivatives.
-DEGREE, TRICUBE, TAPER, ROBUST, STDERR, ORDERS = range(WINDOW_PLAN, WINDOW_PLAN + 6)
+# TAPER is where the plan keeps one weight for each place in the window, or 0. ORDERS lists the derivatives,
+# and HIGHEST is the largest of them, or UNCHECKED.
+DEGREE, TRICUBE, TAPER, ROBUST, STDERR, HIGHEST, ORDERS = range(WINDOW_PLAN, WINDOW_PLAN + 7)
 FIT_PLAN = ORDERS + MAX_OUTPUTS
-MAX_DEGREE = 40
 _TERMS = MAX_DEGREE + 1
 
 
@@ -29,6 +30,12 @@ def _shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, sc
     else:
         return w
     return scratch
+
+
+@inline
+def demands(plan: Pointer, ready: float, seconds: float) -> tuple[int, float]:
+    """`highest` and `duration` for `fit`. During the warm-up, samples cannot be asked to fill the window."""
+    return int(plan[HIGHEST]), plan[DURATION] / seconds if plan[DURATION] and ready else 0.0
 
 
 @inline
@@ -57,11 +64,10 @@ def read_fit(
 ) -> int:
     keep_small()
     derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
-    reached = fit(t, x, _shaped_weights(plan, t, w, n, at, scratch), n, degree, at, derivatives)
-    if (
-        reached < 0 and plan[TRICUBE]
-    ):  # only the farthest samples are present, and tricube gave them no weight
-        reached = fit(t, x, w, n, degree, at, derivatives)
+    shaped, (highest, duration) = _shaped_weights(plan, t, w, n, at, scratch), demands(plan, out[0], seconds)
+    reached = fit(t, x, shaped, n, degree, at, highest, duration, derivatives)
+    if reached < 0 and plan[TRICUBE]:  # only the farthest samples are present, and they got no weight
+        reached = fit(t, x, w, n, degree, at, highest, duration, derivatives)
     report(plan, int(plan[OUTPUTS]), derivatives, reached, seconds, out)
     return 1
 
@@ -122,16 +128,18 @@ def read_fit_in_full(
         for i in range(n):
             heaviest = max(heaviest, shaped[i])
         shaped = shaped if heaviest > 0 else w
-    final, reached = shaped, -1
+    final, (highest, duration) = shaped, demands(plan, out[0], seconds)
     if plan[ROBUST]:
         final = shifted(scratch, n)
-        reached = reweight(t, x, w, shaped, n, degree, at, final, shifted(final, n), derivatives)
+        reweight(t, x, w, shaped, n, degree, at, final, shifted(final, n))
     count = int(plan[OUTPUTS])
     if plan[STDERR]:
         count //= 2
         work, errors = workspace(n, degree), on_stack(_TERMS)
-        reached = fit_by_basis(t, x, final, n, degree, at, work, derivatives)
+        reached = fit_by_basis(t, x, final, n, degree, at, highest, duration, work, derivatives)
         known = _standard_errors(w, shaped, final, n, degree, reached, work, errors)
         report(plan, count, errors, reached if known else -1, seconds, shifted(out, count))
+    else:
+        reached = fit(t, x, final, n, degree, at, highest, duration, derivatives)
     report(plan, count, derivatives, reached, seconds, out)
     return 1

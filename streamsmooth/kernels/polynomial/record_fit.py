@@ -61,9 +61,9 @@ def _fit_windows(
             shaped[j] = plain[j] * taper[j]
         for row in range(len(series)):
             y = shifted(start_of(series), row * t.size + start)
-            reached = fit(times, y, shaped, n, degree, at[i], results)
+            reached = fit(times, y, shaped, n, degree, at[i], order, 0.0, results)
             if reached < 0 and by_distance:  # every sample is the farthest, and tricube gave it no weight
-                reached = fit(times, y, plain, n, degree, at[i], results)
+                reached = fit(times, y, plain, n, degree, at[i], order, 0.0, results)
             out[row, i] = results[order] if order <= reached else math.nan
 
 

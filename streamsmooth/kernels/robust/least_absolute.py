@@ -2,7 +2,8 @@
 
 The best fit passes through as many rows as it has terms. This is the simplex method over such sets: free
 one row, and slide along that edge to a weighted median. Quantised readings often lie exactly on the fit,
-which could make it circle, so ties are broken as if y had an infinitesimal nudge.
+which could make it circle, so ties are broken as if y had an infinitesimal nudge. A residual at the very
+edge of rounding can count as a tie at one turn and not at the next, so a long search moves that edge.
 """
 
 import math
@@ -14,6 +15,7 @@ from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
 from streamsmooth.values.arrays import Floats
 
 ROUNDING = 1e-14
+_WIDENING = 3.0  # after each tenth of the turns allowed
 _INFINITESIMAL = 1e-150
 # Rows of `vectors` after the edges: the fit of y, the fit of the nudges, and the objective's gradient.
 _FIT, _NUDGED, _GRADIENT = range(3)
@@ -70,7 +72,9 @@ def _nudge(row: int) -> float:
 
 
 @inline
-def _fit_through(design: Floats, y: Floats, through: Rows, vectors: Floats, residuals: Floats) -> None:
+def _fit_through(
+    design: Floats, y: Floats, through: Rows, vectors: Floats, rounding: float, residuals: Floats
+) -> None:
     terms = len(through)
     for j in range(terms):
         vectors[terms + _FIT, j] = vectors[terms + _NUDGED, j] = 0.0
@@ -89,7 +93,7 @@ def _fit_through(design: Floats, y: Floats, through: Rows, vectors: Floats, resi
     for i in range(len(y)):
         value, size = _times(design, i, vectors, terms + _FIT)
         residuals[i] = y[i] - value
-        if abs(residuals[i]) <= ROUNDING * (size + largest):
+        if abs(residuals[i]) <= rounding * (size + largest):
             residuals[i] = _INFINITESIMAL * (_nudge(i) - _times(design, i, vectors, terms + _NUDGED)[0])
     for k in range(terms):
         if through[k] >= 0:
@@ -127,7 +131,8 @@ def least_absolute(design: Floats, y: Floats, weights: Floats, coefficients: Flo
         for j in range(terms):
             vectors[k, j] = 1.0 if j == k else 0.0
     for turn in range(1000 + 100 * terms):
-        _fit_through(design, y, through, vectors, residuals)
+        rounding = ROUNDING * _WIDENING ** (turn // (100 + 10 * terms))
+        _fit_through(design, y, through, vectors, rounding, residuals)
         for j in range(terms):
             coefficients[j] = vectors[terms + _FIT, j]
         edge = turn if turn < terms else _steepest_edge(design, weights, through, vectors, residuals)

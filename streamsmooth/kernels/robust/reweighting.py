@@ -3,21 +3,29 @@
 A least-squares start fails when the outlier is the newest sample: the fit bends to it, and its neighbours
 look like the outliers. So the start is the best of a few polynomials through single samples, judged by the
 residual that just over half of the window stays within (least median of squares).
+
+Samples on one side of a long gap cannot vouch against those on the other, so each side is judged alone.
 """
 
 import math
 
+from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE, UNCHECKED
 from streamsmooth.kernels.polynomial.polyfit import fit
 from streamsmooth.kernels.robust.selection import select
-from streamsmooth.kernels.runtime.compiler import helper
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.robust.sensor_step import rounding_error
+from streamsmooth.kernels.runtime.compiler import helper, inline
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
 
 SCRATCH_ROWS = 3
 _CANDIDATES = 10
 _PASSES = 3
-_CUTOFF = 6.0
+CUTOFF = 6.0  # median residuals, as in Cleveland's lowess
 _FIRST_PASS_SLACK = 3.0  # the start is rough, so it is trusted to tell gross outliers only
-_ROUNDING = 1e-13  # residuals below this share of the signal count as zero
+ROUNDING = 1e-13  # residuals below this share of the signal count as zero
+# A gap is long at this many times the shortest span that holds over half of the samples. A line through
+# those would have to be carried further than the rule on noise gain is sure to allow.
+LONG_GAP = 3.0
+_TERMS = MAX_DEGREE + 1
 
 
 @helper
@@ -49,8 +57,17 @@ def _resistant_start(
             out[0], out[1], out[2] = value, slope, 2 * bend
 
 
+@inline
+def _gather(t: Pointer, y: Pointer, w: Pointer, n: int, times: Pointer, values: Pointer) -> int:
+    present = 0
+    for i in range(n):
+        times[present], values[present] = t[i], y[i]
+        present += w[i] > 0
+    return present
+
+
 @helper
-def reweight(
+def _judge(
     t: Pointer,
     y: Pointer,
     w: Pointer,
@@ -58,32 +75,26 @@ def reweight(
     n: int,
     degree: int,
     at: float,
+    least_scale: float,
     final: Pointer,
     scratch: Pointer,
-    out: Pointer,
-) -> int:
-    """`fit` with the weights `shaped` times bisquare weights, which are left in `final`.
-
-    `w` tells which samples are present. `scratch` has SCRATCH_ROWS * n floats, and `out` at least 3.
-    """
-    times, values, work = scratch, shifted(scratch, n), shifted(scratch, 2 * n)
-    present = 0
-    for i in range(n):
-        final[i] = 0.0
-        if w[i] > 0:
-            times[present], values[present] = t[i], y[i]
-            present += 1
-    if present == 0:
-        return -1
+) -> None:
+    """`reweight` for samples with no long gap among them, at least one of which is present."""
+    times, values, work, out = scratch, shifted(scratch, n), shifted(scratch, 2 * n), on_stack(_TERMS)
+    present = _gather(t, y, w, n, times, values)
     reached = min(degree, 2, (present - 1) // 2)
     rank = (present + reached) // 2
     _resistant_start(times, values, present, reached, rank, at, work, out)
 
     # A fit that picks its own samples has residuals that are too small, the more so in a short window
     # (Rousseeuw's factor); and a cut-off that may shrink lets each pass reject more good samples.
-    multiple, scale = _CUTOFF * (1 + 5 / max(present - reached - 1, 1)), 0.0
+    multiple, scale = CUTOFF * (1 + 5 / max(present - reached - 1, 1)), least_scale
     residuals = values
     for turn in range(_PASSES):
+        if turn:
+            reached = fit(t, y, final, n, degree, at, UNCHECKED, 0.0, out)
+            if reached < 0:
+                break
         present, size = 0, 0.0
         for i in range(n):
             estimate = out[reached]
@@ -95,14 +106,65 @@ def reweight(
             present += w[i] > 0
             size = max(size, abs(estimate))
         scale = max(scale, select(work, present, rank))
-        cutoff = max(multiple * scale * (1.0 if turn else _FIRST_PASS_SLACK), _ROUNDING * size, 1e-300)
-        weight_left = 0.0
+        cutoff = max(multiple * scale * (1.0 if turn else _FIRST_PASS_SLACK), ROUNDING * size, 1e-300)
         for i in range(n):
-            residuals[i] = (1 - (residuals[i] / cutoff) ** 2) ** 2 if residuals[i] < cutoff else 0.0
-            weight_left += residuals[i] * shaped[i]
-        for i in range(n):
-            final[i] = residuals[i] * (shaped[i] if weight_left > 0 else w[i])
-        reached = fit(t, y, final, n, degree, at, out)
-        if reached < 0:
-            break
-    return reached
+            final[i] = (1 - (residuals[i] / cutoff) ** 2) ** 2 if residuals[i] < cutoff else 0.0
+        if turn < _PASSES - 1:
+            _shape(final, shaped, w, n)
+
+
+@inline
+def _shape(bisquare: Pointer, shaped: Pointer, w: Pointer, n: int) -> None:
+    """Multiply by `shaped`, or by `w` if that would leave no weight."""
+    weight_left = 0.0
+    for i in range(n):
+        weight_left += bisquare[i] * shaped[i]
+    for i in range(n):
+        bisquare[i] *= shaped[i] if weight_left > 0 else w[i]
+
+
+@helper
+def reweight(
+    t: Pointer,
+    y: Pointer,
+    w: Pointer,
+    shaped: Pointer,
+    n: int,
+    degree: int,
+    at: float,
+    final: Pointer,
+    scratch: Pointer,
+) -> bool:
+    """final = the weights `shaped` times bisquare weights. Returns whether the window has a long gap.
+
+    `w` tells which samples are present, and `scratch` has SCRATCH_ROWS * n floats.
+    """
+    times, values = scratch, shifted(scratch, n)
+    present = _gather(t, y, w, n, times, values)
+    least_scale, half, shortest = rounding_error(values, present), max(present // 2, 1), math.inf
+    for i in range(half, present):
+        shortest = min(shortest, times[i] - times[i - half])
+    start, last = 0, -1
+    for i in range(n + 1):
+        if i < n:
+            final[i] = 0.0
+        if i == n or w[i] > 0:
+            if last >= 0 and (i == n or t[i] - t[last] > LONG_GAP * shortest):
+                end = n if i == n else last + 1
+                near = min(max(at, t[start]), t[end - 1])
+                _judge(
+                    shifted(t, start),
+                    shifted(y, start),
+                    shifted(w, start),
+                    shifted(shaped, start),
+                    end - start,
+                    degree,
+                    near,
+                    least_scale,
+                    shifted(final, start),
+                    scratch,
+                )
+                start = i if i < n else start
+            last = i
+    _shape(final, shaped, w, n)
+    return start > 0

@@ -18,7 +18,7 @@ PASSES_WITH_NEW_SCALE = 50
 MOST_PASSES = 500
 SETTLED = 1e-10  # of the scale
 _TUNING = 4.685
-_MAD_OF_NORMAL = 0.6745
+MAD_OF_NORMAL = 0.6745
 _Z95 = 1.96
 
 
@@ -39,7 +39,7 @@ def residual_scale(residuals: Floats, terms: int) -> float:
     skipped = min(max(terms - 1, 0), last)
     upper = _ranked(sizes, count, (count + skipped) // 2)
     lower = _ranked(sizes, (count + skipped) // 2 + 1, (last + skipped) // 2)
-    return 0.5 * (lower + upper) / _MAD_OF_NORMAL
+    return 0.5 * (lower + upper) / MAD_OF_NORMAL
 
 
 @kernel

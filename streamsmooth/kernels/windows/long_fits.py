@@ -2,11 +2,11 @@
 
 import math
 
-from streamsmooth.kernels.polynomial.local_fit import report
-from streamsmooth.kernels.polynomial.polyfit import POWER_SUMS, solve_power_sums
+from streamsmooth.kernels.polynomial.local_fit import demands, report
+from streamsmooth.kernels.polynomial.power_sums import POWER_SUMS, solve_power_sums
 from streamsmooth.kernels.runtime.compiler import inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
-from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, OUTPUTS, TICK_SECONDS
+from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, OUTPUTS, READY, TICK_SECONDS
 from streamsmooth.kernels.windows.split_sums import LEVEL, LONGEST_UNSUMMED, ORIGIN, window_sums
 from streamsmooth.kernels.windows.window import (
     first_number,
@@ -32,11 +32,14 @@ def _step(
     if n > LONGEST_UNSUMMED and not is_hidden(plan, state, at):
         store, sums, derivatives = scratch_of(state), on_stack(POWER_SUMS), on_stack(4)
         window_sums(degree, store, values, t, w, n, first_number(state), sums)
-        reached = solve_power_sums(sums, degree, store[ORIGIN], store[LEVEL], tick - t[0], at, derivatives)
+        highest, duration = demands(plan, state[READY], state[TICK_SECONDS])
+        reached = solve_power_sums(
+            sums, degree, store[ORIGIN], store[LEVEL], tick - t[0], at, highest, duration, derivatives
+        )
         if (reached >= 0 and math.isfinite(derivatives[0])) or sums[0] == 0:
             report(plan, int(plan[OUTPUTS]), derivatives, reached, state[TICK_SECONDS], out)
             return 1
-    read(plan, state, 0, at, out)  # the direct fit, which holds where the sums are ill conditioned
+    read(plan, state, 0, at, out)  # the direct fit, for ill-conditioned sums and for lowering the degree
     return 1
 
 

@@ -8,7 +8,7 @@ The split follows from the numbers in the stream of the oldest and newest sample
 in one order. So the `store` is only a cache: an empty one gives the same bits, and snapshots leave it out.
 """
 
-from streamsmooth.kernels.polynomial.polyfit import POWER_SUMS
+from streamsmooth.kernels.polynomial.power_sums import POWER_SUMS
 from streamsmooth.kernels.runtime.compiler import inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, shifted
 

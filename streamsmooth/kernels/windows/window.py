@@ -9,6 +9,7 @@ A reader has the signature READER and turns a window into outputs:
     def read(plan, x, t, w, n, at, tick_seconds, scratch, out) -> int
 
 n is at least 1, `at` is the tick to describe, and `scratch` has as many rows of n floats as were asked for.
+With a duration window, out[0] tells on entry whether the filter is ready.
 """
 
 import math
@@ -161,7 +162,7 @@ def read(plan: Pointer, state: Pointer, skipped: int, at: float, out: Pointer) -
         return
     x, t, w, n = samples(state)
     x, t, w = shifted(x, skipped), shifted(t, skipped), shifted(w, skipped)
-    scratch = scratch_of(state)
+    scratch, out[0] = scratch_of(state), state[READY]
     _call_reader(
         shifted(plan, READER_ADDRESS), (plan, x, t, w, n - skipped, at, state[TICK_SECONDS], scratch, out)
     )

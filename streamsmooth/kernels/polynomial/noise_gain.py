@@ -1,0 +1,127 @@
+"""The rule against wild extrapolation: a fit gets the highest degree that its samples can support.
+
+An estimate is sum(c[i] * y[i]), and the coefficients c tell how far errors in the samples can move it.
+
+- A value's *noise gain* is sqrt(sum(c^2)), and may be MOST_GAIN at most. A run of equal readings counts as
+  one sample, since copies of a message, or readings on one step of a coarse sensor, share their error.
+- A derivative's sum(|c|) may be at most what it is for degree + 1 samples that are spread evenly over a
+  SLIVER of the window. A window in samples counts as long as its usual spacing makes it.
+
+sum(|c|)^2 is at most sum(w) * sum(c^2 / w), which any solver knows without forming c. So well-spread
+samples pass at almost no cost.
+"""
+
+import math
+
+import numpy as np
+
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small
+from streamsmooth.kernels.runtime.pointers import Pointer
+from streamsmooth.values.arrays import Floats
+
+# Lets a parabola through three samples bridge one that is lost (4.4), and keeps a level within 25 times
+# its noise.
+MOST_GAIN = 5.0
+# Coefficients that add up to 1, and whose sizes add up to no more than this, have at most that gain.
+SAFE_SUM = 7.0
+# Two readings 90 seconds apart still give a rate over half an hour. Closer ones say too little about it.
+SLIVER = 0.05
+# In place of the highest order to check: plain least squares, for residuals and for a model's coefficients.
+UNCHECKED = -1
+MAX_DEGREE = 40
+
+
+def _sparsest_sums() -> Floats:
+    """[k, d] is sum(|c|) for derivative d at the end of k + 1 samples spread evenly from 0 to 1."""
+    terms = np.zeros((MAX_DEGREE + 1, MAX_DEGREE + 1))  # of Newton's forward series
+    terms[0, 0], counts = 1.0, np.arange(MAX_DEGREE + 1.0)
+    for k in range(1, MAX_DEGREE + 1):
+        terms[k, 1:] = 2 / k * ((k - 1) * terms[k - 1, 1:] + counts[1:] * terms[k - 1, :-1])
+    return np.asarray(terms.cumsum(axis=0) * counts[:, None] ** counts)
+
+
+SPARSEST_SUMS = _sparsest_sums()
+
+
+@inline
+def value_holds(y: Pointer, w: Pointer, n: int, scaled: Pointer) -> bool:
+    """Whether the value with the coefficients scaled * sqrt(w) keeps the rule."""
+    keep_small()
+    squares, run, reading = 0.0, 0.0, math.nan
+    for i in range(n):
+        if w[i] > 0:
+            if y[i] != reading:
+                squares, run, reading = squares + run * run, 0.0, y[i]
+            run += scaled[i] * math.sqrt(w[i])
+    return squares + run * run <= MOST_GAIN * MOST_GAIN
+
+
+@inline
+def _longest_window(size: float, degree: int, order: int) -> float:
+    """That a derivative can speak for, if its coefficients' sizes add up to `size`."""
+    return math.pow(SPARSEST_SUMS[degree, order] / size, 1.0 / order) / SLIVER
+
+
+@inline
+def derivative_holds(
+    t: Pointer, w: Pointer, n: int, scaled: Pointer, degree: int, order: int, duration: float
+) -> bool:
+    """The same for a derivative. `duration` is the window's, or 0 to go by the median spacing."""
+    keep_small()
+    size = 0.0
+    for i in range(n):
+        size += abs(scaled[i]) * math.sqrt(w[i])
+    longest = _longest_window(size, degree, order)
+    if duration:
+        return duration <= longest
+    short_gaps = 0
+    for i in range(1, n):
+        short_gaps += (t[i] - t[i - 1]) * (n - 1) <= longest
+    return 2 * short_gaps > n - 1 or bool(t[n - 1] - t[0] <= longest)
+
+
+@helper
+def restrain(
+    t: Pointer,
+    y: Pointer,
+    w: Pointer,
+    n: int,
+    reached: int,
+    highest: int,
+    duration: float,
+    basis: Pointer,
+    read: Pointer,
+    stride: int,
+    scratch: Pointer,
+) -> int:
+    """Apply the rule to an `orthonormal_basis`, for the orders up to `highest`; return the value's degree.
+
+    Each derivative keeps the terms that it can bear: the others become 0 in `read`, or NaN if none is left.
+    """
+    keep_small()
+    weight = 0.0
+    for i in range(n):
+        weight += w[i]
+    for order in range(highest + 1):
+        bound, summed, holds = 0.0, order, True
+        for k in range(order, reached + 1):
+            bound += weight * read[k * stride + order] * read[k * stride + order]
+            if order == 0:
+                safe = k == 0 or bound <= SAFE_SUM * SAFE_SUM
+            else:
+                length = max(duration, t[n - 1] - t[0])
+                safe = k > MAX_DEGREE or length <= _longest_window(math.sqrt(bound), k, order)
+            if holds and not safe:
+                while summed <= k:
+                    for i in range(n):
+                        so_far = scratch[i] if summed > order else 0.0
+                        scratch[i] = so_far + read[summed * stride + order] * basis[summed * n + i]
+                    summed += 1
+                if order:
+                    holds = derivative_holds(t, w, n, scratch, k, order, duration)
+                elif not value_holds(y, w, n, scratch):
+                    reached = k - 1
+                    break
+            if not holds:
+                read[k * stride + order] = math.nan if k == order else 0.0
+    return reached
