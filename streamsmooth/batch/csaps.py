@@ -70,7 +70,7 @@ def spline_on_line(
         raise ValueError(f"x has {len(sites)} values, but y has shape {values.shape}")
     problem = SplineProblem(sites, _as_rows(along), weights, roughness)
     p, stiffness = choose(problem)
-    breaks, pieces = extended(problem.breaks, problem.solve(stiffness)[0], extrapolate)
+    breaks, pieces = extended(problem.breaks, problem.restrained_pieces(stiffness), extrapolate)
     return Spline(breaks, pieces.reshape(4, -1, *along.shape[:-1]), p, axis % values.ndim)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsmooth.kernels.splines.spline import LEAST_NOISE, residual_freedom, solve_spline
+from streamsmooth.kernels.splines.spline_gain import mark_wild_sites
 from streamsmooth.values.arrays import Floats, checked_weights
 
 # Far enough below the other weights to act as zero, yet it keeps the curve on that interval unique.
@@ -66,6 +67,21 @@ class SplineProblem:
         fitted = np.empty_like(self.rows)
         solve_spline(self.gaps, agility, self.rows, self.weights, noise, pieces, fitted)
         return pieces, fitted
+
+    def restrained_pieces(self, stiffness: float) -> Floats:
+        """The pieces of `solve`, but where the noise gain at a missing sample is too large, a straight line
+        between the present samples on either side, or a level beyond the last of them."""
+        (pieces, fitted), wild = self.solve(stiffness), np.empty(len(self.x), np.bool_)
+        (agility, noise), starts = self._balance(stiffness), self.breaks[:-1]
+        for row in np.flatnonzero(~self.present.all(axis=1)):
+            mark_wild_sites(self.gaps, agility, self.weights * self.present[row], noise, wild)
+            sites, values = self.x[self.present[row]], fitted[row, self.present[row]]
+            holes = np.searchsorted(sites, self.x[wild], "right")
+            plain = np.isin(np.searchsorted(sites, starts, "right"), holes)
+            line = np.interp(self.breaks, sites, values)
+            pieces[:2, plain, row] = 0.0
+            pieces[2:, plain, row] = (np.diff(line) / np.diff(self.breaks))[plain], line[:-1][plain]
+        return pieces
 
     def error(self, stiffness: float) -> float:
         """The weighted sum of squared residuals, over all rows."""

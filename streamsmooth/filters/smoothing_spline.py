@@ -97,11 +97,17 @@ class SmoothingSpline(CompiledFilter):
 
     def _load_memory(self, saved: Floats) -> None:
         ring, slots = self._ring()
-        snapshots.require(saved.size == len(ring) * len(slots) * stream.ENTRY_SIZE)
-        entries = saved.reshape(len(ring), len(slots), stream.ENTRY_SIZE)
-        level, lever, spread, firmness, pull, ticks = np.moveaxis(entries, 2, 0)
-        snapshots.require(np.isfinite([level, lever, firmness, pull, ticks]).all())
-        snapshots.require((np.array([lever, spread, firmness]) >= 0).all() and (ticks == ticks[0]).all())
+        entries = np.zeros((len(ring), len(slots), stream.ENTRY_SIZE))
+        # Stored entries may end after the tick. Their samples then count as present, and free of noise.
+        width = stream.ENTRY_SIZE if saved.size == entries.size else stream.ENTRY_TICK + 1
+        snapshots.require(saved.size == len(ring) * len(slots) * width)
+        entries[..., stream.WEIGHT] = 1.0
+        entries[..., :width] = saved.reshape(len(ring), len(slots), width)
+        level, lever, spread, firmness, pull, ticks, weight, *others = np.moveaxis(entries, 2, 0)
+        snapshots.require(np.isfinite([level, lever, firmness, pull, ticks, weight, *others]).all())
+        snapshots.require(
+            (np.array([lever, spread, firmness, weight]) >= 0).all() and (ticks == ticks[0]).all()
+        )
         snapshots.require(
             (ticks[:, 1:] >= ticks[:, :-1]).all() and (ticks[:, -1:] == self._state.item(LAST_TICK)).all()
         )

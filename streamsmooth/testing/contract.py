@@ -15,11 +15,15 @@ from streamsmooth.filters.base.subclasses import has_built_in_constructor
 from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.filters.catalogue import from_spec, restore
 from streamsmooth.filters.chain import Chain
+from streamsmooth.testing.bad_sensor import LEVEL, SIGMA, WITHOUT_SPIKES, bad_sensor
 from streamsmooth.testing.streams import NOISE, Stream, require, require_close, stepped, streams
+from streamsmooth.values.arrays import Floats
 
 Rule = Callable[[Filter], None]
 RULES: list[Rule] = []
 _MOST_DAMAGED_PLACES = 200  # keeps the check of a large snapshot quick
+_WILD, _LEAST_SHARE_GIVEN = 25, 0.8  # times the noise; of the outputs that a sound sensor gets
+_FAULT_PATTERNS = (WITHOUT_SPIKES, WITHOUT_SPIKES, ("outages",), ("dropouts",), ("bursts", "dropouts"))
 
 
 def check_filter(design: Filter | str) -> None:
@@ -234,3 +238,30 @@ def a_windowed_output_depends_on_its_window_alone(design: Filter) -> None:
         after_zeros = design.fresh().process(np.concatenate([np.zeros(100), NOISE]), t)
         clear = 99 + math.ceil(design.window if isinstance(design.window, int) else design.window / spacing)
         assert_allclose(after_spikes[clear:], after_zeros[clear:], rtol=0, atol=1e-13)
+
+
+@_rule
+def a_bad_sensor_gives_no_wild_value(design: Filter) -> None:
+    def values(xs: Floats, t: Floats | None) -> Floats:
+        f = design.fresh()
+        rows = np.concatenate([f.estimates(xs, t).values, f.final_estimates().values])
+        return rows[:, design.suffixes.index("")]
+
+    if "" not in design.suffixes:
+        return
+    # Not every filter keeps a level, or lessens noise. So each is held to what it does with a sound sensor.
+    sound = bad_sensor(0, (), dt=design.dt)
+    steady = np.full(len(sound.xs), LEVEL)
+    usual = values(sound.xs, sound.t) - values(steady, sound.t)
+    given = np.isfinite(usual)
+    noise = max(SIGMA, float(usual[given].std()) if given.any() else 0.0)
+    for seed, faults in enumerate(_FAULT_PATTERNS):
+        xs, t, _ = bad_sensor(seed, faults, dt=design.dt)
+        t = None if faults == ("dropouts",) else t
+        actual, where = values(xs, t), f"with {', '.join(faults)} (seed {seed})"
+        errors = np.abs(actual - values(np.where(np.isnan(xs), np.nan, LEVEL), t))
+        worst, count = np.fmax.reduce(errors, initial=0.0) / noise, np.isfinite(actual).sum()
+        require(worst <= _WILD, f"{where} a value is off by {worst:.3g} times the noise")
+        require(
+            count >= _LEAST_SHARE_GIVEN * given.sum(), f"{where} only {count} of {len(xs)} values are given"
+        )

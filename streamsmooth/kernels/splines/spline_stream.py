@@ -1,12 +1,12 @@
 """The smoothing spline of a stream: eliminate each new site, and substitute back through the last `delay`.
 
-The state is a ring of delay + 1 entries, each a summary (see spline.py) and its tick. Sample n has entry
-n % (delay + 1), so no index is stored.
+The state is a ring of delay + 1 entries, each a summary (see spline.py), its tick, and what the rule on noise
+gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no index is stored.
 """
 
 import math
 
-from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import (
     COUNT,
@@ -21,12 +21,19 @@ from streamsmooth.kernels.runtime.protocol import (
 from streamsmooth.kernels.splines.spline import (
     NO_DATA,
     SUMMARY_SIZE,
-    absorb,
-    carry,
     end_point,
     load,
     retreat,
     save,
+)
+from streamsmooth.kernels.splines.spline_gain import (
+    NO_SCATTER,
+    SCATTER_SIZE,
+    absorb_both,
+    carry_both,
+    is_wild,
+    load_scatter,
+    save_scatter,
 )
 from streamsmooth.values.arrays import Floats
 
@@ -34,7 +41,9 @@ HIGHEST_ORDER = 2
 # An interval's agility is AGILITY + AGILITY_PER_SECOND times its length. ORDERS lists the derivatives.
 NOISE, AGILITY, AGILITY_PER_SECOND, DELAY, NAN_UNTIL_READY, ORDERS = range(PLAN_HEADER, PLAN_HEADER + 6)
 SPLINE_PLAN = ORDERS + HIGHEST_ORDER + 1
-ENTRY_TICK, ENTRY_SIZE = SUMMARY_SIZE, SUMMARY_SIZE + 1
+# The entry of a missing sample has weight 0, and keeps the LAST_VALUE that was estimated at a present one.
+ENTRY_TICK, WEIGHT, LAST_VALUE, SCATTER = range(SUMMARY_SIZE, SUMMARY_SIZE + 4)
+ENTRY_SIZE = SCATTER + SCATTER_SIZE
 _NEGLIGIBLE = 1e-290
 
 
@@ -48,13 +57,37 @@ def _agility(plan: Pointer, gap: float) -> float:
     return plan[AGILITY] + plan[AGILITY_PER_SECOND] * gap  # type: ignore[no-any-return]
 
 
+@helper
+def _restrain(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointer, stride: int) -> None:
+    """Where `_read_back` gave a missing sample a wild estimate, give the last value and no derivative."""
+    keep_apart()
+    later, scatter, entry = NO_DATA, NO_SCATTER, _entry(state, slot)
+    for left in range(steps, -1, -1):
+        if (stride or left == 0) and entry[WEIGHT] == 0:
+            earlier = load(entry, 0)
+            if is_wild(earlier, load_scatter(entry, SCATTER), later, scatter):
+                for k in range(int(plan[OUTPUTS])):
+                    known = (
+                        plan[ORDERS + k] == 0
+                        and earlier[2] < math.inf
+                        and not math.isnan(out[left * stride + k])
+                    )
+                    out[left * stride + k] = entry[LAST_VALUE] if known else math.nan
+        if left:
+            later, scatter = absorb_both(later, scatter, 0.0, entry[WEIGHT], plan[NOISE])
+            slot, tick = slot - 1 if slot else int(plan[DELAY]), entry[ENTRY_TICK]
+            entry = _entry(state, slot)
+            gap = (tick - entry[ENTRY_TICK]) * state[TICK_SECONDS]
+            later, scatter = carry_both(later, scatter, gap, _agility(plan, gap))
+
+
 @inline
 def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointer, stride: int) -> float:
     """Write the outputs for the entry `steps` before `slot` to `out`, and return its tick.
 
     With a stride, those for each later entry follow at that distance.
     """
-    entry = _entry(state, slot)
+    entry, newest_slot = _entry(state, slot), slot
     newest, tick, second = load(entry, 0), entry[ENTRY_TICK], 0.0
     value, slope = end_point(newest)
     hidden = newest[2] == math.inf or (plan[NAN_UNTIL_READY] != 0 and state[READY] == 0)
@@ -70,25 +103,34 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
             gap, tick = (tick - entry[ENTRY_TICK]) * state[TICK_SECONDS], entry[ENTRY_TICK]
             if gap > 0:
                 value, slope, second, _ = retreat(load(entry, 0), gap, _agility(plan, gap), value, slope)
+    if stride or entry[WEIGHT] == 0:
+        _restrain(plan, state, newest_slot, steps, out, stride)
     return tick  # type: ignore[no-any-return]
 
 
 def spline_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
     count, delay = int(state[COUNT]), int(plan[DELAY])
     slot = count % (delay + 1) if delay else 0
-    summary = NO_DATA
+    summary, scatter, last_value = NO_DATA, NO_SCATTER, 0.0
     if count:
         gap = (tick - state[LAST_TICK]) * state[TICK_SECONDS]
-        summary = carry(load(_entry(state, slot - 1 if slot else delay), 0), gap, _agility(plan, gap))
-    level, lever, spread, firmness, pull = summary = absorb(summary, x, weight, plan[NOISE])
-    size = abs(level) + abs(pull) + lever + spread + firmness
+        before = _entry(state, slot - 1 if slot else delay)
+        if weight == 0:
+            last_value = end_point(load(before, 0))[0] if before[WEIGHT] else before[LAST_VALUE]
+        summary, scatter = carry_both(
+            load(before, 0), load_scatter(before, SCATTER), gap, _agility(plan, gap)
+        )
+    summary, scatter = absorb_both(summary, scatter, x, weight, plan[NOISE])
+    level, lever, spread, firmness, pull = summary
+    size = abs(level) + abs(pull) + lever + spread + firmness + abs(last_value)
     if not size < math.inf:  # no sample yet, or an overflow, which would otherwise last for ever
-        summary = NO_DATA
+        summary, scatter, last_value = NO_DATA, NO_SCATTER, 0.0
     elif abs(pull) < _NEGLIGIBLE:  # a steady signal would decay into slow denormal numbers
         summary = (level if abs(level) > _NEGLIGIBLE else 0.0, lever, spread, firmness, 0.0)
     entry = _entry(state, slot)
     save(entry, 0, summary)
-    entry[ENTRY_TICK] = tick
+    save_scatter(entry, SCATTER, scatter if scatter[0] + scatter[2] < math.inf else NO_SCATTER)
+    entry[ENTRY_TICK], entry[WEIGHT], entry[LAST_VALUE] = tick, weight, last_value
     state[READY] = 1.0 if count >= max(delay, 1) else 0.0
     if count >= delay:
         state[OUTPUT_TICK] = _read_back(plan, state, slot, delay, out, 0)
