@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from streamsmooth.batch.fitting.compiled import curve_slopes, curve_values
 from streamsmooth.batch.fitting.model import Box, Model, StartError
 from streamsmooth.batch.fitting.shapes import Exponential, Gaussian, Lorentzian, Shape, Sine
 from streamsmooth.batch.fitting.starts import start_of_ratio, start_of_sum
+from streamsmooth.kernels.curves.formulas import RATIO, Curve
 from streamsmooth.values.arrays import Floats
 
 MOST_DEGREE = 20
@@ -78,6 +80,14 @@ class Shiftable(Model):
 class Searched(Shiftable):
     """A nonlinear model that looks for its starting values on a standard range of x."""
 
+    curve: Curve
+
+    def value(self, x: Floats, coefficients: Floats) -> Floats:
+        return curve_values(self.curve, x, coefficients)
+
+    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
+        return curve_slopes(self.curve, x, coefficients)
+
     def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
         middle, span = x.min() / 2 + x.max() / 2, float(np.ptp(x))
         if span == 0:
@@ -112,6 +122,7 @@ class Polynomial(Shiftable):
 class Sum(Searched):
     def __init__(self, shape: Shape, count: int, offset: bool) -> None:
         self.shape, self.count, self.offset = shape, count, offset
+        self.curve = shape.code, count, int(offset)
         labels = [
             {letter: f"{letter}{k + 1}" if count > 1 else letter for letter in shape.letters}
             for k in range(count)
@@ -123,18 +134,6 @@ class Sum(Searched):
     def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
         end = len(self.names) - self.offset
         return coefficients[:end].reshape(self.count, -1), coefficients[end:]
-
-    def value(self, x: Floats, coefficients: Floats) -> Floats:
-        terms, constant = self._split(coefficients)
-        return np.asarray(sum(self.shape.value(x, term) for term in terms) + constant.sum())
-
-    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
-        terms, constant = self._split(coefficients)
-        gradients = np.array([self.shape.gradient(x, term) for term in terms])
-        heights = np.abs(terms[:, :1] * gradients[:, 0]).max(axis=1)
-        # A term that is lost in the rounding of the others has no shape that the data could tell.
-        gradients[heights < 1e-13 * (heights.sum() + np.abs(constant).sum()), 1:] = 0
-        return np.vstack([*gradients, np.ones((len(constant), len(x)))]).T
 
     def moved(self, coefficients: Any, shift: float) -> Any:
         if shift == 0:
@@ -156,7 +155,7 @@ class Ratio(Searched):
     """A polynomial over another whose leading coefficient is 1."""
 
     def __init__(self, top: int, bottom: int) -> None:
-        self.top, self.bottom = top, bottom
+        self.top, self.bottom, self.curve = top, bottom, (RATIO, top + 1, bottom)
         upper, lower = [f"p{k + 1}" for k in range(top + 1)], [f"q{k + 1}" for k in range(bottom)]
         self.names = (*upper, *lower)
         self.formula = f"({_powers(upper)})/({_powers(['1', *lower]).removeprefix('1*')})"
@@ -164,15 +163,6 @@ class Ratio(Searched):
 
     def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
         return coefficients[: self.top + 1], np.append(1.0, coefficients[self.top + 1 :])
-
-    def value(self, x: Floats, coefficients: Floats) -> Floats:
-        upper, lower = self._split(coefficients)
-        return np.asarray(np.polyval(upper, x) / np.polyval(lower, x))
-
-    def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
-        by_lower = -self.value(x, coefficients)[:, None] * np.vander(x, self.bottom)
-        denominator = np.polyval(self._split(coefficients)[1], x)
-        return np.asarray(np.hstack([np.vander(x, self.top + 1), by_lower]) / denominator[:, None])
 
     def moved(self, coefficients: Any, shift: float) -> Any:
         upper, lower = self._split(coefficients)

@@ -6,26 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from streamsmooth.kernels.curves import formulas
 from streamsmooth.values.arrays import Floats
 
 
 class Shape(ABC):
     """One term, with coefficients (a, b) or (a, b, c).
 
-    The search for starting values sees x scaled to [-1/2, 1/2]. It tries each of `candidates` for the
-    *form*, the coefficients that are not linear, and solves for the amplitudes of `columns`.
+    Its formula is in kernels/curves/formulas.py, under `code`. The search for starting values sees x scaled
+    to [-1/2, 1/2], and tries each of `candidates` for the *form*: the coefficients after the amplitude.
     """
 
+    code: int
     letters: str
     template: str
     # How a shift of x changes each coefficient: "same", "add" (by the shift), "scale" or "mix".
     under_shift: tuple[str, ...]
-
-    @abstractmethod
-    def value(self, x: Floats, term: Floats) -> Floats: ...
-
-    @abstractmethod
-    def gradient(self, x: Floats, term: Floats) -> list[Floats]: ...
+    powers_of_x: tuple[int, ...]  # in the unit of each coefficient
 
     @abstractmethod
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]: ...
@@ -33,16 +30,9 @@ class Shape(ABC):
     @abstractmethod
     def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]: ...
 
-    @abstractmethod
-    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
-        """Coefficients for x = u * span."""
-
     def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """Forms for all terms at once, for shapes where adding one at a time can go astray."""
         return iter(())
-
-    def columns(self, u: Floats, form: Floats) -> list[Floats]:
-        return [self.value(u, np.array([1.0, *form]))]
 
     def tidied(self, term: Floats) -> tuple[float, ...]:
         return tuple(term)
@@ -50,40 +40,19 @@ class Shape(ABC):
 
 class Exponential(Shape):
     letters, template, under_shift = "ab", "{a}*exp({b}*x)", ("scale", "same")
-
-    def value(self, x: Floats, term: Floats) -> Floats:
-        return np.asarray(term[0] * np.exp(term[1] * x))
-
-    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
-        growth = np.exp(term[1] * x)
-        return [growth, term[0] * x * growth]
+    code, powers_of_x = formulas.EXPONENTIAL, (0, -1)
+    _RATES = tuple(np.geomspace(0.05, 300, 18).tolist())
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         return term[0] * np.exp(term[1] * shift), term[1]
 
     def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
-        for rate in np.geomspace(0.05, 300, 18):
+        for rate in self._RATES:
             yield from ((rate,), (-rate,))
-
-    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
-        return amplitudes[0], form[0] / span
 
 
 class Peak(Shape):
-    letters, under_shift = "abc", ("same", "add", "same")
-
-    @abstractmethod
-    def profile(self, square: Floats) -> tuple[Floats, Floats]:
-        """Height at a squared distance from the centre, and its rate of fall with that square."""
-
-    def value(self, x: Floats, term: Floats) -> Floats:
-        return np.asarray(term[0] * self.profile(((x - term[1]) / term[2]) ** 2)[0])
-
-    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
-        distance = (x - term[1]) / term[2]
-        height, fall = self.profile(distance**2)
-        by_centre = 2 * term[0] / term[2] * distance * fall
-        return [height, by_centre, by_centre * distance]
+    letters, under_shift, powers_of_x = "abc", ("same", "add", "same"), (0, 1, 1)
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         return term[0], term[1] - shift, term[2]
@@ -91,11 +60,12 @@ class Peak(Shape):
     def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
         """At each width, the places where the residuals' local sum is highest and lowest."""
         sums = np.concatenate(([0.0], np.cumsum(residuals)))
-        width = 1.0
-        while width > max(0.5 * np.median(np.diff(u)), 0.05 / len(u)):
-            first, last = np.searchsorted(u, u - width), np.searchsorted(u, u + width, side="right")
+        narrowest = max(0.5 * np.median(np.diff(u)), 0.05 / len(u))
+        extremes, width = {residuals.argmax(), residuals.argmin()}, 1.0
+        while width > narrowest:
+            first, last = u.searchsorted(u - width), u.searchsorted(u + width, "right")
             local = (sums[last] - sums[first]) / np.sqrt(last - first)
-            for index in {local.argmax(), local.argmin(), residuals.argmax(), residuals.argmin()}:
+            for index in {local.argmax(), local.argmin(), *extremes}:
                 yield u[index], width
             width /= 1.7
 
@@ -116,39 +86,21 @@ class Peak(Shape):
             marks = np.interp(np.linspace(0.02, 0.98, 2 * count + 1) * area[-1], area, u)
             yield np.column_stack([marks[1::2], np.full(count, 0.4 * (marks[-1] - marks[0]) / count)])
 
-    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
-        return amplitudes[0], form[0] * span, form[1] * span
-
     def tidied(self, term: Floats) -> tuple[float, ...]:
         return term[0], term[1], abs(term[2])
 
 
 class Gaussian(Peak):
-    template = "{a}*exp(-((x - {b})/{c})**2)"
-
-    def profile(self, square: Floats) -> tuple[Floats, Floats]:
-        height = np.exp(-square)
-        return height, height
+    code, template = formulas.GAUSSIAN, "{a}*exp(-((x - {b})/{c})**2)"
 
 
 class Lorentzian(Peak):
-    template = "{a}/(1 + ((x - {b})/{c})**2)"
-
-    def profile(self, square: Floats) -> tuple[Floats, Floats]:
-        height = 1 / (1 + square)
-        return height, height**2
+    code, template = formulas.LORENTZIAN, "{a}/(1 + ((x - {b})/{c})**2)"
 
 
 class Sine(Shape):
     letters, template, under_shift = "abc", "{a}*sin({b}*x + {c})", ("same", "same", "mix")
-
-    def value(self, x: Floats, term: Floats) -> Floats:
-        return np.asarray(term[0] * np.sin(term[1] * x + term[2]))
-
-    def gradient(self, x: Floats, term: Floats) -> list[Floats]:
-        angle = term[1] * x + term[2]
-        by_phase = term[0] * np.cos(angle)
-        return [np.sin(angle), x * by_phase, by_phase]
+    code, powers_of_x = formulas.SINE, (0, -1, 0)
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         phase = term[2] + term[1] * shift
@@ -164,13 +116,7 @@ class Sine(Shape):
         power = np.abs(np.fft.rfft(grid, cells * padding))[: samples * padding // 2 + 1]
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         for cycles in (*peaks[np.argsort(-power[peaks])[:12]] / padding, 0.1, 0.25, 0.5, 0.75, 1.0):
-            yield (2 * np.pi * cycles,)
-
-    def columns(self, u: Floats, form: Floats) -> list[Floats]:
-        return [np.sin(form[0] * u), np.cos(form[0] * u)]
-
-    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
-        return np.hypot(*amplitudes), form[0] / span, np.arctan2(amplitudes[1], amplitudes[0])
+            yield 2 * np.pi * cycles, 0.0
 
     def tidied(self, term: Floats) -> tuple[float, ...]:
         height, rate, phase = -term if term[1] < 0 else term

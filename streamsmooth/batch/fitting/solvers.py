@@ -6,10 +6,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.model import Box, Model, StartError
+from streamsmooth.kernels.curves.descent import EPSILON, STATIONARY_SHARE
 from streamsmooth.values.arrays import Floats
 
 Algorithm = Literal["trust-region", "levenberg-marquardt"]
-EPSILON = float(np.finfo(np.float64).eps)
 
 
 @dataclass(frozen=True)
@@ -204,7 +204,11 @@ def polished(problem: Problem, coefficients: Floats, roots: Floats) -> tuple[Flo
             break
         terms = np.abs(problem.y * roots).max() + factors.sizes @ np.abs(coefficients[inside])
         rounding = 4 * EPSILON * np.sqrt(len(roots)) * terms
-        best, least, stationary = coefficients, explained, explained <= 1e-4 * size + 10 * rounding
+        best, least, stationary = (
+            coefficients,
+            explained,
+            explained <= STATIONARY_SHARE * size + 10 * rounding,
+        )
         if explained <= 1e-11 * size:
             break
         ceiling = size * (1 + 1e-12) + rounding

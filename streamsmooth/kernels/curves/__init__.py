@@ -1,0 +1,1 @@
+"""The named nonlinear models, and least squares for them."""
