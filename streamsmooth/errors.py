@@ -18,6 +18,10 @@ class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message gives the command that installs it."""
 
 
+class CompilerError(RuntimeError):
+    """numba is switched off, or its release does not suit. The message says what to do."""
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import `module`, which the optional dependency group `extra` provides."""
     try:

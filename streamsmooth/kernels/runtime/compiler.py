@@ -1,26 +1,76 @@
 """Every numba option, set in one place."""
 
+import logging
 import re
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, NoReturn, TypeVar, cast
 
 import numba
 from numba import extending
-from numba.core.caching import FunctionCache
-from numba.core.ccallback import CFunc
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.runtime import rtsys
+
+from streamsmooth.errors import CompilerError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Add a release here once tests/filters passes with it. Any other goes without the short cuts.
+TRIED_RELEASES = ("0.61", "0.68")
+_IS_TRIED = ".".join(numba.__version__.split(".")[:2]) in TRIED_RELEASES
 
 # Only fused multiply-add: the other fast-math flags assume away NaN or reorder sums.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _NOT_CALLED_FROM_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _ROOT = Path(__file__).parents[3]
+
+
+@contextmanager
+def blaming_untried_numba() -> Iterator[None]:
+    """Around a use of numba: with an untried release, say what to do if it fails."""
+    try:
+        yield
+    except Exception as error:
+        if _IS_TRIED or isinstance(error, CompilerError):
+            raise
+        raise CompilerError(
+            f"streamsmooth has not been tried with numba {numba.__version__}, and fails with it "
+            f"({type(error).__name__}). Upgrade streamsmooth, "
+            f'or run  pip install "numba=={TRIED_RELEASES[-1]}.*"'
+        ) from error
+
+
+with blaming_untried_numba():
+    from numba.core.ccallback import CFunc
+    from numba.core.compiler_lock import global_compiler_lock
+
+    if _IS_TRIED:
+        from streamsmooth.kernels.runtime.quick_compile import HelperCompiler, QuickCache, QuickCompiler
+    else:
+        from numba.core.caching import FunctionCache as QuickCache  # type: ignore[no-redef]
+        from numba.core.compiler import Compiler as QuickCompiler  # type: ignore[no-redef]
+
+        HelperCompiler = QuickCompiler  # type: ignore[misc, assignment]
+
+
+class _Compiler(QuickCompiler):
+    def compile_extra(self, function: Any) -> Any:
+        _announce()
+        with blaming_untried_numba():
+            return super().compile_extra(function)
+
+
+@cache
+def _announce() -> None:
+    """A command shows this. A program does so only if it asks for debugging messages."""
+    logging.getLogger("streamsmooth.compiling").debug(
+        "Compiling for this machine. That takes some seconds, and is kept for the next time."
+    )
+
+
+def _refuse_without_jit(*arguments: Any) -> NoReturn:
+    raise CompilerError("streamsmooth cannot run without numba's compiler: unset NUMBA_DISABLE_JIT")
 
 
 @cache
@@ -34,21 +84,19 @@ def _source_checksum(module: str) -> int:
     return zlib.crc32(source + repr([_source_checksum(name.decode()) for name in imported]).encode())
 
 
-class _DiskCache(FunctionCache):  # type: ignore[misc]
-    """numba's cache, but quicker to load, and never a reason to fail: compiling is always possible."""
+class _DiskCache(QuickCache):
+    """numba's cache, but never a reason to fail: compiling is always possible."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # numba would first import all that it can compile, SciPy included, which doubles the start-up time.
-        rtsys.initialize(context)
         try:
-            return self._load_overload(signature, context)
+            return super().load_overload(signature, context)
         except Exception:  # such as a file that a power cut left half written
-            with suppress(OSError):
+            with suppress(Exception):
                 self.flush()
             return None
 
     def save_overload(self, signature: Any, data: Any) -> None:
-        with suppress(OSError):
+        with suppress(OSError if _IS_TRIED else Exception):
             super().save_overload(signature, data)
 
 
@@ -57,14 +105,16 @@ def _keep_on_disk(compiled: Any, function: Callable[..., Any]) -> Any:
     # The cache file is named after the function, so the name carries a checksum of those sources.
     stem = function.__qualname__.partition("__v")[0]
     function.__qualname__ = f"{stem}__v{_source_checksum(function.__module__):08x}"
-    with suppress(RuntimeError):  # no folder can be written to
+    with suppress(RuntimeError if _IS_TRIED else Exception):  # no folder can be written to
         compiled._cache = _DiskCache(function)
     return compiled
 
 
 def kernel(function: Function, *, nogil: bool = True) -> Function:
     """Callable from Python: compiled on first use, kept on disk, and run without the GIL."""
-    compiled = numba.njit(nogil=nogil, forceinline=False, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_without_jit)
+    compiled = _lazily(function, _Compiler, nogil=nogil, forceinline=False, no_cfunc_wrapper=True)
     return cast(Function, _keep_on_disk(compiled, function))
 
 
@@ -75,12 +125,17 @@ def brief_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Callable from compiled code only, so it may take raw pointers."""
-    return cast(Function, numba.njit(forceinline=False, **_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
+    return _lazily(function, HelperCompiler, forceinline=False, **_NOT_CALLED_FROM_PYTHON)
 
 
 def inline(function: Function) -> Function:
     """A helper that is always merged into its caller."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS, **_NOT_CALLED_FROM_PYTHON)(function))
+    return _lazily(function, HelperCompiler, forceinline=True, **_NOT_CALLED_FROM_PYTHON)
+
+
+@blaming_untried_numba()
+def _lazily(function: Function, compiler: type, **options: bool) -> Function:
+    return cast(Function, numba.njit(pipeline_class=compiler, **_OPTIONS, **options)(function))
 
 
 def checked(function: Function, signature: Any) -> Function:
@@ -114,8 +169,11 @@ keep_small, keep_apart = _marker("optsize"), _marker("noinline")
 
 
 @cache
+@blaming_untried_numba()
 def _c_function(function: Callable[..., Any], signature: Any, on_disk: bool) -> Any:
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(_OPTIONS))
+    if numba.config.DISABLE_JIT:
+        _refuse_without_jit()
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS), _Compiler)
     (_keep_on_disk(compiled, function) if on_disk else compiled).compile()
     return compiled
 
@@ -125,6 +183,7 @@ def c_address_of(function: Callable[..., Any], signature: Any) -> int:
     return int(_c_function(function, signature, True).address)
 
 
+@blaming_untried_numba()
 def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = True) -> int:
     """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
     compiled = _c_function(function, signature, on_disk)
