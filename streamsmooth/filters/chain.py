@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.filter import Estimates, Filter, Result
+from streamsmooth.filters.base.native import NativeFilter
 from streamsmooth.filters.base.subclasses import has_built_in_constructor
+from streamsmooth.kernels.runtime import protocol
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
@@ -17,11 +19,12 @@ MAX_STAGES = 100
 
 
 @register("chain")
-class Chain(Filter):
+class Chain(NativeFilter):
     """Each filter takes the estimates of the one before it, with the times that they describe.
 
     Delays add up, and so do derivative orders and costs. The chain works on fresh copies of `filters`,
-    so one filter may appear several times. A sample's weight counts in the first stage.
+    so one filter may appear several times. A sample's weight counts in the first stage. If all the
+    stages are compiled, a step is a single native call.
 
     >>> from streamsmooth import MovingAverage
     >>> mean = MovingAverage(3, delay="center")
@@ -34,13 +37,15 @@ class Chain(Filter):
         'chain(moving("3s", delay="center"), lowess(5, delay=1), moving("2s"))',
     )
 
+    _state: tuple[Any, ...]  # the stages
+
     def __init__(self, *filters: Filter) -> None:
         stages = _checked_stages(filters)
         spacings = {stage.dt for stage in stages} - {1.0}
         if len(spacings) > 1:
             raise ValueError(f"the filters of a chain must agree on dt; got {sorted(spacings)}")
         dt = spacings.pop() if spacings else 1.0
-        self.filters = tuple(stage if stage.dt == dt else stage._with_dt(dt) for stage in stages)
+        self._state = tuple(stage if stage.dt == dt else stage._with_dt(dt) for stage in stages)
 
         last, taken = stages[-1], sum(stage._orders[0] for stage in stages[:-1])
         orders = tuple(taken + order for order in last._orders)
@@ -56,7 +61,21 @@ class Chain(Filter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
+        self._plan, self._taken = self._blank_plan(protocol.PLAN_HEADER), None
+        self._plan[protocol.ON_GRID] = self._on_grid
+        if not all(isinstance(stage, NativeFilter) and stage._is_all_compiled for stage in self.filters):
+            self._plan[protocol.REFUSES] = protocol.ALWAYS
         self.reset()
+        self._go_native()
+
+    @property
+    def filters(self) -> tuple[Filter, ...]:
+        """The stages, in order."""
+        return self._state
+
+    def _share_design(self, twin: Self) -> None:
+        super()._share_design(twin)
+        twin._state = self._state
 
     @classmethod
     def _takes_filters(cls) -> bool:
@@ -68,7 +87,8 @@ class Chain(Filter):
         return twin
 
     def reset(self) -> None:
-        self.filters, self._timed, self._epoch = tuple(stage.fresh() for stage in self.filters), False, 0
+        self._state, self._epoch = tuple(stage.fresh() for stage in self._state), 0
+        self._taken = self._taken or None
 
     def _set_epoch(self, epoch: int) -> None:
         super()._set_epoch(epoch)
@@ -77,7 +97,7 @@ class Chain(Filter):
 
     @property
     def time(self) -> float:
-        return self.filters[-1].time
+        return self._state[-1].time  # type: ignore[no-any-return]
 
     @property
     def _elapsed(self) -> float:
@@ -88,45 +108,55 @@ class Chain(Filter):
         return self.filters[0]._samples
 
     @property
+    def _is_timed(self) -> bool:
+        return self.filters[0]._is_timed
+
+    @property
     def ready(self) -> bool:
-        return all(stage.ready for stage in self.filters)
+        for stage in self._state:  # noqa: SIM110 (a pipeline asks after every step, and `all` takes twice as long)
+            if not stage.ready:
+                return False
+        return True
 
     @property
     def _counts_seconds(self) -> bool:
         return any(stage._counts_seconds for stage in self.filters)
 
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self.channels or self._needs_block(t):
+        if self.channels or self._sets_epoch(t) or (self._epoch and not self._is_all_compiled):
             return self._step_by_block(x, t, weight)
         return self._alone(self._step_stages, x, t, weight)
 
+    _step_in_python = step
+
     def _step_stages(self, x: Any, t: float | None, weight: Any) -> Any:
         """All or nothing too. The last stage needs no copy: once it has moved, all have."""
-        stages, was_timed, last = self.filters, self._timed, self.filters[-1]
+        stages, last = self._state, self._state[-1]
         taken = last._samples
         before = [stage._checkpoint() for stage in (stages[:-1] if last._steps_whole else stages)]
         try:
-            self._timed = timed = t is not None
             x = stages[0].step(x, t, weight)
             for i in range(1, len(stages)):
-                time = stages[i - 1].time
+                time = stages[i - 1]._elapsed
                 if math.isnan(time):
                     return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
-                x = stages[i].step(x, time if timed or i >= self._on_grid else None)
+                if self._epoch:  # seconds since 1970 would lose digits
+                    x = stages[i]._take(x, time, 1.0)
+                else:
+                    x = stages[i].step(x, time if t is not None or i >= self._on_grid else None)
         except BaseException:
             if last._samples == taken:
-                self._timed = was_timed
                 for stage, state in zip(stages, before, strict=False):
                     stage._rewind(state)
             raise
         return x
 
     def _checkpoint(self) -> Any:
-        return self.filters, self._timed, self._epoch, [stage._checkpoint() for stage in self.filters]
+        return self._state, self._epoch, [stage._checkpoint() for stage in self._state]
 
     def _rewind(self, checkpoint: Any) -> None:
-        self.filters, self._timed, self._epoch, states = checkpoint
-        for stage, state in zip(self.filters, states, strict=True):
+        self._state, self._epoch, states = checkpoint
+        for stage, state in zip(self._state, states, strict=True):
             stage._rewind(state)
 
     def _all_or_nothing(self, work: Callable[..., Result], *arguments: Any) -> Result:
@@ -141,7 +171,7 @@ class Chain(Filter):
     def _pass_on(
         self, index: int, time: Floats, values: Floats, ready: NDArray[np.bool_]
     ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-        timed = self._timed or index >= self._on_grid
+        timed = self._is_timed or index >= self._on_grid
         time, values, now_ready = self.filters[index]._traced(values[:, :, 0], time if timed else None, None)
         return time, values, now_ready & ready[len(ready) - len(time) :]
 
@@ -154,7 +184,6 @@ class Chain(Filter):
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
         time, values, ready = self.filters[0]._traced(xs, t, weights)
-        self._timed = t is not None
         for index in range(1, len(self.filters)):
             time, values, ready = self._pass_on(index, time, values, ready)
         placeholders = len(xs) - len(time)
@@ -189,17 +218,16 @@ class Chain(Filter):
 
     def _save(self) -> Floats:
         parts = [stage._save() for stage in self.filters]
-        return np.concatenate(([float(self._timed), *map(len, parts)], *parts))
+        return np.concatenate(([float(self._is_timed), *map(len, parts)], *parts))
 
     def _load(self, saved: Floats) -> None:
         start = 1 + len(self.filters)
         snapshots.require(len(saved) >= start)
-        self._timed = bool(snapshots.count(saved[0], 1))
         for stage, length in zip(self.filters, saved[1:start], strict=True):
             end = start + snapshots.count(length, len(saved))
             stage._load(saved[start:end])
             start = end
-        snapshots.require(start == len(saved))
+        snapshots.require(start == len(saved) and saved[0] == self._is_timed)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self.filters))})"

@@ -90,6 +90,10 @@ class PythonFilter(Filter):
         return self._progress[0]
 
     @property
+    def _is_timed(self) -> bool:
+        return self._progress[1]
+
+    @property
     def _elapsed(self) -> float:
         return self._progress[2] if self.ready else math.nan
 
@@ -102,10 +106,9 @@ class PythonFilter(Filter):
         return False  # not known, and a false warning is worse
 
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self._needs_block(t):
+        if self._sets_epoch(t):
             return self._step_by_block(x, t, weight)
-        value, time, weighting = self._checked_sample(x, t, weight)
-        return self._alone(self._take, value, None if t is None else time, weighting)
+        return self._alone(self._take, *self._checked_sample(x, t, weight))
 
     def _take(self, x: float, t: float | None, weight: float) -> float:
         count, timed, last = self._progress

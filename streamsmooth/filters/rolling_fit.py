@@ -101,7 +101,7 @@ class RollingFit(PolynomialFilter):
     def _own_plan(self, degree: int) -> Floats:
         if self._tracker:
             plan = self._new_window_plan(robust_polynomial.read_nothing, local_fit.FIT_PLAN)
-            plan[protocol.CHANNELS] = self.channels or 1  # sends every step through _advance
+            plan[protocol.REFUSES] = protocol.ALWAYS  # sends every step through _advance
             return plan
         self._scratch_rows = robust_polynomial.SCRATCH_ROWS
         return self._new_fit_plan(_READERS[str(self.robust)], degree)

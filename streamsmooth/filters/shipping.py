@@ -14,7 +14,6 @@ from typing import Any
 from numba import cloudpickle
 
 from streamsmooth.errors import UserError
-from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.registry import register
 
@@ -22,7 +21,9 @@ from streamsmooth.registry import register
 class _Pickler(cloudpickle.CloudPickler):  # type: ignore[misc]
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, MethodDescriptorType) and issubclass(item.__objclass__, Filter):
-            return getattr, (CompiledFilter, "step")  # the other process makes its own native step
+            # The other process makes its own native step.
+            owner = next(kind for kind in item.__objclass__.__mro__ if "_step_in_python" in vars(kind))
+            return getattr, (owner, "_step_in_python")
         return super().reducer_override(item)
 
 

@@ -97,7 +97,7 @@ class Pipeline:
         for stage in (channel.filter, channel.detector):
             if stage is not None:
                 stage.step(0.0, -1.0)
-                stage.process(times, t=times)
+                getattr(stage, "estimates", stage.process)(times, t=times)
                 stage.flush()
 
     def push(self, item: Input, now: float) -> list[Result]:

@@ -49,7 +49,8 @@ def interrupt():
 @pytest.mark.parametrize("last", ["savgol(5, delay=1)", "test_lagged"])
 @pytest.mark.parametrize(
     "work",
-    [lambda f: f.step(7.0), lambda f: f.process([7, 8, 2]), lambda f: f.flush()],
+    # These forms of the calls go through Python. A native call cannot be interrupted.
+    [lambda f: f.step(x=7.0), lambda f: f.process(range(3)), lambda f: f.flush()],
     ids=["step", "process", "flush"],
 )
 def test_ctrl_c_at_any_line_leaves_a_chain_before_or_after_the_call(last, work):

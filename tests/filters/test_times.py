@@ -41,14 +41,15 @@ def test_every_filter_takes_dates_as_it_does_small_numbers_across_a_snapshot(spe
     rng, start = np.random.default_rng(0), np.datetime64("2026-03-04T08:00:00")
     xs, nanoseconds = rng.normal(size=60), np.cumsum(rng.integers(1, 10**9, 60))
     dates, plain, f = start + nanoseconds.astype("timedelta64[ns]"), ss.from_spec(spec), ss.from_spec(spec)
-    plain.process(xs[:30], nanoseconds[:30] / 1e9)
+    seconds = nanoseconds // 10**9 + nanoseconds % 10**9 / 1e9
+    plain.process(xs[:30], seconds[:30])
     f.process(xs[:30], dates[:30])
-    expected = [plain.estimates(xs[30:], nanoseconds[30:] / 1e9), plain.final_estimates()]
+    expected = [plain.estimates(xs[30:], seconds[30:]), plain.final_estimates()]
     for twin in (ss.restore(f.snapshot()), pickle.loads(pickle.dumps(f)), copy.copy(f), f):
         for got, wanted in zip(
             [twin.estimates(xs[30:], dates[30:]), twin.final_estimates()], expected, strict=True
         ):
-            assert_allclose(got.values, wanted.values, rtol=1e-10, atol=1e-10)
+            assert_array_equal(got.values, wanted.values)
             assert_allclose(got.time, wanted.time + start.astype(int), rtol=0, atol=1e-6)
 
 

@@ -2,16 +2,14 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from streamsmooth.filters.base import arguments, snapshots
-from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.base.native import NativeFilter
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.compiler import address_of
-from streamsmooth.kernels.runtime.fastcall import Buffers, native_step
 from streamsmooth.kernels.runtime.protocol import (
     COUNT,
     LAST_TICK,
@@ -28,14 +26,15 @@ from streamsmooth.values.arrays import Floats
 _NO_TIMES, _NO_WEIGHTS, _NO_TRACE = read_only(np.empty(0)), read_only(np.empty((0, 0))), np.empty((0, 2))
 
 
-class CompiledFilter(Buffers, Filter):
+class CompiledFilter(NativeFilter):
     """A subclass calls `_configure`, fills in `_new_plan` and passes it to `_start`."""
 
+    _state: Floats
+
     def _new_plan(self, step: Callable[..., int], size: int) -> Floats:
-        plan = np.zeros(size)
+        plan = self._blank_plan(size)
         plan.view(np.uintp)[protocol.STEP_ADDRESS] = address_of(step, protocol.STEP)
-        plan[protocol.DT], plan[protocol.CHANNELS] = self.dt, self.channels or 0
-        plan[protocol.OUTPUTS], plan[protocol.RETURNS_TUPLE] = len(self.suffixes), self._returns_tuple
+        plan[protocol.DT] = self.dt
         return plan
 
     def _start(self, plan: Floats, blank: Floats) -> None:
@@ -47,7 +46,9 @@ class CompiledFilter(Buffers, Filter):
             del self._state
         self._plan, self._blank, self._taken = plan, blank[None], None
         self.reset()
-        _use_native_step(type(self))
+        if self._is_all_compiled and self._could_overflow(arguments.MAX_HELD + 1):
+            plan[protocol.REFUSES] = protocol.ANY_TIME if self._could_overflow(0) else protocol.WHEN_FULL
+        self._go_native()
 
     def reset(self) -> None:
         self._state = self._blank.repeat(self.channels or 1, axis=0)
@@ -67,6 +68,10 @@ class CompiledFilter(Buffers, Filter):
     def _samples(self) -> int:
         return int(self._state.item(COUNT))
 
+    @property
+    def _is_timed(self) -> bool:
+        return self._state.item(TIMED) != 0
+
     def _checkpoint(self) -> Any:
         return self._state.copy()
 
@@ -78,18 +83,20 @@ class CompiledFilter(Buffers, Filter):
         return self._state.item(READY) != 0
 
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if self._plan.item(protocol.CHANNELS) or self._needs_block(t):
+        if self._plan.item(protocol.INDIRECT) or self._sets_epoch(t):
             return self._step_by_block(x, t, weight)
-        value, time, weighting = self._checked_sample(x, t, weight)
-        self._check_order(None if t is None else time)
-        out = np.empty(len(self.suffixes))
+        return self._take(*self._checked_sample(x, t, weight))
+
+    _step_in_python = step
+
+    def _take(self, x: float, t: float | None, weight: float) -> Any:
+        self._check_order(t)
+        out, time = np.empty(len(self.suffixes)), 0.0 if t is None else t
         while not self._alone(
-            protocol.advance_once, self._plan, self._state, value, time, t is not None, weighting, out
+            protocol.advance_once, self._plan, self._state, x, time, t is not None, weight, out
         ):
             self._grow()
         return tuple(out.tolist()) if self._returns_tuple else out.item()
-
-    _step_in_python = step
 
     def _check_order(self, t: float | None) -> None:
         state = self._state
@@ -129,10 +136,6 @@ class CompiledFilter(Buffers, Filter):
         """`advance_rows`, or a kernel that gives the same for that many rows, sooner."""
         return protocol.advance_rows
 
-    def _share_design(self, twin: Self) -> None:
-        super()._share_design(twin)
-        twin._plan = self._plan
-
     def _save(self) -> Floats:
         return np.concatenate((self._state[0, :SAVED_HEADER], self._save_memory()), axis=None)
 
@@ -153,15 +156,3 @@ class CompiledFilter(Buffers, Filter):
         memory = self._state[:, STATE_HEADER:]
         snapshots.require(saved.size == memory.size)
         memory[:] = saved.reshape(memory.shape)
-
-
-_NATIVE_METHOD = type(list.append)
-
-
-@cache
-def _use_native_step(kind: type[CompiledFilter]) -> None:
-    """Each class gets a method of its own, since CPython's quickest call needs the exact type."""
-    if kind.step is CompiledFilter.step or isinstance(kind.step, _NATIVE_METHOD):
-        method = native_step(kind, Filter.step.__doc__ or "")
-        if method is not None:
-            kind.step = method  # type: ignore[method-assign, assignment]

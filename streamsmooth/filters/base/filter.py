@@ -113,6 +113,11 @@ class Filter(metaclass=FilterType):
 
     @property
     @abstractmethod
+    def _is_timed(self) -> bool:
+        """Whether it has taken samples, and they had times."""
+
+    @property
+    @abstractmethod
     def ready(self) -> bool:
         """Whether warm-up is over."""
 
@@ -160,6 +165,10 @@ class Filter(metaclass=FilterType):
         """Whether that many more samples might raise WindowFullError."""
         return False
 
+    def _small_block(self, xs: Any, t: Any, weights: Any, out: Any) -> Floats | None:
+        """`process` by a quicker way, or None if there is none for these arguments."""
+        return None
+
     def process(
         self,
         xs: ArrayLike,
@@ -168,6 +177,8 @@ class Filter(metaclass=FilterType):
         out: Floats | None = None,
     ) -> Floats:
         """The same as `step` on each sample, as an array."""
+        if (result := self._small_block(xs, t, weights, out)) is not None:
+            return result
         values, times, weighting, epoch = self._checked(xs, t, weights)
         shape = self._output_shape(len(values))
         if out is None:
@@ -296,18 +307,19 @@ class Filter(metaclass=FilterType):
         """Called once a user's constructor has run. `dt` holds unless that chose another."""
         return self._with_dt(dt) if self.dt == 1 and dt != 1 else self
 
-    def _needs_block(self, t: Any) -> bool:
-        """Whether a step at this time involves the epoch, which only the block path knows."""
-        return bool(self._epoch) or (t is not None and type(t) is not float and time_axis.is_date(t))
+    def _sets_epoch(self, t: Any) -> bool:
+        """Whether this is a first sample's date, which only the block path can take."""
+        return t is not None and type(t) is not float and not self._samples and time_axis.is_date(t)
 
-    def _checked_sample(self, x: Any, t: Any, weight: Any) -> tuple[float, float, float]:
-        value, time = arguments.number("x", x), arguments.instant(t)
+    def _checked_sample(self, x: Any, t: Any, weight: Any) -> tuple[float, float | None, float]:
+        """The value, the time in seconds since the epoch, and the weight."""
+        value, time = arguments.number("x", x), None if t is None else time_axis.elapsed(t, self._epoch)
         weighting = 1.0 if weight is None else arguments.number("weight", weight)
-        if t is not None and not math.isfinite(time):
+        if time is not None and not math.isfinite(time):
             raise ValueError(f"t must be a finite time in seconds; got {time}")
         if not 0 <= weighting < math.inf:
             raise ValueError(f"weight must be finite and not negative; got {weighting}")
-        if t is not None and not self._samples and self._counts_seconds:
+        if time is not None and not self._samples and self._counts_seconds:
             time_axis.warn_of_unit(time)
         return value, time, weighting
 

@@ -7,18 +7,26 @@ keeps that date's whole second as its *epoch*, and works in seconds since then.
 import math
 import sys
 import warnings
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from types import FrameType
 from typing import Any
 
 import numpy as np
 
 from streamsmooth.filters.base import arguments
-from streamsmooth.values.arrays import Floats
+from streamsmooth.values.arrays import Floats, as_dates
 from streamsmooth.values.labelled import time_index
 from streamsmooth.values.times import epoch_style
 
 _UNITS = {1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
+_SECOND, _PLAIN_1970, _ZONED_1970 = (
+    timedelta(seconds=1),
+    datetime(1970, 1, 1),
+    datetime(1970, 1, 1, tzinfo=UTC),
+)
+_TICKS_A_SECOND: dict[Any, int] = {
+    np.dtype(f"M8[{unit}]"): 1000**i for i, unit in enumerate(("s", "ms", "us", "ns"))
+}
 _SPACING_TOLERANCE = 0.01  # an index this close to dt changes no result by much
 
 
@@ -29,33 +37,31 @@ def is_date(time: object) -> bool:
 def since_epoch(t: Any, samples: int, epoch: int | None) -> tuple[Floats, int]:
     """Checked times in seconds since `epoch`, and the epoch, which these times choose if it is None."""
     t = list(t) if hasattr(t, "__next__") else t
-    dates = None if epoch == 0 else _dates(t)
-    if dates is None:
+    dates = None if epoch == 0 else as_dates(t, "t")
+    if dates is None or dates.dtype.kind != "M" or not dates.size:
         times = arguments.times_array(t, samples)
         return times - epoch if epoch else times, epoch or 0
     whole = dates.astype("datetime64[s]")
     if epoch is None:
-        epoch = int(whole.flat[0].astype(np.int64))
+        epoch = 0 if np.isnat(whole.flat[0]) else int(whole.flat[0].astype(np.int64))
     second = np.timedelta64(1, "s")
-    elapsed = (whole - np.datetime64(epoch, "s")) / second + (dates - whole) / second
-    return arguments.times_array(elapsed, samples), epoch
+    seconds = (whole - np.datetime64(epoch, "s")) / second + (dates - whole) / second
+    return arguments.times_array(seconds, samples), epoch
 
 
-def _dates(t: Any) -> Any:
-    """`t` as a datetime64 array in UTC, or None unless it holds dates and nothing else."""
-    dtype: Any = getattr(t, "dtype", None)
-    array = np.asarray(t, f"datetime64[{dtype.unit}]" if getattr(dtype, "tz", None) else None)
-    if array.dtype == object and all(map(is_date, array.flat)):
-        array = np.array([_as_datetime64(date) for date in array.flat]).reshape(array.shape)
-    return array if array.dtype.kind == "M" and array.size and not np.ma.is_masked(t) else None
-
-
-def _as_datetime64(date: Any) -> Any:
-    if hasattr(date, "to_datetime64"):  # pandas has nanoseconds
-        return date.to_datetime64()
-    if getattr(date, "tzinfo", None):
-        date = date.astimezone(UTC).replace(tzinfo=None)
-    return np.datetime64(date)
+def elapsed(t: Any, epoch: int) -> float:
+    """One time in seconds since `epoch`: as `since_epoch` gives it, but quickly."""
+    if not (epoch and is_date(t)):
+        return arguments.instant(t) - epoch
+    if type(t) is datetime:
+        whole, part = divmod(t - (_ZONED_1970 if t.tzinfo else _PLAIN_1970), _SECOND)
+        return (whole - epoch) + part / _SECOND
+    date = t.to_numpy() if hasattr(t, "to_numpy") else t
+    per_second = _TICKS_A_SECOND.get(getattr(date, "dtype", None))
+    if per_second is None or date != date:
+        return float(since_epoch([t], 1, epoch)[0][0])
+    whole, ticks = divmod(int(date.view(np.int64)), per_second)
+    return (whole - epoch) + ticks / per_second
 
 
 def warn_of_unit(first_time: float) -> None:

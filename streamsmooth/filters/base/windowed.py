@@ -10,6 +10,7 @@ from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.kernels.runtime.compiler import address_of
 from streamsmooth.kernels.runtime.protocol import COUNT, HAS_TAPS, SAVED_HEADER, TICK_SECONDS
+from streamsmooth.kernels.runtime.small_blocks import MOST_SAMPLES
 from streamsmooth.kernels.windows import window as ring
 from streamsmooth.kernels.windows.block_ends import catch_up, first_means
 from streamsmooth.kernels.windows.convolution import MIN_ROWS, correlate, read_only
@@ -135,7 +136,8 @@ class WindowedFilter(CompiledFilter):
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
         head = int(self.window) - 1
-        if self._taps is None or t is not None or weights is not None or len(xs) < head + MIN_ROWS:
+        is_small = len(xs) < head + MIN_ROWS or xs.size <= MOST_SAMPLES  # so that it rounds as a native one
+        if self._taps is None or t is not None or weights is not None or is_small:
             super()._advance(xs, t, weights, out, trace)
             return
         self._check_order(None)

@@ -92,7 +92,11 @@ def caller(signature: Any) -> Callable[..., Any]:
             result = cgutils.alloca_once_value(builder, context.get_constant(signature.return_type, 0))
             exception = cgutils.alloca_once(builder, prototype.args[1].pointee)
             given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, signature.args, strict=True)
-            builder.call(function, [result, exception, *(context.cast(builder, *item) for item in given)])
+            passed = [
+                context.get_value_as_argument(builder, kind, context.cast(builder, value, own, kind))
+                for value, own, kind in given
+            ]
+            builder.call(function, [result, exception, *passed])
             return builder.load(result)
 
         return signature.return_type(slot, arguments), emit

@@ -24,11 +24,16 @@ from streamsmooth.kernels.runtime.compiler import inline, kernel
 from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, caller, shifted, start_of
 from streamsmooth.values.arrays import Floats
 
-STEP_ADDRESS, DT, OUTPUTS, RETURNS_TUPLE, CHANNELS, HAS_TAPS, PLAN_HEADER = range(7)
+STEP_ADDRESS, DT, OUTPUTS, RETURNS_TUPLE, CHANNELS, HAS_TAPS = range(6)
+INDIRECT, INDIRECT_ADDRESS, REFUSES, ON_GRID, PLAN_HEADER = range(6, 11)
 COUNT, TIMED, LAST_TICK, OUTPUT_TICK, READY, TICK_SECONDS, STATE_HEADER = range(7)
 SAVED_HEADER = READY + 1  # the slots that a snapshot holds
 
 # HAS_TAPS marks a windowed filter with precomputed coefficients (see window.py).
+# INDIRECT marks a native step that is handed on to INDIRECT_ADDRESS, or to Python if that is 0.
+# ON_GRID is 0 except in a chain, where that many stages take untimed samples without times.
+# REFUSES says when the step function may return 0, or ALWAYS that it is not the whole of a step.
+NEVER, WHEN_FULL, ANY_TIME, ALWAYS = range(4)
 
 MAX_OUTPUTS = 32
 STEP = types.intp(FLOATS, FLOATS, types.float64, types.float64, types.float64, FLOATS)
