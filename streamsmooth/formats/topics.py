@@ -23,8 +23,14 @@ def _percent(match: re.Match[str]) -> str:
     return quote(match[0], safe="", errors="surrogatepass")
 
 
+def _is_plain(topic: str) -> bool:
+    return topic.isprintable() and "+" not in topic and "#" not in topic and topic[0] != "$"
+
+
 def publishable(topic: str) -> bool:
-    return 0 < len(topic.encode()) <= MAX_TOPIC_BYTES and topic.count("/") < MAX_TOPIC_LEVELS
+    if len(topic) < MAX_TOPIC_LEVELS:
+        return bool(topic)
+    return len(topic.encode()) <= MAX_TOPIC_BYTES and topic.count("/") < MAX_TOPIC_LEVELS
 
 
 def check_topic(topic: str, purpose: str) -> None:
@@ -87,6 +93,7 @@ class TopicTemplate:
         self.text = text
         self._names = frozenset(parts[1::2])
         self._has_both = {"topic", "key"} <= self._names
+        self._around_topic = parts[::2] if parts[1::2] == ["topic"] else None
         self.by_field = "field" in self._names
         # Up to its last placeholder, each takes the shortest text that fits and keeps it: no backtracking.
         literals = [re.escape(part) for part in parts[::2]]
@@ -95,6 +102,8 @@ class TopicTemplate:
 
     def fill(self, topic: str | None, key: str | None, field: str = "") -> str:
         """A record that came from no topic has its key in place of one, and `value` if it has neither."""
+        if self._around_topic and topic and _is_plain(topic):  # the usual case, with nothing to escape
+            return topic.join(self._around_topic)
         names = {}
         if key and topic and self._has_both and key.startswith(f"{topic}/"):
             key = key[len(topic) + 1 :]  # a key made of payload fields begins with the topic

@@ -1,10 +1,15 @@
 """Importing this loads the code and the compiled filters that a forked gateway runs."""
 
-import streamsmooth.cli.run
+import contextlib
+import tempfile
+from pathlib import Path
+
 import streamsmooth.connectors.mqtt.sink
 import streamsmooth.connectors.mqtt.source
-import streamsmooth.gateway.service
+from streamsmooth.cli.main import main
 from tests.support.delivery import FILTER
 
-streamsmooth.Pipeline(FILTER).compile()
 streamsmooth.Pipeline("moving(4)", dt=1.0).compile()
+with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), contextlib.suppress(SystemExit):
+    Path("in.csv").write_text("time,x\n1,2\n")
+    main(["run", "in.csv", "--to", "out.csv", "--filter", FILTER, "--state", "state"])
