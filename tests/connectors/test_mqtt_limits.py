@@ -12,7 +12,8 @@ from streamsmooth.connectors.mqtt.reports import DeadLetters
 from streamsmooth.connectors.mqtt.sink import MqttSink
 from streamsmooth.connectors.mqtt.source import MqttSource
 from streamsmooth.errors import UserError
-from streamsmooth.records import Output, Unusable
+from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.records import Output
 from tests.support.brokers import Mosquitto, free_port
 from tests.support.gateways import Probe, until
 from tests.support.packets import connack
@@ -39,7 +40,8 @@ async def deliver(sink, probe, results, count):
 async def test_b1_a_dead_letter_is_shortened_to_fit(tmp_path, protocol):
     with Mosquitto(tmp_path, "max_packet_size 10240") as broker, Probe(broker.port, "#") as probe:
         async with MqttSink(broker.url("out/{key}"), MqttOptions(protocol=protocol)) as sink:
-            DeadLetters(sink.publisher, "dead")(Unusable("malformed", "not JSON", "in/a", bytes(3000)))
+            (unusable,) = PayloadDecoder(PayloadOptions()).decode(bytes(3000), "in/a")
+            DeadLetters(sink.publisher, "dead")(unusable)
             await sink.write(outputs("a"))
             await until(lambda: probe.payloads("out/a"))
     (letter,) = map(json.loads, probe.payloads("dead"))
@@ -84,7 +86,7 @@ async def test_b2_a_limit_on_payloads_that_is_not_announced(tmp_path, extras, ca
         sink = MqttSink(broker.url("out/{key}"), **extras)
         assert await deliver(sink, probe, outputs("a", "x" * 60, "b"), 2) == [0, 2]
     assert sink.dropped == {"too_large": 1}
-    assert "too large" in caplog.text
+    assert f"to out/{'x' * 60}: it is too large" in caplog.text
 
 
 async def test_hooks_run_on_each_connection_and_subscriptions_last(tmp_path, caplog):

@@ -174,7 +174,7 @@ class Outbox:
         if publication.is_output:
             self.dropped["too_large"] += 1
         return self._warn(
-            "too_large",
+            f"too_large {publication.is_output}",  # an announcement's warning must not hide an output's
             f"dropped a message of {len(publication.payload):,} bytes to {publication.topic}: "
             f"it is too large for {self._broker}, being over {limit}",
         )
@@ -187,4 +187,4 @@ class Outbox:
         else:
             if publication.is_output:
                 self.dropped["refused"] += 1
-            self._warn("refused", refusal)
+            self._warn(f"refused {publication.is_output}", refusal)

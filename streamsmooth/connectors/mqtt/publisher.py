@@ -138,7 +138,7 @@ class Publisher(Link):
         if self._will:
             self._will.accepted(session.version5)
             if not self._will.offered.retain:
-                loss = f"after a crash, only those subscribed to {self.status} at the time learn of it"
+                loss = f"after a crash, only those who listen to {self.status} at the time learn of it"
                 self._warnings.warn("will", f"{self.broker} does not retain a last will: {loss}")
         self._outbox.connected(session, welcome)
         if self.status is not None:

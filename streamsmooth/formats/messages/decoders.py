@@ -14,6 +14,7 @@ from streamsmooth.registry import DECODERS, register
 Parser = Callable[[bytes, str | None], Any]  # takes a payload and its topic
 
 DEFAULT_DECODER = "json"
+_LONGEST_BLANK = 256  # bytes; a device may send its whole buffer for an empty text, but more is a fault
 
 _STRING_OR_NOT_FINITE = re.compile(
     rb'("(?:[^"\\]|\\.)*+"?)|-?(?:nan|inf(?:inity)?)', re.IGNORECASE | re.DOTALL
@@ -29,6 +30,8 @@ def json_or_text(payload: bytes, topic: str | None = None) -> Any:
         return _json(payload)
     except ValueError:
         text = payload.removeprefix(b"\xef\xbb\xbf").strip(b"\0 \t\r\n")
+    if not text and len(payload) > _LONGEST_BLANK:
+        raise UnusableError("malformed", f"{len(payload):,} bytes of nothing but NULs or spaces")
     if not text.startswith((b"{", b"[", b'"')):
         return text.decode(errors="replace")
     try:  # devices write NaN and Infinity, which JSON lacks
