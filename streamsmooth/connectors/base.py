@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from streamsmooth.records import Input, Result, Unusable
 from streamsmooth.registry import SINKS, SOURCES
@@ -58,8 +58,9 @@ class Connector:
 
     @classmethod
     def from_endpoint(cls, endpoint: "Endpoint") -> Self:
-        """The connector that a URL with its scheme asks for."""
-        return cast("Self", cast(Any, cls)(endpoint))
+        """The connector that a URL with its scheme asks for. By default the constructor gets `endpoint`."""
+        make: Callable[..., Self] = cls
+        return make() if cls.__init__ is object.__init__ else make(endpoint)
 
     @classmethod
     def idle_flags(cls, scheme: str) -> Mapping[str, str]:

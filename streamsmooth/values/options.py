@@ -102,7 +102,7 @@ class Option:
     def _convert_one(self, given: object) -> Any:
         for reading in self._readings(given):
             with contextlib.suppress(msgspec.ValidationError):
-                return msgspec.convert(reading, self.annotation)
+                return msgspec.convert(reading, self.annotation, dec_hook=_other_type)
         shown = "" if self.secret else f", not {given!r}"
         advice = "; it counts seconds, or has a unit as in 30s" * (self.metavar == "SECONDS")
         raise UserError(
@@ -133,6 +133,13 @@ class Option:
         return allowed
 
 
+def _other_type(kind: Any, value: object) -> Any:
+    """A plug-in's option may be of any type that is made from text, such as a Path."""
+    if not isinstance(value, str):
+        raise TypeError("text is needed")
+    return kind(value)
+
+
 @cache
 def options_of(group: type, heading: str = "") -> Mapping[str, Option]:
     """A group's options by key. One that has no default gets `msgspec.NODEFAULT`."""
@@ -141,7 +148,7 @@ def options_of(group: type, heading: str = "") -> Mapping[str, Option]:
         bare, *notes = typing.get_args(declared) if typing.get_origin(declared) is Annotated else [declared]
         meta = notes[0] if notes and isinstance(notes[0], Meta) else Meta()
         description = meta.description or next((note for note in notes if isinstance(note, str)), "")
-        repeats = typing.get_origin(bare) is tuple
+        repeats = typing.get_origin(bare) in (tuple, list)
         annotation = typing.get_args(bare)[0] if repeats else declared
         extra = dict(meta.extra or _SHARED.get(name, {}))
         key = extra.pop("key", None) or name

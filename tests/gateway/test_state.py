@@ -92,6 +92,17 @@ def test_a_format_1_file_still_opens(run, tmp_path):
     assert [column(out, name) for name in ("time", "x", "x_d1")] == [[9, 10], [81, 100], [18, 20]]
 
 
+def test_a_format_1_file_keeps_its_place_in_a_recording(run, tmp_path):
+    """It was saved after the first four of these rows, and does not say which source they came from."""
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state" / "lock").touch()
+    shutil.copy(FORMAT_1.with_stem("state_format_1_with_bookmark"), tmp_path / "state" / "state.sqlite")
+    for last, means in ((5, [20.5]), (6, [30.5])):
+        rows = [(n, n * n) for n in range(1, last + 1)]
+        _, out, err = run(table(tmp_path / "in.csv", rows), "moving(2)")
+        assert (column(out), f"passing over the {last - 1} rows" in err) == (means, True)
+
+
 def change(statement):
     def apply(path):
         with contextlib.closing(sqlite3.connect(path)) as database, database:
