@@ -181,3 +181,18 @@ def test_a_block_of_means_is_rounded_as_by_a_division(window):
     sums = np.cumsum(np.append(0, counts))
     means = ss.MovingAverage(window).process(counts)[window - 1 :]
     assert (means == (sums[window:] - sums[:-window]) / window).all()
+
+
+@pytest.mark.parametrize("degree", [4, 5, 8, 12])
+@pytest.mark.parametrize("delay", [0, 15])
+def test_a_high_degree_equals_the_careful_fit_on_any_spacing(degree, delay):
+    """A filter with standard errors always builds its basis point by point."""
+    rng = np.random.default_rng(degree)
+    steps = [rng.uniform(0.5, 1.5, 300), rng.exponential(1, 300), rng.pareto(1, 300), np.arange(300) % 8 == 0]
+    t, x = 1.8e9 + np.cumsum(steps), rng.normal(100, 1, 1200)
+    x[rng.random(1200) < 0.05] = np.nan
+    quick, careful = (
+        ss.SavitzkyGolay(31, degree, delay=delay, deriv=(0, 1, 2), stderr=stderr).process(x, t)[:, :3]
+        for stderr in (False, True)
+    )
+    assert_allclose(quick, careful, rtol=1e-10, atol=1e-11)

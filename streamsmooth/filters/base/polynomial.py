@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
-from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.polynomial import local_fit, recurrence
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
@@ -40,7 +40,8 @@ class PolynomialFilter(SummedWindowFilter):
         self._scratch_rows = 2 + SCRATCH_ROWS if robust else int(shaped)
         self._sums = None if robust or stderr or shaped else PLAIN_FIT_SUMS.get(degree)
 
-        reader = local_fit.read_fit_in_full if robust or stderr else local_fit.read_fit
+        plain = recurrence.read_high_degree if degree in recurrence.DEGREES else local_fit.read_fit
+        reader = local_fit.read_fit_in_full if robust or stderr else plain
         plan = self._new_fit_plan(reader, degree)
         plan[local_fit.TRICUBE], plan[local_fit.ROBUST] = tricube, robust
         if taper is not None:

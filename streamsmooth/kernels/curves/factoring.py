@@ -6,7 +6,7 @@ A matrix lies column after column. The triangle R lies row after row, with rows 
 import math
 
 from streamsmooth.kernels.curves.formulas import largest
-from streamsmooth.kernels.polynomial.polyfit import dot
+from streamsmooth.kernels.polynomial.polyfit import dot, subtract
 from streamsmooth.kernels.runtime.compiler import helper, keep_apart, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted
 from streamsmooth.kernels.runtime.simd import LANES, load_before, store_before
@@ -44,8 +44,7 @@ def factor(matrix: Pointer, n: int, columns: int, least_share: float, triangle: 
         for k in range(j + 1, columns + 1):
             other = shifted(matrix, k * n)
             amount = dot(own, other, n) / new if row[j] else 0.0
-            for i in range(0, n, LANES):
-                store_before(other, i, n, load_before(other, i, n) - amount * load_before(own, i, n))
+            subtract(other, amount, own, n)
             row[k] = amount * row[j]
 
 

@@ -19,7 +19,7 @@ _TERMS = MAX_DEGREE + 1
 
 
 @inline
-def _shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, scratch: Pointer) -> Pointer:
+def shaped_weights(plan: Pointer, t: Pointer, w: Pointer, n: int, at: float, scratch: Pointer) -> Pointer:
     keep_small()
     if plan[TRICUBE]:
         tricube(t, w, n, at, max(at - t[0], t[n - 1] - at), scratch)
@@ -64,7 +64,7 @@ def read_fit(
 ) -> int:
     keep_small()
     derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
-    shaped, (highest, duration) = _shaped_weights(plan, t, w, n, at, scratch), demands(plan, out[0], seconds)
+    shaped, (highest, duration) = shaped_weights(plan, t, w, n, at, scratch), demands(plan, out[0], seconds)
     reached = fit(t, x, shaped, n, degree, at, highest, duration, derivatives)
     if reached < 0 and plan[TRICUBE]:  # only the farthest samples are present, and they got no weight
         reached = fit(t, x, w, n, degree, at, highest, duration, derivatives)
@@ -122,7 +122,7 @@ def read_fit_in_full(
     """`read_fit` with ROBUST and STDERR; apart, so that most programs never compile it."""
     keep_small()
     derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
-    shaped = _shaped_weights(plan, t, w, n, at, scratch)
+    shaped = shaped_weights(plan, t, w, n, at, scratch)
     if plan[TRICUBE]:
         heaviest = 0.0
         for i in range(n):

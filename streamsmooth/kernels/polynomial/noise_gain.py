@@ -63,6 +63,17 @@ def _longest_window(size: float, degree: int, order: int) -> float:
 
 
 @inline
+def holds_by_bound(bound: float, degree: int, order: int, length: float) -> bool:
+    """Whether sum(|c|)^2 <= `bound` is enough to keep the rule, in a window no longer than `length`."""
+    if order == 0:
+        return degree == 0 or bound <= SAFE_SUM * SAFE_SUM
+    size = math.sqrt(bound)
+    for _ in range(order):
+        size *= SLIVER * length
+    return degree > MAX_DEGREE or bool(size <= SPARSEST_SUMS[degree, order])
+
+
+@inline
 def derivative_holds(
     t: Pointer, w: Pointer, n: int, scaled: Pointer, degree: int, order: int, duration: float
 ) -> bool:
@@ -106,12 +117,7 @@ def restrain(
         bound, summed, holds = 0.0, order, True
         for k in range(order, reached + 1):
             bound += weight * read[k * stride + order] * read[k * stride + order]
-            if order == 0:
-                safe = k == 0 or bound <= SAFE_SUM * SAFE_SUM
-            else:
-                length = max(duration, t[n - 1] - t[0])
-                safe = k > MAX_DEGREE or length <= _longest_window(math.sqrt(bound), k, order)
-            if holds and not safe:
+            if holds and not holds_by_bound(bound, k, order, max(duration, t[n - 1] - t[0])):
                 while summed <= k:
                     for i in range(n):
                         so_far = scratch[i] if summed > order else 0.0

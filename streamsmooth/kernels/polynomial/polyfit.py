@@ -7,6 +7,7 @@ It is also lowered as noise_gain.py demands, for the orders up to `highest` and 
 Both solvers expand in polynomials that are orthogonal on the window's own times, scaled to [-1, 1].
 `fit` gets them from power sums in a single pass when that is safe (degree 3 or less, well-spread times).
 Otherwise `orthonormal_basis` builds them point by point, which holds at any degree and spacing.
+Streams above a cubic first try the quicker way in recurrence.py.
 """
 
 import math
@@ -61,7 +62,7 @@ def tricube(t: Pointer, w: Pointer, n: int, at: float, reach: float, out: Pointe
 
 
 @inline
-def _subtract(a: Pointer, factor: float, b: Pointer, n: int) -> None:
+def subtract(a: Pointer, factor: float, b: Pointer, n: int) -> None:
     keep_small()
     for i in range(0, n, LANES):
         store_before(a, i, n, load_before(a, i, n) - factor * load_before(b, i, n))
@@ -103,8 +104,8 @@ def orthonormal_basis(
         for turn in range(2 * k):  # twice, because once leaves rounding errors that grow with the degree
             j = turn if turn < k else turn - k
             overlap = dot(q, shifted(basis, j * n), n)
-            _subtract(q, overlap, shifted(basis, j * n), n)
-            _subtract(q_at, overlap, shifted(read, j * stride), stride)
+            subtract(q, overlap, shifted(basis, j * n), n)
+            subtract(q_at, overlap, shifted(read, j * stride), stride)
         norm = math.sqrt(dot(q, q, n))
         if k and not norm > _NO_NEW_DIRECTION:
             return k - 1
@@ -146,7 +147,7 @@ def fit_by_basis(
         out[d] = 0.0
     for k in range(reached + 1):
         amount = dot(residuals, shifted(basis, k * n), n)
-        _subtract(residuals, amount, shifted(basis, k * n), n)
+        subtract(residuals, amount, shifted(basis, k * n), n)
         for d in range(reached + 1):
             out[d] += amount * read[k * (degree + 1) + d]
     out[0] += level
