@@ -1,22 +1,26 @@
 """Brokers that are not set up as Mosquitto is by default, and event loops that are not Linux's."""
 
 import asyncio
+import contextlib
 import json
 import ssl
 import subprocess
 
+import mqtt5
 import pytest
 
+from streamsmooth.connectors.base import Saved
 from streamsmooth.connectors.mqtt.options import MqttOptions
 from streamsmooth.connectors.mqtt.reports import DeadLetters
 from streamsmooth.connectors.mqtt.sink import MqttSink
 from streamsmooth.connectors.mqtt.source import MqttSource
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
+from streamsmooth.gateway.listen import listen
 from streamsmooth.records import Output
 from tests.support.brokers import Mosquitto, free_port
 from tests.support.gateways import Probe, until
-from tests.support.packets import connack
+from tests.support.packets import connack, publish
 
 PROTOCOLS = pytest.mark.parametrize("protocol", ["5", "3.1.1"])
 EXTRAS = pytest.mark.parametrize(
@@ -141,6 +145,25 @@ async def test_a_kind_of_subscription_that_the_broker_lacks(announced, subscript
     async with await serve([connack(**announced)]) as server:
         with pytest.raises(UserError, match=message):
             await MqttSource(f"mqtt://127.0.0.1:{server.port}/{subscription}").__aenter__()
+
+
+async def test_a_short_life_of_sessions_is_reported(caplog):
+    async with await serve([connack(session_expiry_interval=3600), b"\x90\4\0\1\0\1"]) as server:
+        source = MqttSource(f"mqtt://127.0.0.1:{server.port}/in")
+        source.resume(Saved(identity="gateway", subscriptions=(), resume_point=b""))
+        async with source:
+            assert "keeps a session for only 3600 s" in caplog.text
+
+
+async def test_listening_leaves_nothing_at_the_broker():
+    async with await serve([connack(), b"\x90\4\0\1\0\0" + publish("in", b"1")]) as server:
+        listener = listen(f"mqtt://127.0.0.1:{server.port}/$share/g/in?client_id=gateway", {})
+        async with contextlib.aclosing(aiter(listener)) as batches:
+            await anext(batches)
+    hello, subscription = (mqtt5.read(memoryview(packet))[0] for packet in server.heard)
+    assert (hello.clean_start, hello.session_expiry_interval, hello.will) == (True, 0, None)
+    assert hello.client_id != "gateway"
+    assert b"$share" not in subscription.write()
 
 
 async def test_malformed_packets_end_the_connection_and_it_is_made_again(caplog):

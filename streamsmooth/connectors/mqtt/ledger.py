@@ -110,7 +110,7 @@ class Ledger:
 
     def take(self, deliveries: list[Delivery], phase: Phase) -> dict[int, Verdict]:
         """Note these messages, and return the verdicts that are not NEW, by position."""
-        verdicts = {}
+        verdicts: dict[int, Verdict] = {}
         latest, journal, pack = self._latest, self._journal, _RECORD.pack
         if len(latest) > MAX_TOPICS:
             latest.clear()

@@ -193,7 +193,8 @@ class Link(Connector, Listener):
         self._stream: Stream = await open_stream(broker, self._tls, self._receive)
         try:
             # MQTT 3.1.1 forbids a password alone, and the environment may hold one for another broker.
-            login = {"username": broker.username, "password": broker.password} if broker.username else {}
+            password = broker.password if broker.username else None
+            login: dict[str, Any] = {"username": broker.username, "password": password}
             hello = Hello(
                 client_id=self._client_id, keepalive=broker.options.keepalive, **login | self._hello()
             )

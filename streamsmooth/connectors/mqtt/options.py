@@ -47,7 +47,9 @@ class MqttOptions(msgspec.Struct, frozen=True, kw_only=True):
         None
     )
     insecure: Annotated[bool, about("Do not verify the broker's certificate.")] = False
-    websocket_path: Annotated[str, about("HTTP path for ws and wss.", "PATH", pattern=r"^/\S*$")] = "/mqtt"
+    websocket_path: Annotated[str, about("HTTP path for ws and wss.", "PATH", pattern=r"^/[^\s#]*$")] = (
+        "/mqtt"
+    )
     alpn: Annotated[
         str | None,
         about("Protocol name to offer in TLS, such as x-amzn-mqtt-ca."),

@@ -60,17 +60,19 @@ class MqttSource(Link, Source):
         self._earlier_subscriptions: tuple[str, ...] | None = None
         self._announced = self._granted = False
         self._resumed_at = -math.inf
+        self._bridge = _BRIDGE
 
     @classmethod
     def from_endpoint(cls, endpoint: Endpoint) -> Self:
         url, options = endpoint.url, endpoint.options
-        if (
-            endpoint.listening
-        ):  # a gateway's client id would take its session, and its share group its messages
-            topic = parse_url(url, options)[1]
-            url = url.removesuffix(topic) + without_share(topic)
-            options = msgspec.structs.replace(options, client_id=None, qos=0)
-        return cls(url, options, endpoint.payload)
+        if not endpoint.listening:
+            return cls(url, options, endpoint.payload)
+        # A gateway's client id would take its session, and its share group its messages.
+        topic = parse_url(url, options)[1]
+        options = msgspec.structs.replace(options, client_id=None, qos=0)
+        source = cls(url.removesuffix(topic) + without_share(topic), options, endpoint.payload)
+        source._bridge = 0
+        return source
 
     @classmethod
     def idle_flags(cls, scheme: str) -> Mapping[str, str]:
@@ -155,13 +157,14 @@ class MqttSource(Link, Source):
 
     def _keeps_session(self) -> bool:
         # With no saved state, MQTT 5 can still bridge a cut: its session ends by itself once we are gone.
-        return self._earlier_subscriptions is not None or (self._version5 and self._connections > 0)
+        bridges = self._version5 and self._bridge > 0 and self._connections > 0
+        return self._earlier_subscriptions is not None or bridges
 
     def _ready(self) -> bool:
         return self._announced or bool(self._inbox.queued)  # a backlog may come ahead of the SUBACK
 
     def _hello(self) -> dict[str, Any]:
-        expiry = _BRIDGE if self._earlier_subscriptions is None else _NEVER_EXPIRES
+        expiry = self._bridge if self._earlier_subscriptions is None else _NEVER_EXPIRES
         return {
             "clean": not self._keeps_session(),
             "session_expiry": expiry,
