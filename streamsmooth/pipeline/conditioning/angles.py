@@ -1,6 +1,7 @@
 """Values that wrap: unwrapped before the fit, and wrapped after it."""
 
 import math
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,8 +21,15 @@ def unwrap_all(xs: Floats, series: NDArray[np.intp], period: float) -> Floats:
     """The same for angles that are all present. `series` numbers the series of each, and never falls."""
     firsts = np.flatnonzero(np.diff(series, prepend=-1))
     first = np.repeat(firsts, np.diff(firsts, append=len(xs)))
-    steps = np.rint(-np.diff(xs, prepend=0.0) / period)
-    steps[firsts] = 0
+    moves = -np.diff(xs, prepend=0.0) / period
+    moves[firsts] = 0
+    steps = np.rint(moves)
+    if np.isclose(np.abs(moves - steps), 0.5).any():  # which way a half turn goes depends on the turns so far
+        parts = (
+            accumulate(part.tolist(), lambda last, x: unwrap(x, last, period))
+            for part in np.split(xs, firsts[1:])
+        )
+        return np.array([angle for part in parts for angle in part])
     turns = np.cumsum(steps)
     unwrapped: Floats = xs + period * (turns - turns[first])
     return unwrapped
