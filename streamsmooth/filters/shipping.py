@@ -7,7 +7,6 @@ import io
 import pickle
 import sys
 from contextlib import ExitStack
-from functools import cache
 from types import MethodDescriptorType
 from typing import Any
 
@@ -46,9 +45,8 @@ def pack_user_filters(design: Filter | None) -> bytes:
     return packed.getvalue()
 
 
-@cache
 def unpack_user_filters(packed: bytes) -> None:
-    """Register what `pack_user_filters` packed. A second call does nothing."""
+    """Register what `pack_user_filters` packed."""
     for name, qualified_name, kind in pickle.loads(packed) if packed else ():
         kind.__qualname__ = qualified_name
         register(name)(kind)

@@ -6,8 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from streamsmooth.errors import UserError, import_extra, require_java
 from streamsmooth.pipeline.blueprint import Filters
+from streamsmooth.pipeline.field_options import judging_names
+from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.spark import columns, queries
 from streamsmooth.spark.job import Job
+from streamsmooth.values.names import best_matches
 from streamsmooth.values.settings import whole_number
 
 if TYPE_CHECKING:
@@ -62,11 +65,21 @@ def smooth(
     key_inputs = [columns.find(frame, name, "key", columns.KEY_TYPES) for name in columns.as_list(keys)]
     time_input = columns.find(frame, time, "time", (*columns.CLOCK_TYPES, *columns.NUMBERS))
     field_inputs = columns.find_fields(frame, fields, [*key_inputs, time_input])
+    chosen = [] if fields is None else [field.name for field in field_inputs]
+    judges = [name for name in judging_names(PipelineOptions(**options)) if not best_matches(name, chosen)]
+    if chosen and judges:
+        field_inputs = columns.find_fields(
+            frame, [*chosen, *dict.fromkeys(judges)], [*key_inputs, time_input]
+        )
+    if options.get("timezone") and time_input.kind in ("timestamp_ntz", "date"):
+        raise UserError(
+            f"{time!r} is a {time_input.kind}, so every follows its own clock: leave out timezone"
+        )
     if time_input.kind in columns.CLOCK_TYPES:
         if time_unit is not None:
             raise UserError(f"time_unit is for a numeric time, but {time!r} is a {time_input.kind}")
         time_unit = "s"
-    job = Job.checked(filters, [field.name for field in field_inputs], time_unit, options)
+    job = Job.checked(filters, [field.name for field in field_inputs], time_unit, options, chosen)
     columns.refuse_clashes([*(key.name for key in key_inputs), time_input.name, *job.columns])
 
     # One text names the sensor, so that null and NaN keys group like any other.

@@ -1,13 +1,12 @@
 """What travels to the executors, and their work on a batch of rows. It knows nothing of Spark."""
 
 import logging
-import math
 import sys
 import time as clock
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from itertools import groupby, pairwise
 from typing import Any
 
@@ -17,7 +16,8 @@ import numpy as np
 from streamsmooth.errors import UserError
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
-from streamsmooth.pipeline.blueprint import Filters
+from streamsmooth.filters.shipping import pack_user_filters, unpack_user_filters
+from streamsmooth.pipeline.blueprint import Filters, chain_of
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.rules import Rules
@@ -27,11 +27,9 @@ from streamsmooth.records import MAX_TIME, Block, Input, OutputBlock, Record, Re
 from streamsmooth.spark.columns import refuse_clashes
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.times import PER_SECOND, epoch_style, format_time
-
-logger = logging.getLogger("streamsmooth")
+from streamsmooth.values.warning_limiter import WarningLimiter, logger
 
 _ROWS_IN_A_PACKET = 10_000
-_QUIET_SECONDS = 60.0
 
 Readings = dict[str, Floats]  # each sensor's rows of (time, *fields), sorted
 
@@ -53,8 +51,10 @@ def by_sensor(sensors: Sequence[str] | str, rows: Floats) -> Readings:
 @dataclass(frozen=True)
 class Job:
     spec: str
+    user_filters: bytes  # their code, since the executors need not have the user's modules
     options: PipelineOptions
     fields: list[str]
+    chosen: list[str]  # if any are, a further field is only read to judge them
     time_unit: str | None
     columns: list[str]
     kinds: list[str]
@@ -63,32 +63,50 @@ class Job:
 
     @classmethod
     def checked(
-        cls, filters: Filters, fields: list[str], time_unit: str | None, options: dict[str, Any]
+        cls,
+        filters: Filters,
+        fields: list[str],
+        time_unit: str | None,
+        options: dict[str, Any],
+        chosen: Sequence[str] = (),
     ) -> "Job":
         """Mistakes show here, on the driver, and not in a task's traceback."""
         if time_unit is not None and time_unit not in PER_SECOND:
             raise UserError(f"time_unit must be one of {', '.join(PER_SECOND)}, not {time_unit!r}")
         filters = [filters] if isinstance(filters, str | Filter) else list(filters)
         pipeline = Pipeline(filters, PipelineOptions(**options), live=False)
-        for each in filters:
-            if isinstance(each, Filter):
-                each.snapshot()  # refuses a filter that its spec does not describe
+        pipeline._filter_only(chosen)
         rules = Rules(pipeline.options)
+        design = chain_of(filters, rules.dt)
+        if design is not None:
+            design.snapshot()  # refuses a filter that its spec does not describe
         if len(fields) > rules.max_fields:
             raise UserError(f"there are {len(fields)} fields, and max_fields is {rules.max_fields}: raise it")
-        suffixes = _parsed(pipeline.spec).suffixes if pipeline.spec else ()
+        suffixes = () if design is None else design.suffixes
         columns = pipeline.columns(fields)
         others = {"ready": "boolean"} if rules.warmup == "mark" else {}
         if pipeline.options.peaks is not None:
             others |= {"event": "string", "field": "string"}
         refuse_clashes(
-            [*(column.name for column in ColumnRules(rules, fields, suffixes).describe()), *others]
+            [*(column.name for column in ColumnRules(rules, fields, suffixes, chosen).describe()), *others]
         )
         kinds = [others.get(column, "double") for column in columns]
         settings = zlib.crc32(repr((pipeline.fingerprint, fields, time_unit)).encode())
         # A group is limited by the size of its state, with an error, and never by dropping sensors.
         unlimited = msgspec.structs.replace(pipeline.options, max_sensors=sys.maxsize)
-        return cls(pipeline.spec, unlimited, fields, time_unit, columns, kinds, rules.max_idle, settings)
+        code = pack_user_filters(design)
+        return cls(
+            pipeline.spec,
+            code,
+            unlimited,
+            fields,
+            list(chosen),
+            time_unit,
+            columns,
+            kinds,
+            rules.max_idle,
+            settings,
+        )
 
     def advance(
         self, readings: Readings, states: Mapping[str, bytes]
@@ -103,7 +121,8 @@ class Job:
         return results + pipeline.finish()
 
     def _run(self, readings: Readings, states: Mapping[str, bytes]) -> tuple[Pipeline, list[Result]]:
-        pipeline = Pipeline([_parsed(self.spec)] if self.spec else [], self.options, live=False)
+        pipeline = Pipeline(_filters(self.spec, self.user_filters), self.options, live=False)
+        pipeline._filter_only(self.chosen)
         for sensor, state in states.items():
             pipeline.load(sensor, state)
         results = []
@@ -166,21 +185,19 @@ class Job:
             yield piece | {"sensor": sensor}
 
 
-@cache
-def _parsed(spec: str) -> Filter:
-    return from_spec(spec)
+@lru_cache(maxsize=1)  # a worker that serves several queries must register each one's code again
+def _filters(spec: str, user_filters: bytes) -> list[Filter]:
+    unpack_user_filters(user_filters)
+    return [from_spec(spec)] if spec else []
 
 
 @cache
 def limit_warnings() -> None:
     """A pipeline limits its own warnings, but a worker makes a new one for each key in each batch."""
-    quiet_until = -math.inf
+    limiter = WarningLimiter(clock.monotonic)
 
     def admit(record: logging.LogRecord) -> bool:
-        nonlocal quiet_until
-        if record.levelno != logging.WARNING or clock.monotonic() < quiet_until:
-            return record.levelno > logging.WARNING
-        quiet_until = clock.monotonic() + _QUIET_SECONDS
-        return True
+        level = record.levelno
+        return level > logging.WARNING or (level == logging.WARNING and limiter.admits("any"))
 
     logger.addFilter(admit)

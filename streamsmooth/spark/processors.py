@@ -10,7 +10,8 @@ import numpy as np
 
 from streamsmooth.errors import UserError
 from streamsmooth.records import Result
-from streamsmooth.spark.job import Job, Readings, by_sensor, limit_warnings, logger
+from streamsmooth.spark.job import Job, Readings, by_sensor, limit_warnings
+from streamsmooth.values.warning_limiter import logger
 
 # A group's state is copied several times on its way between Python and an executor, whose heap is 1 GB
 # by default.
@@ -76,7 +77,7 @@ class Processor(ABC):
     def _advance(
         self, key: Key, members: Members, readings: Readings, timer: int | None, now: int
     ) -> Iterator[Any]:
-        job, results = self._job, []
+        job, results = self._job, list[Result]()
         patience = math.ceil(min(job.max_idle * 1000, 2**62))
         if readings:
             states = {name: state for name in readings if name in members and (state := members[name][1])}

@@ -14,12 +14,29 @@ from scipy.signal import savgol_filter
 from demos.local_spark import QUICK_START, local_spark
 from streamsmooth import SavitzkyGolay
 from streamsmooth.errors import UserError
+from streamsmooth.registry import load_plugins
 from streamsmooth.spark import smooth
 from tests.support import spark_checkpoint
 from tests.support.brokers import wait_until
 
 # Two in the morning of 29 March 2026 does not exist there.
 SETTINGS = {"spark.sql.session.timeZone": "Europe/Berlin"}
+MINE = """
+import streamsmooth as ss
+
+@ss.window_filter("sparks_range")
+def Range(t, x):
+    return x.max() - x.min()
+
+@ss.register("sparks_total")
+class Total(ss.PythonFilter):
+    def __init__(self):
+        self.total = 0.0
+
+    def update(self, x, t):
+        self.total += x
+        return self.total
+"""
 
 
 @pytest.fixture(scope="module")
@@ -103,6 +120,48 @@ def test_dates_marks_and_events(spark):
     (peak,) = result.where("event IS NOT NULL").collect()
     assert (peak.event, peak.field, peak.x) == ("maximum", "x", None)
     assert abs(peak.day - datetime(2026, 3, 21)).total_seconds() < 1
+
+
+@pytest.mark.parametrize("groups", [None, 2])
+def test_output_options_and_a_clock_grid(spark, groups):
+    frame = spark.sql("""
+        SELECT id % 2 AS meter, timestamp_seconds(1800000000 + id DIV 2 * 7) AS time,
+            IF(id = 41, 9e9, id DIV 2 * 7 * (1 + id % 2)) AS pulses, IF(id = 41, 0, 1) AS ok
+        FROM range(60)""")
+    options = {"scale": "pulses=0.001", "rate_per": "h", "decimals": 3, "require": "ok=1:", "every": "1min"}
+    result = smooth(
+        frame,
+        'savgol("1min", 1, deriv=1)',
+        keys="meter",
+        time="time",
+        fields="pulses",
+        rename="pulses_d1=power",
+        groups=groups,
+        **options,
+    )
+    assert result.columns == ["meter", "time", "power"]
+    assert rows_of(result.dropna().selectExpr("meter", "unix_seconds(time) - 1800000000", "power")) == sorted(
+        ((meter, second, 3.6 * (1 + meter)) for meter in (0, 1) for second in (60, 120, 180)), key=repr
+    )
+
+
+def test_a_user_s_filters_reach_workers_that_cannot_import_them(spark, tmp_path):
+    (tmp_path / "mine.py").write_text(MINE)
+    load_plugins([tmp_path / "mine.py"])
+    spool = tmp_path / "spool"
+    spool.mkdir()
+    for readings in ([(0, 1.0), (1, 4.0)], [(2, 2.0), (3, 3.0)]):  # the state passes through a checkpoint
+        lines = [json.dumps({"id": key, "t": t, "x": x * key}) for t, x in readings for key in (1, 2)]
+        (spool / f"{readings[0][0]}.json").write_text("\n".join(lines))
+        frame = spark.readStream.schema("id int, t double, x double").json(str(spool))
+        result = smooth(
+            frame, ["sparks_range(3)", "sparks_total()"], keys="id", time="t", max_idle="inf", groups=2
+        )
+        writer = result.writeStream.option("checkpointLocation", str(tmp_path / "checkpoint"))
+        writer.trigger(availableNow=True).start(str(tmp_path / "out")).awaitTermination()
+    assert rows_of(spark.read.parquet(str(tmp_path / "out"))) == [
+        (key, t, total * key) for key in (1, 2) for t, total in enumerate([0, 3, 6, 8])
+    ]
 
 
 def test_an_empty_frame_gives_an_empty_one(spark):
