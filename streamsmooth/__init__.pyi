@@ -45,6 +45,7 @@ from .filters.window_function import window_filter as window_filter
 from .formats.messages.options import PayloadOptions as PayloadOptions
 from .formats.messages.payloads import PayloadDecoder as PayloadDecoder
 from .formats.output.encoders import each_output as each_output
+from .frames import apply as apply
 from .gateway.api import run as run
 from .gateway.api import stream as stream
 from .pipeline.pipeline import Pipeline as Pipeline

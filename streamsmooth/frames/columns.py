@@ -1,0 +1,211 @@
+"""Finding the keys, the time and the fields in a table of any kind, and making a result of that kind."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from numpy.typing import NDArray
+
+from streamsmooth.errors import UserError
+from streamsmooth.values import time_names
+from streamsmooth.values.arrays import Floats, is_pandas, places, real_array
+from streamsmooth.values.names import best_matches
+from streamsmooth.values.text import did_you_mean, listed, quoted
+from streamsmooth.values.time_reader import TimeReader
+from streamsmooth.values.times import PER_SECOND, epoch_style
+
+Names = str | Sequence[str] | None
+
+_CLOCK_TYPES = (nw.Datetime, nw.Date, nw.Duration)
+_TEXT_TYPES = (nw.String, nw.Categorical, nw.Enum)
+_UNNAMED = "value"  # a Series with no name
+
+
+class Columns:
+    """`judges` name the fields that are read even if `fields` leaves them out."""
+
+    def __init__(
+        self, data: Any, time: str | None, keys: Names, fields: Names, judges: Iterable[str]
+    ) -> None:
+        self._data = data
+        self._levels: list[str] = []  # of a pandas index, which are read as columns but stay in the index
+        self._labels: dict[str, Any] = {}  # pandas' own, which need not be text
+        self._frame = self._as_frame(data)
+        self._schema, self.rows = self._frame.schema, len(self._frame)
+        self._keys_unsaid = keys is None
+        self._keys = [self._find(name, "keys") for name in _as_list(keys)]
+        self.chosen = [self._find(name, "fields") for name in _as_list(fields)]
+        self._time = self._usual_time() if time is None else self._find(time, "time")
+        named = [*self._keys, *self.chosen, *([] if self._time is None else [self._time])]
+        if twice := [name for name in named if named.count(name) > 1]:
+            raise UserError(f"the column {quoted(twice[0])} is given twice among the keys, time and fields")
+        if keys is None and self._time in self._levels and len(self._levels) > 1:
+            others = [level for level in self._levels if level != self._time]
+            raise UserError(
+                f"the index has further levels: pass keys={others} if they name sensors, or else keys=[]"
+            )
+        numeric = [
+            name
+            for name, kind in self._schema.items()
+            if kind.is_numeric() and name not in (*named, *self._levels)
+        ]
+        judging = [name for judge in judges for name in best_matches(judge, numeric)]
+        self.fields = list(dict.fromkeys([*self.chosen, *judging])) if self.chosen else numeric
+        if not self.fields:
+            raise UserError(f"there is no numeric column to filter among {listed(self._frame.columns)}")
+
+    def _as_frame(self, data: Any) -> Any:
+        if is_pandas(data):
+            data = self._flattened(
+                data.to_frame(_UNNAMED if data.name is None else data.name) if data.ndim == 1 else data
+            )
+        frame: Any = nw.from_native(data, allow_series=True, pass_through=True)
+        if isinstance(frame, nw.Series):
+            return frame.rename(frame.name or _UNNAMED).to_frame()
+        if not isinstance(frame, nw.DataFrame):
+            advice = (
+                "collect it first"
+                if isinstance(frame, nw.LazyFrame)
+                else "for arrays, use a filter's process"
+            )
+            raise TypeError(
+                "apply takes a pandas Series or DataFrame, a Polars DataFrame or an Arrow table, "
+                f"not {type(data).__name__}: {advice}"
+            )
+        if frame.implementation.is_pyarrow():  # what pandas has noted there would not be true of the result
+            plain = nw.from_native(data.replace_schema_metadata(None))
+            return plain.drop([name for name in frame.columns if name.startswith("__index_level_")])
+        return frame
+
+    def _flattened(self, data: Any) -> Any:
+        self._labels = {str(label): label for label in data.columns}
+        if len(self._labels) < len(data.columns):
+            raise UserError("two columns have the same name: rename one")
+        flat = data.set_axis([*self._labels], axis=1).reset_index(drop=True)
+        for number, label in enumerate(data.index.names):
+            level = data.index.get_level_values(number)
+            level = level.to_timestamp() if hasattr(level, "to_timestamp") else level
+            if label is not None or level.dtype.kind in "mM" or data.index.nlevels > 1:
+                name = f"level_{number}" if label is None or str(label) in flat else str(label)
+                self._levels.append(name)
+                flat[name] = level
+        return flat
+
+    def _find(self, name: Any, role: str) -> str:
+        names = self._frame.columns
+        found = [str(name)] if str(name) in names else best_matches(str(name), names)
+        if len(found) != 1:
+            which = f"that could be {listed(found)}" if found else f"the columns are {listed(names)}"
+            raise UserError(
+                f"{role} names {name!r}, but {which}{'' if found else did_you_mean(str(name), names)}"
+            )
+        return found[0]
+
+    def _usual_time(self) -> str | None:
+        """A datetime index, else a column of dates, else one that is named as times are."""
+        free = [name for name in self._frame.columns if name not in (*self._keys, *self.chosen)]
+        dates = [name for name in free if self._schema[name] in _CLOCK_TYPES]
+        named = [
+            name
+            for name in free
+            if time_names.time_name(name) >= time_names.TimeName.LIKELY
+            and not time_names.is_temperature(name, free)
+        ]
+        in_index = [name for name in dates if name in self._levels]
+        stamps = [name for name in dates if self._schema[name] != nw.Duration or name in named]
+        found = in_index or [name for name in stamps if name in named] or stamps or named
+        if len(found) > 1:
+            raise UserError(f"the time could be {listed(found)}: choose with time=")
+        return found[0] if found else None
+
+    def seconds(self, unit: str | None) -> Floats | None:
+        """The times from some origin; NaN where there is none."""
+        if unit is not None and unit not in PER_SECOND:
+            raise UserError(f"time_unit must be one of {', '.join(PER_SECOND)}, not {unit!r}")
+        if self._time is None:
+            return None
+        column, unit = self._frame[self._time], unit or time_names.time_unit_in(self._time)
+        if column.dtype in _CLOCK_TYPES:
+            return places(column.to_native() if is_pandas(self._data) else column.to_numpy(), self._time)
+        if not column.dtype.is_numeric():
+            reader, absent = TimeReader(), column.is_null().to_list()
+            cells = zip(column.to_list(), absent, strict=True)
+            return np.array([np.nan if is_null else reader.read(cell, unit)[0] for cell, is_null in cells])
+        numbers = self.numbers(self._time)
+        style = epoch_style(float(np.fmax.reduce(np.abs(numbers), initial=0)), unit)
+        exact = column.dtype.is_integer() and not column.null_count()
+        return (places(column.to_numpy(), self._time) if exact else numbers) / style.per_second
+
+    def numbers(self, name: str) -> Floats:
+        """NaN for what is missing or not finite."""
+        column = self._frame[name]
+        if is_pandas(self._data):
+            values = real_array(column.to_native(), name)
+        else:
+            values = real_array(
+                (column.cast(nw.Float64) if column.dtype.is_numeric() else column).to_numpy(), name
+            )
+        return np.where(np.isinf(values), np.nan, values) if np.isinf(values).any() else values
+
+    def sensors(self) -> NDArray[np.intp] | None:
+        """A number for each row's sensor. A missing key names a sensor like any other."""
+        numbers = None
+        for key in self._keys:
+            codes = self._codes(self._frame[key])
+            combined = None if numbers is None else numbers * (codes.max(initial=0) + 1) + codes
+            numbers = codes if combined is None else np.unique(combined, return_inverse=True)[1]
+        return numbers
+
+    def _codes(self, column: Any) -> NDArray[np.intp]:
+        if is_pandas(self._data):
+            return np.asarray(column.to_native().factorize()[0] + 1, np.intp)
+        column = column.cast(nw.String) if column.dtype in _TEXT_TYPES or column.dtype.is_float() else column
+        known = column.drop_nulls().unique().to_list()
+        if not known:
+            return np.zeros(self.rows, np.intp)
+        codes = column.replace_strict(known, list(range(1, len(known) + 1)), return_dtype=nw.Int64)
+        return np.asarray(codes.fill_null(0).to_numpy(), np.intp)
+
+    def warn_of_unnamed_sensors(self, has_ties: bool) -> None:
+        texts = [name for name, kind in self._schema.items() if kind in _TEXT_TYPES and name != self._time]
+        if (
+            self._keys_unsaid
+            and has_ties
+            and (several := [n for n in texts if self._frame[n].n_unique() > 1])
+        ):
+            warnings.warn(
+                f"some rows share a time, and all are filtered as one sensor: pass keys={several[0]!r} "
+                "if that column names sensors, or else keys=[]",
+                stacklevel=3,
+            )
+
+    def result(self, outputs: dict[str, Floats], ready: NDArray[np.bool_] | None) -> Any:
+        kept = [name for name in (*self._keys, self._time) if name is not None and name not in self._levels]
+        names = [*kept, *outputs, *(() if ready is None else ["ready"])]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise UserError(f"two columns would be named {quoted(twice[0])}: rename one")
+        backend = self._frame.implementation
+        added = [nw.new_series(name, values, backend=backend) for name, values in outputs.items()]
+        if not is_pandas(self._data):
+            added = [column.fill_nan(None) for column in added]
+        if ready is not None:
+            added.append(nw.new_series("ready", ready, backend=backend))
+        frame = self._frame.with_columns(added).select(names)
+        is_series = isinstance(nw.from_native(self._data, allow_series=True, pass_through=True), nw.Series)
+        if not is_pandas(self._data):
+            return frame[names[0]].to_native() if is_series and len(names) == 1 else frame.to_native()
+        table = frame.to_native().set_axis(self._data.index)
+        table.columns = [self._labels.get(name, name) for name in names]
+        if not (is_series and len(names) == 1):
+            return table
+        return (
+            table.iloc[:, 0].rename(None)
+            if self._data.name is None and names == [_UNNAMED]
+            else table.iloc[:, 0]
+        )
+
+
+def _as_list(names: Any) -> list[Any]:
+    return [] if names is None else [names] if isinstance(names, str | int) else list(names)
