@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 NODE_TOOLS ?= $(abspath $(VENV))/node
 NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit --no-fund --ignore-scripts
 
-.PHONY: demo test test-spark test-interop soak lint benchmark
+.PHONY: demo test test-browser test-spark test-interop soak lint benchmark
 
 demo: $(VENV)/.has-demo
 	$(BIN)/streamsmooth demo
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/spark $(PYTEST_ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/spark --ignore tests/browser $(PYTEST_ARGS)
+
+test-browser: $(VENV)/.has-test
+	$(BIN)/pytest tests/browser $(PYTEST_ARGS)
 
 test-spark: $(VENV)/.has-test $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark $(PYTEST_ARGS)

@@ -3,12 +3,16 @@
 import asyncio
 import contextlib
 import logging
+import math
+import shlex
 import signal
 import socket
 import sys
 import time
 import warnings
+from collections import deque
 from collections.abc import AsyncIterator, Callable
+from pathlib import Path
 from typing import Annotated
 
 import aiomqtt
@@ -16,7 +20,8 @@ import msgspec
 import numpy as np
 import typer
 
-from streamsmooth.cli.demo_sensors import SimulatedSensor, simulated_sensors
+from streamsmooth.cli import view
+from streamsmooth.cli.demo_sensors import SimulatedSensor, sample_recording, simulated_sensors
 from streamsmooth.cli.watch import Watch
 from streamsmooth.connectors.mqtt.options import MqttOptions
 from streamsmooth.connectors.mqtt.sink import MqttSink
@@ -30,35 +35,90 @@ FILTER = 'savgol(51, degree=2, delay="center", deriv=(0, 1))'
 _HOST = "127.0.0.1"
 _SPACING = 0.02  # seconds between a sensor's readings, on average
 _FEWEST_READINGS = 10
-_LONGEST = 3600
+_USUAL_SECONDS, _LONGEST = 12, 3600
 _PATIENCE = 30.0  # seconds, for the last messages to get through
 _NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
 
 
 def command(
-    seconds: Annotated[float, typer.Option(metavar="N", help="How long the sensors run.")] = 12,
+    seconds: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="How long the sensors run. Default: 12, or until Ctrl-C with --web."),
+    ] = None,
+    web: Annotated[bool, typer.Option("--web", metavar="", help="Show the sensors in a browser.")] = False,
+    no_browser: view.NoBrowser = False,
+    broker_port: view.Port = 0,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Only write a sample recording to try things on.")
+    ] = None,
 ) -> None:
     """Watch simulated sensors being smoothed through a real MQTT broker.
 
-    The broker runs inside this process, on a free loopback port. At the end,
+    The broker runs inside this process, on a loopback port. At the end,
     the results that came back over MQTT are compared with the true signals.
     """
-    if not 0 < seconds <= _LONGEST:
+    if save is not None:
+        _save_sample(save)
+        return
+    if seconds is not None and not 0 < seconds <= _LONGEST:
         raise UserError(f"--seconds must be above 0 and at most {_LONGEST}, not {seconds:g}")
     import_extra("amqtt", "demo")
+    if web:
+        with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
+            asyncio.run(_show_in_browser(broker_port, seconds or math.inf, browser=not no_browser))
+        return
     print("Starting (the first run compiles the filter, which takes a little while)", file=sys.stderr)
     pipeline = Pipeline(FILTER)
     pipeline.compile()
     sensors = simulated_sensors()
-    asyncio.run(_demonstrate(pipeline, sensors, seconds))
+    asyncio.run(_demonstrate(pipeline, sensors, seconds or _USUAL_SECONDS, broker_port))
     if all(len(sensor.estimates) >= _FEWEST_READINGS for sensor in sensors):
         _report(sensors)
 
 
+def _save_sample(path: Path) -> None:
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(sample_recording())
+    except FileExistsError:
+        raise UserError(f"{path} exists already: name a new file") from None
+    print(
+        f"Wrote six hours of a tank's level. Try: streamsmooth view {shlex.quote(str(path))}", file=sys.stderr
+    )
+
+
+async def _show_in_browser(broker_port: int, seconds: float, *, browser: bool) -> None:
+    import_extra("bokeh", "web")
+    async with embedded_broker(broker_port) as port, _client(port) as client:
+        source, sensors = f"mqtt://{_HOST}:{port}/sensors/#", simulated_sensors()
+        print(f"The sensors publish to {source}", file=sys.stderr)
+        for sensor in sensors:
+            sensor.readings = deque(maxlen=_FEWEST_READINGS)  # no report follows, and it may run for days
+        units = [f"{sensor.quantity}={sensor.unit}" for sensor in sensors]
+        flags = {"source": source, "filter": FILTER, "time": "time", "unit": units}
+        tasks = [
+            asyncio.create_task(view.show(flags, 0, browser=browser)),
+            asyncio.create_task(_publish(client, sensors, time.time(), seconds, asyncio.Event())),
+        ]
+        try:
+            await next(asyncio.as_completed(tasks))
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _client(port: int) -> aiomqtt.Client:
+    return aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY)
+
+
 @contextlib.asynccontextmanager
-async def embedded_broker() -> AsyncIterator[int]:
+async def embedded_broker(port: int = 0) -> AsyncIterator[int]:
     with socket.socket() as probe:
-        probe.bind((_HOST, 0))
+        try:
+            probe.bind((_HOST, port))
+        except OSError as error:
+            raise UserError(f"the broker cannot have port {port}: {error.strerror}") from None
         port = probe.getsockname()[1]
     for name in ("amqtt", "transitions"):  # the broker logs every goodbye as a fault
         logging.getLogger(name).setLevel(logging.CRITICAL)
@@ -77,12 +137,12 @@ async def embedded_broker() -> AsyncIterator[int]:
         await broker.shutdown()
 
 
-async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], seconds: float) -> None:
+async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], seconds: float, port: int) -> None:
     interrupted, subscribed, stop = asyncio.Event(), asyncio.Event(), asyncio.Event()
     with contextlib.suppress(NotImplementedError):
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
-    async with embedded_broker() as port, aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY) as client:
+    async with embedded_broker(port) as port, _client(port) as client:
         url, options = f"mqtt://{_HOST}:{port}", MqttOptions(protocol="3.1.1")
         source = MqttSource(f"{url}/sensors/#", options, PayloadOptions(time="time"))
         sink = MqttSink(f"{url}/smooth/{{topic}}", options)

@@ -18,6 +18,7 @@ _HELP_FLAGS = ["-h", "--help"]
 # The summaries stand here so that --help need not import the commands, and NumPy with them.
 _COMMANDS = {
     "demo": "Watch simulated sensors being smoothed through a real MQTT broker.",
+    "view": "See a recording or a live source in a browser, and choose a filter by eye.",
     "run": "Filter a live stream or a recording, sample by sample.",
     "smooth": "Smooth a whole file at once.",
     "fit": "Fit a curve to a file.",

@@ -16,6 +16,7 @@ from streamsmooth.connectors.files.whole_file import check_folder, refuse_to_rep
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.table import Table
 from streamsmooth.records import Block
+from streamsmooth.values.durations import unit_name
 from streamsmooth.values.time_names import bracketed
 
 T = TypeVar("T")
@@ -25,7 +26,6 @@ DATA, RESULT, ACCENT = "#9aa3ad", "#0b5cad", "#c2410c"
 _KINDS = ("png", "svg", "pdf", "jpg", "jpeg")
 _MAX_DOTS = 3000
 _MAX_SERIES = 4
-_UNIT_OF = {1.0: "s", 1e3: "ms", 1e6: "µs", 1e9: "ns", 1 / 60: "min", 1 / 3600: "h", 1 / 86400: "d"}
 _STYLE = {
     "text.parse_math": False,  # a column may be named '$ per kWh, $'
     "text.usetex": False,
@@ -118,7 +118,7 @@ def time_label(table: Table, dt: float | None = None) -> str:
         return "time (s)" if dt else "row"
     style = table.series[0].time_style
     if style.per_second != 1 and table.time_name not in table.units and "(" not in table.time_name:
-        unit = _UNIT_OF.get(style.per_second, "")
+        unit = unit_name(style.per_second).replace("us", "µs")
         return label(table.time_name if table.time_name.endswith(unit) else f"{table.time_name} ({unit})")
     return label(_with_unit(table, table.time_name), 100)
 

@@ -25,6 +25,7 @@ from streamsmooth.cli.watch_traces import Curves, Trace, Traces
 from streamsmooth.connectors.base import Sink
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.records import Result
+from streamsmooth.values.durations import rounded_text
 from streamsmooth.values.text import printable
 
 _SMOOTHED, _RATE = Style(color="cyan", bold=True), Style(color="yellow", bold=True)
@@ -134,7 +135,7 @@ class Watch:
             height = min(rows // len(shown), _MOST_ROWS) - 1
             span = _span(curves)
             heading = self._heading(trace, curves, max(width - 60, 12))
-            yield _one_line(heading, width, f"last {_duration(span[1] - span[0])}" if width >= 80 else "")
+            yield _one_line(heading, width, f"last {rounded_text(span[1] - span[0])}" if width >= 80 else "")
             if height < 4 or width < 2 * AXIS_WIDTH:
                 continue
             low = max(height // 3, 3 if height > 6 else 2)
@@ -165,9 +166,9 @@ class Watch:
         if not delay:
             lag = "no delay"
         elif isinstance(delay, int):
-            lag = f"delay {delay} samples" + (f" ({_duration(delay * spacing)})" if spacing else "")
+            lag = f"delay {delay} samples" + (f" ({rounded_text(delay * spacing)})" if spacing else "")
         else:
-            lag = f"delay {_duration(delay)}"
+            lag = f"delay {rounded_text(delay)}"
         counts = self._pipeline.counts
         return f"{lag} | {dataclasses.replace(counts, dropped=counts.dropped.copy()).summary()}"
 
@@ -201,10 +202,3 @@ def _span(curves: Curves) -> tuple[float, float]:
         return 0.0, 0.0
     newest = max([times[-1], *curves.smoothed[-1:, 0]])
     return float(times[times <= newest].min()), float(newest)
-
-
-def _duration(seconds: float) -> str:
-    for unit, size in (("d", 86400), ("h", 3600), ("min", 60), ("s", 1)):
-        if seconds >= size * (1 if unit == "s" else 2):
-            return f"{seconds / size:.3g} {unit}"
-    return f"{seconds * 1000:.3g} ms"

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamsmooth.analysis.thinning import longest_pause
 from streamsmooth.cli.terminal_chart import Points
 from streamsmooth.records import Block, Input, Output, Record, Result
 
 HISTORY = 600  # samples
 MAX_TRACES = 8
 _RATE_LAG = 20  # outputs; the difference of neighbours would be mostly noise
-_GAP = 20  # typical spacings
 
 
 class Curves(NamedTuple):
@@ -54,8 +54,8 @@ class Trace:
                 change = out[lag:] - out[:-lag]
                 rate = change[:, 1] / change[:, 0]
             out[lag:, 2] = np.where(np.isfinite(rate), rate, np.nan)
-        if spacing:  # a line across a long silence would show readings that never came
-            gaps = np.flatnonzero(abs(np.diff(out[:, 0])) > _GAP * spacing)
+        if spacing:
+            gaps = np.flatnonzero(abs(np.diff(out[:, 0])) > longest_pause(out[:, 0]))
             out = np.insert(out, gaps + 1, out[gaps] * [1, np.nan, np.nan], axis=0)
         return Curves(raw, out[:, :2], out[:, ::2], fitted, spacing)
 

@@ -133,3 +133,19 @@ def _decimal_ratio(dt: float) -> tuple[float, float]:
 def as_text(length: float) -> str:
     """Text that `seconds` reads back exactly."""
     return f"{length!r}".removesuffix(".0") + "s"
+
+
+def rounded_text(length: float, digits: int = 3) -> str:
+    """For a person, in the largest unit that it fills twice, as in 90 s or 2.5 min. `seconds` reads it."""
+    if not length:
+        return "0 s"
+    fitting = [unit for unit, size in UNIT_SECONDS.items() if length >= size * (1 if unit == "s" else 2)]
+    unit = fitting[-1] if fitting else "ns"
+    return f"{float(f'{length / float(UNIT_SECONDS[unit]):.{digits}g}'):g} {unit}"
+
+
+def unit_name(per_second: float) -> str:
+    """The unit of which there are that many in a second; empty if there is none."""
+    return next(
+        (unit for unit, size in UNIT_SECONDS.items() if math.isclose(float(size) * per_second, 1)), ""
+    )
