@@ -1,22 +1,31 @@
 """streamsmooth smooth: a whole file at once."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import groupby
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
+import msgspec
 import numpy as np
 import typer
 from numpy.typing import NDArray
 
 from streamsmooth.cli import plots
+from streamsmooth.cli.flags import takes_group
 from streamsmooth.cli.series import Series, read_series
 from streamsmooth.cli.table_options import File, Format, Plot, To, Weights, reads_table
 from streamsmooth.connectors.files.sink import check_output, write_results
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.pipeline.field_options import judging_names
+from streamsmooth.pipeline.options import PipelineOptions
+from streamsmooth.pipeline.publishing.presentation import Column
+from streamsmooth.pipeline.rules import Rules
+from streamsmooth.pipeline.whole_columns import ColumnRules
 from streamsmooth.records import OutputBlock
 from streamsmooth.registry import FILTERS
 from streamsmooth.values.text import quoted, with_choices
@@ -29,9 +38,19 @@ _METHODS = ("moving", "sgolay", "lowess", "loess", "rlowess", "rloess", "spline"
 _DEFAULT_SPAN = 5
 _DEFAULT_DEGREE = 2
 _HIGHEST_ORDER = {"moving": 0, "lowess": 1, "rlowess": 1, "loess": 2, "rloess": 2}
+# The pipeline's options that have a meaning for one centred pass over a whole file.
+_CONDITIONING = {"invalid", "scale", "offset", "valid_range", "require", "angle", "bounds"}
+_PRESENTATION = {"rate_per", "decimals", "unit", "rename"}
+
+
+class Smoothed(NamedTuple):
+    series: Series
+    curves: Curves  # as they were fitted
+    columns: dict[str, NDArray[np.float64]]  # as they are written
 
 
 @reads_table
+@takes_group("shown", PipelineOptions, "Calibration and presentation", only=_CONDITIONING | _PRESENTATION)
 def command(
     file: File,
     method: Annotated[
@@ -67,6 +86,7 @@ def command(
     plot: Plot = None,
     *,
     table: TableOptions,
+    shown: PipelineOptions,
 ) -> None:
     """Smooth a whole file at once, with windows centred on each row.
 
@@ -81,13 +101,36 @@ def command(
     smoother, description = _smoother(method, span, degree, p)
     check_output(to, format, [file])
     plots.check_plot(plot, [file, to])
+    rules, chosen = Rules(shown), table.fields
+    if chosen:
+        table = msgspec.structs.replace(table, fields=tuple(dict.fromkeys((*chosen, *judging_names(shown)))))
     recording, all_series = read_series(file, table, weights)
+    if "rate_per" in rules.by_field and not (recording.time_name or table.dt):
+        raise UserError("--rate-per needs times: name their column with --time, or give --dt")
+    fields = dict.fromkeys(series.field for series in all_series)
+    column_rules = ColumnRules(
+        rules, fields, tuple(f"_d{order}" if order else "" for order in orders), chosen
+    )
     needed = sorted({*orders, 0}) if plot else orders
-    smoothed = [(series, _named_failure(smoother, series, needed)) for series in all_series]
-    outputs = _outputs(smoothed, orders)
+    smoothed = []
+    for series, signed in _conditioned(all_series, column_rules):
+        curves = _named_failure(smoother, series, needed)
+        estimates = np.array([curves[order] for order in orders]).T
+        smoothed.append(Smoothed(series, curves, column_rules.present(series.field, estimates, signed)))
+    columns = column_rules.describe(recording.units)
     if plot is not None:
-        _draw(plot, recording, smoothed, description, table.dt)
-    write_results(outputs, to, format, inputs=[file])
+        _draw(plot, recording, smoothed, columns, description, table.dt)
+    write_results(_outputs(smoothed, columns), to, format, inputs=[file])
+
+
+def _conditioned(
+    all_series: list[Series], rules: ColumnRules
+) -> Iterator[tuple[Series, NDArray[np.bool_] | bool]]:
+    """Each series that is to be smoothed, with clean samples, and whether its angles are signed."""
+    for _, group in groupby(all_series, lambda series: series.block.key):
+        by_field = {series.field: series for series in group}
+        for name, found in rules.condition({name: each.values for name, each in by_field.items()}).items():
+            yield replace(by_field[name], values=found.samples), found.signed
 
 
 def _method(word: str) -> str:
@@ -152,41 +195,52 @@ def _named_failure(
         raise UserError(f"cannot smooth {quoted(series.title)}: {error}") from None
 
 
-def _outputs(smoothed: list[tuple[Series, Curves]], orders: list[int]) -> list[OutputBlock]:
+def _outputs(smoothed: list[Smoothed], columns: list[Column]) -> list[OutputBlock]:
+    units = {column.name: column.unit for column in columns if column.unit} or None
     blocks: dict[str | None, OutputBlock] = {}
-    for series, curves in smoothed:
-        key = series.block.key
-        block = blocks.setdefault(key, OutputBlock(series.time, {}, key, None, series.block.time_style))
-        for order in orders:
-            name = f"{series.field}_d{order}" if order else series.field
-            if name in block.values:
-                raise UserError(
-                    f"two output columns would be named {quoted(name)}. Leave one out with --field"
-                )
-            block.values[name] = curves[order]
+    for series, _, values in smoothed:
+        key, style = series.block.key, series.block.time_style
+        blocks.setdefault(key, OutputBlock(series.time, {}, key, None, style, units)).values.update(values)
     return list(blocks.values())
 
 
 def _draw(
-    path: Path, table: Table, smoothed: list[tuple[Series, Curves]], description: str, dt: float | None
+    path: Path,
+    table: Table,
+    smoothed: list[Smoothed],
+    columns: list[Column],
+    description: str,
+    dt: float | None,
 ) -> None:
     smoothed = plots.first_few(smoothed)
-    rates = [order for order in smoothed[0][1] if order]
+    rates = [order for order in smoothed[0].curves if order]
     heights = [2.6, *[1.4] * len(rates), 1.2]
-    per = "s" if table.time_name or dt else "row"
     with plots.figure(path, heights * len(smoothed)) as axes:
-        for number, (series, curves) in enumerate(smoothed):
+        for number, (series, curves, values) in enumerate(smoothed):
             top, *middle, bottom = axes[number * len(heights) : (number + 1) * len(heights)]
+            by_order = {column.order: column for column in columns if column.field == series.field}
             x = plots.time_values(series.block)
             plots.draw_samples(top, x, series.values)
             top.plot(x, curves[0], color=plots.RESULT, linewidth=1.3, label=description)
-            top.set_ylabel(plots.field_label(table, series.field))
+            top.set_ylabel(_value_label(table, next(iter(by_order.values()))))
             top.set_title(plots.label(series.title, 60))
             plots.legend(top)
             for panel, order in zip(middle, rates, strict=True):
-                panel.plot(x, curves[order], color=plots.ACCENT, linewidth=1)
-                panel.set_ylabel(
-                    f"rate, per {per}" if order == 1 else f"derivative {order}, per {per}^{order}"
-                )
+                panel.plot(x, values[by_order[order].name], color=plots.ACCENT, linewidth=1)
+                panel.set_ylabel(_rate_label(by_order[order], timed=bool(table.time_name or dt)))
             plots.draw_residuals(bottom, x, series.values - curves[0])
         axes[-1].set_xlabel(plots.time_label(table, dt))
+
+
+def _value_label(table: Table, column: Column) -> str:
+    units = {column.label: column.field_unit} if column.field_unit else {}
+    return plots.field_label(replace(table, units=units), column.label)
+
+
+def _rate_label(column: Column, *, timed: bool) -> str:
+    order, per = column.order, column.per if timed else "row"
+    if timed and column.unit:
+        return plots.label(
+            f"rate ({column.unit})" if order == 1 else f"derivative {order} ({column.unit})", 34
+        )
+    return f"rate, per {per}" if order == 1 else f"derivative {order}, per {per}^{order}"

@@ -18,6 +18,7 @@ _COUNTERS = {
     "outputs": "Outputs made.",
     "missing": "Values that were missing or invalid.",
     "reordered": "Readings put back in order.",
+    "glitches": "Values of counters that later ones did not bear out.",
     "clock_jumps": "Jumps of a sensor's clock.",
     "refused_fields": "Values of fields beyond the limit on fields.",
     "evicted": "Sensors forgotten.",

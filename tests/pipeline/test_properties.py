@@ -20,6 +20,8 @@ VECTORISED = [
     {"repeats": "keep", "max_gap": 40},
     {"timeout": 30},
     {"valid_range": "-2:2", "bounds": "a=0:"},
+    {"scale": "a=3", "offset": 1, "require": "b=-1:", "rate_per": "h", "decimals": 3, "rename": "a=c"},
+    {"weights": "b", "unit": "a=m"},
 ]
 ROW_BY_ROW = [
     {"lateness": 4},
@@ -27,6 +29,8 @@ ROW_BY_ROW = [
     {"angle": "a=4", "counter": "b", "warmup": "mark"},
     {"deadband": "a=0.3", "interval": 4, "warmup": "hold"},
     {"peaks": 9, "peak_threshold": 1},
+    {"every": 5, "counter": "b", "timeout": 40},
+    {"stamps": "regular", "heartbeat": 700, "counter": "a"},
 ]
 
 

@@ -1,21 +1,10 @@
 import pytest
 
 from streamsmooth.pipeline.pipeline import Pipeline
-from streamsmooth.records import Record
-from tests.support.pipelines import column, feed, run, times
+from streamsmooth.records import Lost, Record
+from tests.support.pipelines import column, feed, live, run, times
 
 MINUTE = 'savgol("60s", degree=1, deriv=(0, 1))'
-
-
-def live(pipeline, pairs, until, skew=0.0):
-    """Deliver each pair at its own time plus `skew`, and tick exactly when the pipeline asks."""
-    outputs = []
-    for t, x in [*pairs, (until, "end")]:
-        while (due := pipeline.next_due()) is not None and due < t + skew:
-            outputs += pipeline.tick(due)
-        if x != "end":
-            outputs += feed(pipeline, [(t, x)], now=t + skew)
-    return outputs
 
 
 @pytest.mark.parametrize("skew", [0, 1.7e9 + 0.123])
@@ -101,3 +90,48 @@ def test_after_a_restart_the_backlog_comes_before_the_timeout():
     assert second.tick(600) == []
     assert column(feed(second, [(10, 3)], now=601)) == [2]
     assert column(second.tick(631)) == [None]
+
+
+@pytest.mark.parametrize("arrival", [28_800.001, 28_801, 28_950, 29_099, 29_100])
+@pytest.mark.parametrize("settings", [{}, {"counter": "x"}, {"angle": 360}], ids=str)
+def test_r3_a_change_takes_a_heartbeat_wherever_the_beats_fell(arrival, settings):
+    pipeline = Pipeline("savgol(2, degree=1, deriv=1)", heartbeat="5min", **settings)
+    outputs = live(pipeline, [(0, 100), (arrival, 100.5)], arrival)
+    assert column(outputs, "x_d1")[-1] == pytest.approx(0.5 / 300)
+
+
+def test_r3_holds_over_a_restart_and_for_a_field_of_a_chatty_sensor():
+    first, second = (Pipeline("savgol(2, degree=1, deriv=1)", heartbeat=300) for _ in range(2))
+    feed(first, [(0, {"x": 100, "y": 0}), *((t, {"y": 0}) for t in range(60, 601, 60))])
+    second.load("", first.take_changes()[""])
+    assert column(feed(second, [(601, 100.5)]), "x_d1") == [pytest.approx(0.5 / 300)]
+
+
+@pytest.mark.parametrize("settings", [{"heartbeat": "2min"}, {}, {"warmup": "hold"}], ids=str)
+@pytest.mark.parametrize("timeout", [600, 630])
+def test_r5_a_field_that_stops_is_lost_while_its_sensor_goes_on(settings, timeout):
+    pairs = [(60 * n, {"a": n, "b": 7} if n < 5 or n == 30 else {"a": n}) for n in range(31)]
+    outputs = live(Pipeline("moving(1)", timeout=timeout, **settings), pairs, 1800)
+    of_b = [(output.time, output.values["b"]) for output in outputs if "b" in output.values]
+    assert of_b[-2:] == [(240 + timeout, None), (1800, 7)]
+    assert {value for _, value in of_b[:-2]} == {7}
+    assert len(set(times(outputs))) == len(outputs)
+    assert outputs == run(Pipeline("moving(1)", live=False, timeout=timeout, **settings), pairs)
+
+
+@pytest.mark.parametrize("settings", [{}, {"heartbeat": 10}, {"timeout": 100}], ids=str)
+def test_a_death_gives_one_null_and_no_fit_across(settings):
+    pipeline = Pipeline("moving(3, delay=1)", **settings)
+    outputs = feed(pipeline, [(0, 1), (1, 1)], key="plc", now=1000)
+    outputs += pipeline.push(Lost("plc"), 1004) + pipeline.push(Lost("plc"), 1005) + pipeline.tick(5000)
+    outputs += feed(pipeline, [(50, 9)], key="plc", now=5000) + pipeline.finish()
+    assert (times(outputs), column(outputs)) == ([0, 1, 5, 50], [1, 1, None, 9])
+    assert pipeline.counts.received == pipeline.counts.used == 3
+
+
+@pytest.mark.parametrize(("stated", "expected"), [(15, 15), (-500, 12), (float("nan"), 12)])
+def test_a_death_has_its_own_time_unless_that_is_stale(stated, expected):
+    pipeline = Pipeline("moving(1)")
+    feed(pipeline, [(10, 1)], key="plc", now=100)
+    assert pipeline.push(Lost("other"), 101) == []
+    assert times(pipeline.push(Lost("plc", time=stated), 102)) == [expected]

@@ -189,3 +189,40 @@ def test_recordings_keep_every_row(reference_data, name, time_name, value_name, 
     results = pipeline.push(Block({"x": x}, t), 0) + pipeline.finish()
     assert times(results) == t.tolist()
     assert (pipeline.counts.used, pipeline.counts.clock_jumps) == (rows, jumps)
+
+
+def minutes(*runs):
+    return [(60.0 * minute, float(minute)) for run_ in runs for minute in run_]
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [
+        (range(5), [10, 11], range(5, 10), [12, 13]),
+        (range(5), [10, 11], range(9, 4, -1), [12, 13]),
+        (range(5), [20, 21], range(5, 12), [22], range(12, 20), [23]),
+        (range(50), [5000, 5001], range(50, 90), [5002]),
+        (range(20), [25, 26, 27, 35, 36], range(20, 25), range(28, 35), [37]),
+    ],
+)
+def test_r9_a_backlog_leaves_the_live_timeline_alone(runs):
+    pairs = minutes(*runs)
+    in_order = [pair for i, pair in enumerate(pairs) if pair == max(pairs[: i + 1])]
+    pipeline = Pipeline("moving(3)", max_gap="30d")
+    assert run(pipeline, pairs) == run(Pipeline("moving(3)", max_gap="30d"), in_order)
+    assert (pipeline.counts.clock_jumps, pipeline.counts.dropped) == (0, {"late": len(pairs) - len(in_order)})
+
+
+def test_r9_one_live_reading_is_enough_if_the_outage_was_seen_to_take_its_time():
+    pipeline = Pipeline("moving(3)")
+    for t, x in minutes(range(5), [10]):
+        feed(pipeline, [(t, x)], now=t)
+    assert feed(pipeline, minutes(range(5, 10)), now=601) == []
+    assert column(feed(pipeline, minutes([11]), now=660)) == [pytest.approx((4 + 10 + 11) / 3)]
+
+
+def test_a_clock_that_was_ahead_for_a_while_is_no_backlog():
+    pipeline = Pipeline("moving(1)")
+    stamps = [0, 60, 120, 3780, 3840, 300, 360, 420, 480]
+    outputs = [out for n, t in enumerate(stamps) for out in feed(pipeline, [(t, n)], now=60 * n)]
+    assert times(outputs) == stamps

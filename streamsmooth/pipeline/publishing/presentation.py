@@ -32,6 +32,7 @@ class Column(NamedTuple):
     unit: str | None
     decimals: int | None
     per: str  # the unit of time in a derivative
+    field_unit: str | None
 
 
 class Presentation:
@@ -65,9 +66,9 @@ class Presentation:
         if name is None:
             name = (self._option("rename", estimate) or self.label + estimate) + "_se" * is_error
         per = self._option("rate_per", None, estimate, suffix) or "s"
-        unit = self._option("unit", estimate, suffix) or (unit and rate_unit(unit, per, order))
+        own_unit = self._option("unit", estimate, suffix) or (unit and rate_unit(unit, per, order))
         decimals = self._option("decimals", None, estimate, suffix)
-        return Column(name, self._field, self.label, order, is_error, unit, decimals, per)
+        return Column(name, self._field, self.label, order, is_error, own_unit, decimals, per, unit)
 
     def _option(self, option: str, *suffixes: str | None) -> Any:
         """What is given for the last of these outputs that has a value. None stands for the whole field."""

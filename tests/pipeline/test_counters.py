@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from streamsmooth import Pipeline
+from streamsmooth.pipeline.conditioning.counters import judge_all
+from tests.support.pipelines import column, feed, live, run, times
+
+RATE = 'savgol("30min", degree=1, deriv=1)'
+
+
+def meter(**faults):
+    """13000 and 0.06 a minute, but for the minutes named m40 and so on."""
+    return [(60.0 * n, faults.get(f"m{n}", 13_000 + 0.06 * n)) for n in range(90)]
+
+
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {"m40": 0},
+        {"m40": 13_002.4 - 0.07},
+        {"m40": 0, "m41": 0},
+        {"m40": 0, "m41": None, "m42": 5},
+        {"m40": 0, "m42": 0, "m70": 12_000},
+        {"m40": 99_999},
+        {"m89": 0},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("settings", [{}, {"heartbeat": "5min"}, {"every": 60}], ids=str)
+def test_r1_r2_a_glitch_is_missing_and_counted(faults, settings):
+    pipeline = Pipeline(RATE, counter="x", **settings)
+    outputs = live(pipeline, meter(**faults), 89 * 60) + pipeline.finish()
+    assert times(outputs) == [60 * n for n in range(90)]
+    assert column(outputs, "x_d1")[1:] == pytest.approx([0.001] * 89)
+    assert pipeline.counts.missing == len(faults)
+    assert pipeline.counts.glitches == sum(x is not None for x in faults.values())
+
+
+def test_a_meter_that_reads_zero_for_long_gives_no_leap_when_it_is_back():
+    outputs = run(Pipeline(RATE, counter="x"), meter(**{f"m{n}": 0 for n in range(40, 50)}))
+    rates = column(outputs, "x_d1")
+    assert max(rate or 0 for rate in rates) == pytest.approx(0.001)
+    assert rates[51:] == pytest.approx([0.001] * 39)
+
+
+def test_a_true_leap_is_believed():
+    readings = [0, 0.001, 0.002, 5, 10, 15, 20]
+    assert column(run(Pipeline("moving(1)", counter="x"), enumerate(readings))) == readings
+
+
+def test_other_fields_wait_with_a_doubted_counter():
+    pipeline = Pipeline("moving(1)", counter="e")
+    pairs = [(t, {"e": e, "v": t}) for t, e in enumerate([50, 0, 52])]
+    assert (len(feed(pipeline, pairs[:2])), pipeline.counts.held) == (1, 1)
+    assert [output.values for output in feed(pipeline, pairs[2:])] == [{"e": None, "v": 1}, {"e": 52, "v": 2}]
+
+
+def test_they_do_not_wait_for_ever():
+    pipeline = Pipeline("moving(1)", counter="e")
+    pairs = [(0, {"e": 50}), (1, {"e": 0}), *((t, {"v": t}) for t in range(2, 300))]
+    assert len(feed(pipeline, pairs)) == 300
+
+
+def test_heartbeats_confirm_the_reset_of_a_counter_that_then_stands():
+    outputs = live(Pipeline("moving(1)", counter="x", heartbeat=10), [(0, 50), (5, 0)], 36)
+    assert (times(outputs), column(outputs)) == ([0, 5, 15, 25, 35], [50, 0, 0, 0, 0])
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_column_is_judged_as_its_rows_are(seed):
+    rng = np.random.default_rng(seed)
+    level, xs = 1000.0, []
+    while len(xs) < 200:
+        fault = rng.integers(40)
+        level = 0.0 if fault == 0 else level + rng.choice([0, 0.01, 1])
+        xs += [{1: 0.0, 2: 1e7, 3: level - 2}.get(fault, level)] * rng.integers(1, 5)
+    glitches, resets = judge_all(np.array(xs))
+    rates = run(Pipeline("savgol(5, degree=1, deriv=(0, 1))", counter="x"), enumerate(xs))
+    values = column(run(Pipeline("moving(1)", counter="x"), enumerate(xs)))
+    assert glitches == [row for row, value in enumerate(values) if value is None]
+    assert all(rates[row].values["x_d1"] is None for row in resets)
+    assert glitches or resets

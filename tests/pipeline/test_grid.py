@@ -1,0 +1,156 @@
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from streamsmooth import Lost, Pipeline, Record
+from streamsmooth.pipeline.time.instants import Instants
+from streamsmooth.records import ISO_UTC
+from streamsmooth.values.times import format_time
+from tests.support.pipelines import LINE, column, feed, live, run, times
+
+RAMP = [(t, 2.0 * t) for t in range(7, 400, 10)]
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "savgol(2, degree=1, deriv=(0, 1))",
+        "loess(7, deriv=(0, 1))",
+        'savgol("45s", degree=1, deriv=(0, 1))',
+        'savgol("45s", degree=1, delay="center", deriv=(0, 1))',
+        'savgol(5, delay="center", deriv=(0, 1))',
+        ['median(3, delay="center")', 'savgol("35s", degree=1, deriv=(0, 1))'],
+        ['savgol("45s", degree=1, delay="center")', "savgol(3, degree=1, deriv=(0, 1))"],
+    ],
+    ids=str,
+)
+def test_each_output_describes_its_instant(spec):
+    outputs = run(Pipeline(spec, every="60s", live=False), RAMP)
+    assert times(outputs) == list(range(60, 400, 60))
+    assert [each.values for each in outputs[1:]] == [
+        pytest.approx({"x": 2 * t, "x_d1": 2}) for t in range(120, 400, 60)
+    ]
+
+
+@pytest.mark.parametrize(("spec", "at_60"), [("moving(1)", 114), ("moving(3)", 94), ('moving("20s")', 104)])
+def test_a_mean_is_of_its_whole_window(spec, at_60):
+    assert column(run(Pipeline(spec, every=60), RAMP))[0] == at_60
+
+
+def test_readings_at_the_instant_count_and_the_first_and_last_are_given():
+    outputs = run(Pipeline("moving(1)", every=60), [(0, 1), (60, 2), (60, 3), (61, 4), (120, 5)])
+    assert (times(outputs), column(outputs)) == ([0, 60, 120], [1, 3, 5])
+
+
+def test_fields_that_come_apart_leave_together():
+    pairs = [(10, {"a": 1}), (20, {"b": 2}), (70, {"a": 3})]
+    outputs = live(Pipeline("moving(1)", every=60), pairs, 121)
+    assert [output.values for output in outputs] == [{"a": 1, "b": 2}, {"a": 3, "b": 2}]
+
+
+def test_tenths_of_a_second_are_round():
+    outputs = run(Pipeline("moving(1)", every="100ms"), [(0, 1), (0.75, 1)])
+    assert times(outputs) == [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7]
+
+
+def test_a_lost_sensor_gives_one_null_on_the_grid():
+    outputs = live(Pipeline("moving(1)", every=60, timeout=100), [(10, 5), (500, 6)], 541)
+    assert (times(outputs), column(outputs)) == ([60, 120, 540], [5, None, 6])
+
+
+def test_a_death_does_too():
+    pipeline = Pipeline("moving(1)", every=60)
+    outputs = feed(pipeline, [(10, 5)], now=10) + pipeline.push(Lost(), 70) + pipeline.tick(1000)
+    assert (times(outputs), column(outputs)) == ([60, 120], [5, None])
+
+
+def test_with_no_rule_for_silence_a_sensor_is_lost_after_a_thousand_instants():
+    outputs = live(Pipeline("moving(1)", every=60), [(10, 5)], 1e6)
+    assert column(outputs) == [5] * 1000 + [None]
+
+
+def test_unchanged_lets_the_rate_settle():
+    pipeline = Pipeline('savgol("60s", degree=1, deriv=(0, 1))', every=60, heartbeat=7)
+    outputs = live(pipeline, [(0, 0), (10, 1), (20, 2)], 181)
+    assert times(outputs) == [0, 60, 120, 180]
+    assert outputs[-1].values == pytest.approx({"x": 2, "x_d1": 0}, abs=1e-12)
+
+
+def test_years_are_not_filled():
+    assert len(run(Pipeline("moving(1)", every=60), [(0, 1), (1.8e9, 2)])) == 1002
+    assert times(run(Pipeline("moving(1)", every=60, heartbeat=10), [(0, 1), (1.8e9, 2)])) == [0, 1.8e9]
+    pipeline = Pipeline("moving(1)", every=60, timeout="inf", max_idle="inf")
+    feed(pipeline, [(0, 1)])
+    assert times(pipeline.tick(1.8e9)) == [1.8e9 - 60, 1.8e9]
+
+
+def test_warm_up_is_marked_or_held_back():
+    assert column(run(Pipeline("moving(10)", every=60, warmup="mark"), RAMP), "ready")[:2] == [False, True]
+    assert times(run(Pipeline("moving(10)", every=60, warmup="hold"), RAMP))[0] == 120
+
+
+SILENCE = [{}, {"heartbeat": 25}, {"timeout": 90}, {"heartbeat": 25, "timeout": 200, "lateness": 3}]
+PAIRS = [(t, t % 7) for t in (3, 10, 20, 60, 61, 130, 135, 700, 710, 720, 9000, 9010, 9100)]
+
+
+@pytest.mark.parametrize("settings", SILENCE, ids=str)
+@pytest.mark.parametrize("spec", [LINE, 'moving("50s", delay="center")', "moving(3, delay=1)"])
+def test_a_file_gives_the_rows_that_the_timer_gave(spec, settings):
+    pipeline = Pipeline(spec, every=30, **settings)
+    as_live = live(pipeline, PAIRS, 9100, skew=5000.25) + pipeline.finish()
+    assert as_live == run(Pipeline(spec, every=30, live=False, **settings), PAIRS)
+    assert times(as_live) == sorted({t for t in times(as_live) if t % 30 == 0})
+
+
+@pytest.mark.parametrize("cut", range(1, len(PAIRS)))
+@pytest.mark.parametrize("spec", [LINE, "moving(3, delay=1)"])
+def test_a_restart_neither_skips_nor_repeats_an_instant(spec, cut):
+    steady, first, second = (Pipeline(spec, every=30, timeout=300) for _ in range(3))
+    outputs = live(first, PAIRS[:cut], PAIRS[cut - 1][0] + 0.5)
+    second.load("", first.take_changes()[""])
+    outputs += live(second, PAIRS[cut:], 9500)
+    assert outputs == live(steady, PAIRS, 9500)
+
+
+def test_every_can_change_over_a_restart():
+    daily, minutely = Pipeline("moving(1)", every="1d"), Pipeline("moving(1)", every=60)
+    feed(daily, [(100, 1)], now=100)
+    minutely.load("", daily.take_changes()[""])
+    assert times(live(minutely, [(110, 2)], 181)) == [120, 180]
+
+
+def test_local_midnight_is_written_as_such():
+    pipeline = Pipeline("moving(1)", every="1d", timezone="Europe/Berlin")
+    start = datetime(2026, 3, 28, tzinfo=UTC).timestamp()
+    records = [Record({"x": 1}, start + 3600 * n, time_style=ISO_UTC) for n in range(60)]
+    outputs = [out for record in records for out in pipeline.push(record, 0)]
+    written = [format_time(output.time, output.time_style) for output in outputs]
+    assert written == ["2026-03-29T00:00:00+01:00", "2026-03-30T00:00:00+02:00"]
+
+
+@pytest.mark.parametrize("minutes", [15, 45, 60, 120, 360, 1440])
+@pytest.mark.parametrize(
+    ("zone", "day"),
+    [
+        ("Europe/Berlin", "2026-03-29"),
+        ("Europe/Berlin", "2026-10-25"),
+        ("America/Havana", "2026-03-08"),  # midnight is skipped
+        ("America/Havana", "2026-11-01"),  # and comes twice
+        ("Australia/Lord_Howe", "2026-04-05"),  # by half an hour
+        ("Australia/Lord_Howe", "2026-10-04"),
+        ("Asia/Kathmandu", "2026-06-01"),
+    ],
+)
+def test_instants_are_those_seen_by_watching_the_clock(zone, day, minutes):
+    start, watched, furthest = datetime.fromisoformat(day).replace(tzinfo=UTC) - timedelta(days=2), [], None
+    for quarter in range(4 * 96):
+        moment = start + timedelta(minutes=15 * quarter)
+        wall = moment.astimezone(ZoneInfo(zone)).replace(tzinfo=UTC).timestamp() / 60
+        if furthest and (wall % minutes == 0 if minutes <= 60 else wall // minutes > furthest // minutes):
+            watched.append(moment.timestamp())
+        furthest = max(wall, furthest or wall)
+    instants, found = Instants(60.0 * minutes, ZoneInfo(zone)), [start.timestamp()]
+    for _ in watched:
+        found.append(instants.after(found[-1]))
+    assert found[1:] == watched
