@@ -200,10 +200,14 @@ class RollingFit(PolynomialFilter):
     def _read(self, tracker: Tracker, at: float) -> Floats:
         results, times = np.full(self._new_output(1).shape[1:], np.nan), self._times()
         spacing = (times[-1] - times[0]) / len(times) or self.dt
+        windows = self._held()
+        windows[:, 1], duration = times, self.window if isinstance(self.window, float) and self.ready else 0.0
         for channel in range(0 if math.isnan(at) else len(results)):
             if track := self._track(channel):
                 with np.errstate(all="ignore"):
                     results[channel] = tracker.read(track, at, spacing, self._orders, self.stderr)
+                    holds = tracker.supported(track, windows[channel], at, spacing, self._orders, duration)
+                results[channel, np.logical_not(holds * (1 + self.stderr))] = np.nan
         return results
 
     def _pending(self) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ import numpy as np
 from streamsmooth.batch.fitting.solvers import Problem, Solution, column_sizes, least_squares
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.least_absolute import ROUNDING, least_absolute
+from streamsmooth.kernels.robust.sensor_step import record_rounding_error
 from streamsmooth.values.arrays import Floats
 
 Robust = Literal["bisquare", "lar"] | None
@@ -35,14 +36,16 @@ def starting_values(problem: Problem, robust: Robust) -> Floats:
     return problem.model.guess(x, y, weights)
 
 
-def solve(problem: Problem, start: Floats, robust: Robust) -> tuple[Solution, Floats]:
-    """The fit, and each sample's robust weight."""
+def solve(
+    problem: Problem, start: Floats, robust: Robust, resistant: bool = False
+) -> tuple[Solution, Floats]:
+    """The fit, and each sample's robust weight. `resistant` says that outliers had no part in `start`."""
     ones = np.ones(len(problem.y))
     plain = least_squares(problem, start, problem.weights)
     if robust is None or len(problem.y) <= np.sum(problem.box.lower < problem.box.upper):
         return plain, ones
     begin = plain.coefficients
-    if not problem.model.linear:
+    if resistant or not problem.model.linear:
         # Outliers can drag a nonlinear fit into another valley, from which reweighting finds no way back.
         begin = min(begin, np.clip(start, *problem.box), key=lambda trial: typical_residual(problem, trial))
     return (_least_absolute(problem, begin), ones) if robust == "lar" else _bisquare(problem, begin)
@@ -54,16 +57,24 @@ def typical_residual(problem: Problem, coefficients: Floats) -> float:
     return float(np.nan_to_num(np.exp(np.log(sizes + np.median(sizes)).mean()), nan=np.inf))
 
 
+def coarsest_scale(problem: Problem) -> float:
+    """The least residual scale that the steps of a coarse sensor allow."""
+    if problem.x.ndim > 1:
+        return 0.0
+    error = record_rounding_error(problem.y[np.argsort(problem.x, kind="stable")])
+    return error * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL
+
+
 def _bisquare(problem: Problem, coefficients: Floats) -> tuple[Solution, Floats]:
     factors, roots = problem.factors(coefficients, problem.weights), np.sqrt(problem.weights)
     adjustment = roots / np.sqrt(1 - np.minimum(factors.leverages(), rules.MOST_LEVERAGE))
     residuals, weights = problem.residuals(coefficients), np.empty(len(roots))
     settled = rules.SETTLED if problem.model.linear else 1e-7
-    scale = 0.0
+    scale, coarsest = 0.0, coarsest_scale(problem)
     for done in range(rules.MOST_PASSES):
         least = rules.least_scale((problem.y - residuals) * roots)
         if done < rules.PASSES_WITH_NEW_SCALE:
-            scale = max(rules.residual_scale(residuals * adjustment, factors.rank), least)
+            scale = max(rules.residual_scale(residuals * adjustment, factors.rank), least, coarsest)
         rules.bisquare_weights(residuals * adjustment, scale, weights)
         solution = least_squares(problem, coefficients, problem.weights * weights)
         coefficients, before = solution.coefficients, residuals

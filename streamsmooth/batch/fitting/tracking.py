@@ -2,19 +2,24 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
 from streamsmooth.batch.fitting.named import Shiftable
-from streamsmooth.batch.fitting.robust import Robust, solve, starting_values, typical_residual
-from streamsmooth.batch.fitting.solvers import Problem
+from streamsmooth.batch.fitting.robust import Robust, coarsest_scale, solve, starting_values, typical_residual
+from streamsmooth.batch.fitting.solvers import Factors, Problem, least_squares
 from streamsmooth.batch.fitting.uncertainty import uncertainty
+from streamsmooth.kernels.polynomial.noise_gain import estimate_holds
+from streamsmooth.kernels.robust import robust_statistics as rules
+from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS, screen
 from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
 _MAX_EVALUATIONS = 200
+_SCREENING_DEGREE = 2  # spikes are looked for as robust loess does, whatever the model
 _OFFSETS = np.arange(-2.0, 3.0)
 _STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 _FAILURES = (StartError, ArithmeticError, np.linalg.LinAlgError)
@@ -81,12 +86,25 @@ class Tracker(NamedTuple):
         return given if typical_residual(problem, given) <= 2 * typical_residual(problem, guess) else guess
 
     def _solved(self, problem: Problem, start: Floats, zero: float) -> tuple[Track | None, float]:
-        (coefficients, converged, _), robust_weights = solve(problem, start, self.robust)
+        robust, resistant = self.robust, False
+        if robust:
+            trusted, degree = np.empty(len(problem.y)), min(len(start) - 1, _SCREENING_DEGREE)
+            if screen(
+                problem.x, problem.y, problem.weights, degree, trusted, np.empty(SCRATCH_ROWS * len(trusted))
+            ):
+                kept = trusted > 0  # one scale for both sides of a long gap would let one reject the other
+                problem, robust = (
+                    replace(problem, x=problem.x[kept], y=problem.y[kept], weights=trusted[kept]),
+                    None,
+                )
+            elif self.model.linear and not trusted.all():
+                start, resistant = least_squares(problem, start, trusted).coefficients, True
+        (coefficients, converged, _), robust_weights = solve(problem, start, robust, resistant)
         if self.start is None:
             coefficients = self.model.tidied(coefficients)
         if not (converged and np.isfinite(coefficients).all()):
             return None, math.inf
-        spread = uncertainty(problem, coefficients, self.robust, robust_weights)
+        spread = uncertainty(problem, coefficients, robust, robust_weights)
         if spread.blind.size:
             return None, math.inf
         squares = problem.weights @ problem.residuals(coefficients) ** 2
@@ -95,10 +113,7 @@ class Tracker(NamedTuple):
 
     def read(self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool) -> Floats:
         """Derivatives at a time, then their standard errors if wanted. `spacing` is that of the samples."""
-        step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
-        near = slice(None) if any(orders) else slice(2, 3)
-        x = (at - track.zero) + step * _OFFSETS[near]
-        stencils = _STENCILS[list(orders), near] / step ** np.array(orders)[:, None]
+        x, stencils = _differences(at - track.zero, spacing, orders)
         try:
             values = self.model.value(x, track.coefficients)
             results = [
@@ -111,3 +126,49 @@ class Tracker(NamedTuple):
         except ArithmeticError:
             return np.full(len(orders) * (1 + stderr), np.nan)
         return np.where(np.isfinite(results), results, np.nan)
+
+    def supported(
+        self,
+        track: Track,
+        window: Floats,
+        at: float,
+        spacing: float,
+        orders: tuple[int, ...],
+        duration: float,
+    ) -> list[bool]:
+        """Which outputs of `read` keep the rule on noise gain, with the model linearised about the fit.
+
+        `window` has a row each of values, times and weights. `duration` is as for `derivative_holds`.
+        """
+        y, t, w = np.ascontiguousarray(window[:, window[2] > 0])
+        if not (any(orders) or self.robust) and at in t:  # at a sample's own time the gain is about 1 at most
+            return [True] * len(orders)
+        problem = Problem(self.model, t - track.zero, y, w, Box.open(len(track.root)))
+        x, stencils = _differences(at - track.zero, spacing, (0, *orders))
+        try:
+            if self.robust:
+                misses = np.abs(problem.residuals(track.coefficients)) * np.sqrt(w)
+                scale = max(rules.residual_scale(misses, len(track.root)), rules.least_scale(y * np.sqrt(w)))
+                rules.bisquare_weights(misses, max(scale, coarsest_scale(problem)), misses)
+                w = w * misses
+            factors = Factors(problem.jacobian(track.coefficients) * np.sqrt(w)[:, None])
+            rows = (
+                stencils
+                @ self.model.jacobian(x, track.coefficients, problem.box)
+                @ factors.root
+                @ factors.basis.T
+            )
+        except _FAILURES:
+            return [False] * len(orders)
+        holds = [
+            estimate_holds(t, y, w, row, len(track.root) - 1, order, duration)
+            for order, row in zip((0, *orders), rows, strict=True)
+        ]
+        return [factors.rank == len(track.root) and holds[0] and each for each in holds[1:]]
+
+
+def _differences(at: float, spacing: float, orders: tuple[int, ...]) -> tuple[Floats, Floats]:
+    """Places about `at`, and for each order the row that turns a curve's values there into its derivative."""
+    step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
+    near = slice(None) if any(orders) else slice(2, 3)
+    return at + step * _OFFSETS[near], _STENCILS[list(orders), near] / step ** np.array(orders)[:, None]

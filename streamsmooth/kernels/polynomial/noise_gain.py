@@ -15,7 +15,7 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.values.arrays import Floats
 
@@ -131,3 +131,13 @@ def restrain(
             if not holds:
                 read[k * stride + order] = math.nan if k == order else 0.0
     return reached
+
+
+@kernel
+def estimate_holds(
+    t: Floats, y: Floats, w: Floats, scaled: Floats, degree: int, order: int, duration: float
+) -> bool:
+    """The rule for any estimate with the coefficients scaled * sqrt(w), from degree + 1 fitted terms."""
+    if order == 0:
+        return value_holds(y, w, len(t), scaled)
+    return derivative_holds(t, w, len(t), scaled, min(max(degree, order), MAX_DEGREE), order, duration)

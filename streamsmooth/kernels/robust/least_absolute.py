@@ -2,8 +2,8 @@
 
 The best fit passes through as many rows as it has terms. This is the simplex method over such sets: free
 one row, and slide along that edge to a weighted median. Quantised readings often lie exactly on the fit,
-which could make it circle, so ties are broken as if y had an infinitesimal nudge. A residual at the very
-edge of rounding can count as a tie at one turn and not at the next, so a long search moves that edge.
+which could make it circle, so ties are broken as if y had an infinitesimal nudge. It can also go to and fro
+along an edge that is level, so a search that has gone on for long stops at the near end of one.
 """
 
 import math
@@ -15,8 +15,9 @@ from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
 from streamsmooth.values.arrays import Floats
 
 ROUNDING = 1e-14
-_WIDENING = 3.0  # after each tenth of the turns allowed
 _INFINITESIMAL = 1e-150
+_USUAL_TURNS = 20  # for each term
+_LEVEL = 1e-11  # masses on two sides that agree to this share balance each other
 # Rows of `vectors` after the edges: the fit of y, the fit of the nudges, and the objective's gradient.
 _FIT, _NUDGED, _GRADIENT = range(3)
 
@@ -24,11 +25,11 @@ Rows = NDArray[np.intp]
 
 
 @helper
-def _weighted_median(keys: Floats, masses: Floats, order: Rows, count: int) -> int:
-    """The one of order[:count] at which the masses, summed in order of key, reach half of their total."""
+def _weighted_median(keys: Floats, masses: Floats, order: Rows, count: int, share: float) -> int:
+    """The one of order[:count] at which the masses, summed in order of key, reach `share` of their total."""
     target = 0.0
     for i in range(count):
-        target += 0.5 * masses[order[i]]
+        target += share * masses[order[i]]
     low, high = 0, count
     while True:
         chosen = order[(low + high) // 2]
@@ -72,9 +73,7 @@ def _nudge(row: int) -> float:
 
 
 @inline
-def _fit_through(
-    design: Floats, y: Floats, through: Rows, vectors: Floats, rounding: float, residuals: Floats
-) -> None:
+def _fit_through(design: Floats, y: Floats, through: Rows, vectors: Floats, residuals: Floats) -> None:
     terms = len(through)
     for j in range(terms):
         vectors[terms + _FIT, j] = vectors[terms + _NUDGED, j] = 0.0
@@ -93,7 +92,7 @@ def _fit_through(
     for i in range(len(y)):
         value, size = _times(design, i, vectors, terms + _FIT)
         residuals[i] = y[i] - value
-        if abs(residuals[i]) <= rounding * (size + largest):
+        if abs(residuals[i]) <= ROUNDING * (size + largest):
             residuals[i] = _INFINITESIMAL * (_nudge(i) - _times(design, i, vectors, terms + _NUDGED)[0])
     for k in range(terms):
         if through[k] >= 0:
@@ -131,14 +130,13 @@ def least_absolute(design: Floats, y: Floats, weights: Floats, coefficients: Flo
         for j in range(terms):
             vectors[k, j] = 1.0 if j == k else 0.0
     for turn in range(1000 + 100 * terms):
-        rounding = ROUNDING * _WIDENING ** (turn // (100 + 10 * terms))
-        _fit_through(design, y, through, vectors, rounding, residuals)
+        _fit_through(design, y, through, vectors, residuals)
         for j in range(terms):
             coefficients[j] = vectors[terms + _FIT, j]
         edge = turn if turn < terms else _steepest_edge(design, weights, through, vectors, residuals)
         if edge < 0:
             return True
-        moving = 0
+        moving, lean = 0, 0.0
         for i in range(count):
             rate, size = _times(design, i, vectors, edge)
             moves = abs(rate) > 1e-11 * size
@@ -146,10 +144,11 @@ def least_absolute(design: Floats, y: Floats, weights: Floats, coefficients: Flo
                 moves &= k == edge or through[k] != i
             if moves:
                 residuals[i], masses[i], order[moving] = residuals[i] / rate, weights[i] * abs(rate), i
-                moving += 1
+                moving, lean = moving + 1, lean + math.copysign(masses[i], residuals[i]) * (residuals[i] != 0)
         if moving == 0:  # this term repeats the others, and stays zero
             continue
-        row = _weighted_median(residuals, masses, order, moving)
+        share = 0.5 - math.copysign(_LEVEL, lean) * (turn > _USUAL_TURNS * terms)
+        row = _weighted_median(residuals, masses, order, moving, share)
         if row == through[edge]:
             return True
         through[edge] = row

@@ -13,8 +13,9 @@ from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE, UNCHECKED
 from streamsmooth.kernels.polynomial.polyfit import fit
 from streamsmooth.kernels.robust.selection import select
 from streamsmooth.kernels.robust.sensor_step import rounding_error
-from streamsmooth.kernels.runtime.compiler import helper, inline
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
+from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
+from streamsmooth.values.arrays import Floats
 
 SCRATCH_ROWS = 3
 _CANDIDATES = 10
@@ -168,3 +169,12 @@ def reweight(
             last = i
     _shape(final, shaped, w, n)
     return start > 0
+
+
+@kernel
+def screen(t: Floats, y: Floats, w: Floats, degree: int, final: Floats, scratch: Floats) -> bool:
+    """`reweight` for arrays, with no weights by distance."""
+    given, n = start_of(w), len(t)
+    return reweight(
+        start_of(t), start_of(y), given, given, n, degree, t[n // 2], start_of(final), start_of(scratch)
+    )

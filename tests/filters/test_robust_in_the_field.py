@@ -1,0 +1,145 @@
+"""Robust fits reject only what the other samples can vouch against."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import streamsmooth as ss
+from streamsmooth.kernels.robust.robust_statistics import residual_scale
+from streamsmooth.testing.bad_sensor import bad_sensor
+
+CALM = [20, 20.1, 19.9, 20, 20.1, 20, 19.9, 20.1, 20, 19.9, 20, 20.1, 20, 19.9, 20]
+KINDS = {
+    "lowess": lambda *window, **more: ss.Lowess(*window, robust=True, **more),
+    "loess": lambda *window, **more: ss.Loess(*window, robust=True, **more),
+    "bisquare": lambda *window, **more: ss.RollingFit("poly2", *window, robust="bisquare", **more),
+    "lar": lambda *window, **more: ss.RollingFit("poly2", *window, robust="lar", **more),
+    "lar line": lambda *window, **more: ss.RollingFit("poly1", *window, robust="lar", **more),
+}
+every_kind = pytest.mark.parametrize("make", KINDS.values(), ids=KINDS)
+
+
+def with_basis(window):
+    return ss.RollingFit([np.ones_like, lambda t: t, np.square], window, robust="bisquare", origin="newest")
+
+
+@pytest.mark.parametrize("make", [*KINDS.values(), with_basis])
+@pytest.mark.parametrize("gap", [120, 3600, 1e6])
+@pytest.mark.parametrize("after", [[20.1, 20, 20.1], [25, 25.1, 25, 24.9]], ids=["g1", "g2"])
+def test_the_first_readings_after_a_gap_are_believed(make, gap, after):
+    t = np.append(np.arange(15), 14 + gap + np.arange(len(after)))
+    assert_allclose(make(15).process(CALM + after, t)[15:], after, atol=0.2)
+
+
+@every_kind
+def test_later_readings_after_a_gap_vouch_against_a_spike(make):
+    t = np.append(np.arange(15), 3614 + np.arange(7))
+    assert_allclose(make(15).process([*CALM, 25, 25.1, 25, 24.9, 25, 85, 25], t)[15:], 25, atol=0.3)
+
+
+@pytest.mark.parametrize("method", ["rlowess", "rloess"])
+def test_smooth_believes_a_few_readings_beyond_a_gap(method):
+    x = np.append(np.arange(45), 3614 + np.arange(4))
+    assert_allclose(ss.smooth([*CALM * 3, 25, 27, 24, 26], 15, method, x=x)[45:], 25.5, atol=1.6)
+
+
+@every_kind
+@pytest.mark.parametrize(
+    ("start", "step", "slope"),
+    [
+        (20, 0.1, 0.005),
+        (20, 0.1, -0.001),
+        (0, 0.0625, 0.002),
+        (0, 5, 0.1),
+        (3.33, 0.0806, 0.002),
+        (20, 1, 0.3),
+    ],
+)
+def test_g6_a_staircase_keeps_its_slope(make, start, step, slope):
+    y = start + step * np.round(slope * np.arange(1500) / step)
+    rates, errors = make(31, deriv=1, stderr=True).process(y)[31:].T
+    assert rates.mean() == pytest.approx(slope, rel=0.15)
+    assert step / abs(slope) > 29 or (errors > 0).all()
+
+
+def test_so_it_does_in_whole_records():
+    i = np.arange(1000)
+    y = np.round(20 + 0.002 * i, 1)
+    for method in ("rlowess", "rloess"):
+        assert ss.smooth(y, 31, method, deriv=1).mean() == pytest.approx(0.002, rel=0.15)
+    plain, robust = (ss.fit(i[:38], y[:38], "poly1", robust=kind).coefficients[0] for kind in (None, True))
+    assert robust == pytest.approx(plain, rel=0.15)
+
+
+@every_kind
+@pytest.mark.parametrize(
+    ("level", "spikes"),
+    [
+        (20, [85]),
+        (20, [0]),
+        (20, [85] * 4),
+        (20, [85, 20, -45]),
+        (0, [1]),
+        (0, [1000] * 2),
+        (1e6, [1e6 + 65]),
+    ],
+)
+def test_a_spike_on_a_steady_reading_is_no_step(make, level, spikes):
+    assert_allclose(make(31).process([level] * 40 + spikes + [level] * 40), level, rtol=1e-12, atol=1e-9)
+
+
+@every_kind
+def test_a_spike_on_a_staircase_is_rejected(make):
+    y = np.round(20 + 0.005 * np.arange(400), 1)
+    assert_allclose(make(31).process(np.where(np.arange(400) % 47 == 46, 85, y)), y, atol=0.15)
+
+
+@pytest.mark.parametrize(("make", "seeds"), [*((make, 30) for make in KINDS.values()), (with_basis, 1)])
+def test_g10_four_spikes_in_a_row(make, seeds):
+    for seed in range(seeds):
+        y = np.random.default_rng(seed).normal(20, 0.1, 80)
+        y[40:44] = 85
+        assert_allclose(make(31).process(y)[2:], 20, atol=1)
+
+
+@every_kind
+def test_spikes_from_a_coarse_sensor_with_repeats(make):
+    xs, t, _ = bad_sensor(0, ["rounding", "spikes", "repeats"])
+    assert_allclose(make(31).process(xs, t)[31:], 20, atol=1)
+
+
+def test_lar_gives_no_stray_nan_on_quantised_data():
+    y = np.round((np.random.default_rng(0).normal(20, 0.02, 1500) + 0.03 * np.arange(1500)) / 0.1) * 0.1
+    for degree, window in [(1, 15), (1, 31), (2, 21)]:
+        assert_allclose(ss.RollingFit(f"poly{degree}", window, robust="lar").process(y), y, atol=0.2)
+
+
+def test_g7_a_sharp_peak_in_a_quiet_record_is_signal_and_a_spike_on_it_is_not():
+    y = np.exp(-(((np.arange(1000) - 500) / 20) ** 2)) + np.random.default_rng(0).normal(0, 0.001, 1000)
+    plain = ss.smooth(y, 21, "lowess")
+    assert ss.smooth(y, 21, "rlowess")[500] == pytest.approx(1, abs=0.04)
+    y[[100, 490]] += 30
+    assert_allclose(ss.smooth(y, 21, "rlowess"), plain, atol=0.02)
+
+
+def test_g8_a_chirp_is_followed_to_its_end():
+    y = np.cos(np.linspace(0, 10, 1001) ** 2 / 5)
+    assert_allclose(ss.smooth(y, 11, "rloess"), y, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    ("again", "later"), [(50, 1e-6), (50, 0), (slice(0, None, 10), 0.02), (slice(None), 1e-3)], ids=str
+)
+def test_g9_copies_of_readings_do_not_fool_cross_validation(again, later):
+    t = np.arange(200.0)
+    y = np.sin(t / 5) + np.random.default_rng(0).normal(0, 0.1, 200)
+    copied = ss.csaps(np.append(t, t[again] + later), np.append(y, y[again]), "gcv")
+    assert_allclose(copied(t), ss.csaps(t, y, "gcv")(t), atol=0.05)
+
+
+@pytest.mark.parametrize("shape", [np.abs, lambda i: 1e6 - np.abs(i), lambda i: i % 1000, np.sign, np.exp2])
+def test_the_median_of_a_million_residuals_of_any_shape(shape):
+    """A quadratic selection would take ten minutes over the V."""
+    with np.errstate(over="ignore"):
+        sizes = np.abs(shape(np.arange(-500_000.0, 500_001)))
+    assert residual_scale(sizes, 1) == np.median(sizes) / 0.6745
