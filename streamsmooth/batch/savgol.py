@@ -83,7 +83,7 @@ def savgol_filter(
 
     At the ends, mode "interp" reads the first and last windows off centre; "mirror", "nearest", "wrap" and
     "constant" (with `cval`) extend the data. `weights` is as in `savgol_coeffs`. NaN and infinity are
-    missing: each window is fitted to the samples it has, at a lower degree if they are too few.
+    missing: each window is fitted to the samples it has, at a lower degree if they cannot support it.
     float32 stays float32, though the work is done in float64.
 
     >>> savgol_filter([0, 1, float("nan"), 9, 16], 5, 2, deriv=1)[1:].round(9).tolist()

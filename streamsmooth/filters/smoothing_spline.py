@@ -26,6 +26,7 @@ class SmoothingSpline(CompiledFilter):
     `bandwidth`, a duration or seconds, says instead how far in time a sample's influence reaches,
     whatever the sampling rate. With neither, p is 1 / (1 + dt^3 / 9), which smooths lightly.
 
+    Where missing samples would have it amplify the noise over five times, it gives its last value instead.
     There is no window: memory and the cost of a step are O(delay). The spline is straight at its
     newest end, so the second derivative is 0 at delay 0 and needs a delay of about three bandwidths.
 
