@@ -10,13 +10,16 @@ from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.values.options import options_of
 
 File = Annotated[
-    str, typer.Argument(metavar="FILE", help="A CSV-like table or JSON Lines; - is standard input.")
+    str,
+    typer.Argument(
+        metavar="FILE", help="A CSV-like table, JSON Lines, Parquet or a workbook; - is standard input."
+    ),
 ]
 To = Annotated[
     str, typer.Option("--to", metavar="FILE", show_default=False, help="Write here, not to standard output.")
 ]
 Format = Annotated[
-    Literal["csv", "jsonl", "json", "influx"] | None,
+    Literal["csv", "jsonl", "json", "influx", "parquet"] | None,
     typer.Option("--format", help="The output's format. Default: by the extension of --to, else csv."),
 ]
 Plot = Annotated[

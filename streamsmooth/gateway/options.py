@@ -37,7 +37,7 @@ class RouteOptions(Struct, frozen=True, kw_only=True):
         about("A filter, such as 'savgol(31, deriv=(0, 1))'. Repeat to chain.", "SPEC", key="filter"),
     ] = ()
     format: Annotated[
-        Literal["csv", "jsonl", "json", "influx", "value"] | None,
+        Literal["csv", "jsonl", "json", "influx", "parquet", "value"] | None,
         about("Output format. Default: by the file's ending; JSON from or to a broker; else csv."),
     ] = None
     overflow: Annotated[

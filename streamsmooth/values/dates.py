@@ -19,7 +19,7 @@ _MONTHS = {
 }
 ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?"
 ISO_AND_ZONE = re.compile(rf"{ISO}(Z|[-+]\d\d:?\d\d|)", re.ASCII)
-NUMERIC_DATE = re.compile(r"(?<![\d:.])(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d)")
+NUMERIC_DATE = re.compile(r"(?<![\d:.])(?<!\d[-/])(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?!\d)")
 _MONTH = r"[^\W\d_]{3,9}\.?"
 CLOCK = (
     r"(?P<hour>\d{1,4}):(?P<minute>\d\d?)(?::(?P<second>\d\d?))?(?:(?:[.,]|:(?=\d{3}))(?P<fraction>\d+))?"
@@ -31,9 +31,10 @@ DATE = (
     rf"(?P<date>\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?\.?[- /]?{_MONTH}[- /,]*\d{{2,4}}"
     rf"|{_MONTH}[- /]\d\d?[-/, ]+\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d\d?|(?:19|20)\d\d-[01]\d)"
 )
-MOMENT = re.compile(rf"(?:{DATE}(?:$|[T_ ,-]+(?=\d)))?(?:{CLOCK})?")
+MOMENT = re.compile(rf"(?:{DATE}(?:$|[T_ ,/:-]+(?=\d)))?(?:{CLOCK})?")
 COMPACT_MOMENT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(?:(\d\d)([.,]\d+)?)?(Z|[-+]\d{4})?)?")
 COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])([0-5]\d)([0-5]\d(?:\.\d+)?)?")
+_DATE_NAME = re.compile(r"dat(?:e|um)|yymmdd|ymd", re.IGNORECASE)
 _COMPACT_START = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 
 
@@ -43,9 +44,13 @@ def is_moment(text: str) -> bool:
     return bool(text and (MOMENT.fullmatch(text) or COMPACT_MOMENT.fullmatch(text)))
 
 
+def is_date_name(name: str) -> bool:
+    return _DATE_NAME.search(name) is not None
+
+
 def is_compact(text: str, name: str) -> bool:
     """Whether digits that hold a time spell a date. Eight or ten may be seconds, unless named a date."""
-    if len(text) in (8, 10) and "dat" not in name.casefold():
+    if len(text) in (8, 10) and not is_date_name(name):
         return False
     return _COMPACT_START.match(text) is not None and spelled_out(text) != text
 
@@ -89,5 +94,13 @@ def read_date(text: str, order: DateOrder | None) -> date:
         month, day, year = parts if order == "mdy" else (parts[1], parts[0], parts[2])
     if len(year) not in (2, 4):
         raise ValueError(text)
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
-    return date(century + int(year), int(month), int(day))
+    return date(int(year) if len(year) == 4 else four_digit_year(int(year)), int(month), int(day))
+
+
+def four_digit_year(year: int) -> int:
+    """Two digits run from 1969 to 2068."""
+    return year if year >= 100 else year + (2000 if year < 69 else 1900)
+
+
+def is_month(word: str) -> bool:
+    return word.isalpha() and word[:3].casefold() in _MONTHS

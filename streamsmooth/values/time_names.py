@@ -26,11 +26,14 @@ _UNITS_ALONE = _set("seconds secs sec milliseconds microseconds")
 _DOUBTFUL_WORDS = _set("uptime times temps tempo tid")
 _DOUBTFUL_QUALIFIERS = _set("since start test run total system device sensor host recording")
 _FINE_UNITS = _set("s ms us ns")
+_FRACTION = re.compile(r"(?:frac(?:tion(?:al)?)?(?:of)?a?|sub)sec(?:ond)?s?|sec(?:ond)?s?frac(?:tion)?")
+_FINER_SECONDS = re.compile(r"(?:(?P<ms>m|milli)|(?P<us>u|μ|micro)|(?P<ns>n|nano))s(?:ec(?:ond)?s?)?")
 _HUMIDITY, _TEMPERATURE = _set("h rh hum humidity"), _set("temp temperature")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60})[)\]}>]")
 
 NO_TIME = "none"  # as the name of the time field: there is none
 EPOCH_2001 = 1e9  # no reading of a temperature, and few counters, are as large
+EPOCH_2096 = 4e9
 
 
 class TimeName(IntEnum):
@@ -46,7 +49,7 @@ def time_name(name: str) -> TimeName:
     """NO for "Rise time", and for the temperatures "T", "t (°C)" and "t1"."""
     name = tidy(name)
     bare, unit = _BRACKETED.sub(" ", name), time_unit_in(name)
-    words = _words(bare)
+    words = name_words(bare)
     has_digits = any(map(str.isdigit, bare))
     if words[:1] in (["t"], ["ts"]):
         if has_digits or (unit is None and (bare != name or bare.strip() == "T")):
@@ -68,9 +71,14 @@ def is_time_name(name: str) -> bool:
     return time_name(name) is not TimeName.NO
 
 
+def is_axis_name(name: str) -> bool:
+    """What instruments call the axis of a recording: X_Value, x-axis."""
+    return name_words(_BRACKETED.sub(" ", name)) in (["x", "value"], ["x", "values"], ["x", "axis"])
+
+
 def usual_rank(name: str) -> int:
     """Of several names for a time, the one to prefer has the least rank."""
-    words = _words(_BRACKETED.sub(" ", tidy(name)))
+    words = name_words(_BRACKETED.sub(" ", tidy(name)))
     if len(words) > 1 and UNIT_WORDS.get(words[-1]) in _FINE_UNITS:
         words.pop()
     joined = "".join(words)
@@ -82,7 +90,7 @@ def is_temperature(name: str, beside: Iterable[str]) -> bool:
     """Whether this is a bare t beside a humidity, with no other name for the temperature."""
     if name.strip().casefold() != "t":
         return False
-    others = {" ".join(_words(_BRACKETED.sub(" ", other.rpartition(".")[2]))) for other in beside}
+    others = {" ".join(name_words(_BRACKETED.sub(" ", other.rpartition(".")[2]))) for other in beside}
     return not others.isdisjoint(_HUMIDITY) and others.isdisjoint(_TEMPERATURE)
 
 
@@ -93,17 +101,26 @@ def temperature_notice(name: str) -> str:
 def time_unit_in(name: str) -> str | None:
     """'ms' for 'Time (ms)', 'time_ms', 'timeMs', 't/ms' and 'millis'."""
     for text in (*bracketed(name), name):
-        words = _words(text)
+        words = name_words(text)
         if words and words[-1] in UNIT_WORDS:
             return UNIT_WORDS[words[-1]]
     return "ms" if name.casefold() in ("timems", "timestampms") else None
+
+
+def fraction_unit(name: str) -> str | None:
+    """The unit of what may be the part of a time below the second: 'Fractional Seconds', 'stamp.nanosec'."""
+    words = name_words(name)
+    if _FRACTION.fullmatch("".join(words)):
+        return "s"
+    finer = _FINER_SECONDS.fullmatch(words[-1]) if words else None
+    return finer.lastgroup if finer else None
 
 
 def bracketed(name: str) -> list[str]:
     return _BRACKETED.findall(tidy(name))
 
 
-def _words(name: str) -> list[str]:
+def name_words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(name))
     return re.findall(r"[^\W\d_]+", spaced.casefold())
 

@@ -129,7 +129,7 @@ def test_a_live_pipe_does_not_take_metadata_for_rows():
         ('{"time":0,"v":1}\n', {"fields": ("w",)}, "line 1: the message holds none of"),
         ('[\n {\n  "v": 1\n }\n]\n', {}, "one object a line"),
         (b"PK\x03\x04....", {}, "Save the sheet as CSV"),
-        (gzip.compress(b"time,v\n0,1\n", mtime=0), {}, "gzip"),
+        (gzip.compress(gzip.compress(b"time,v\n0,1\n", mtime=0), mtime=0), {}, "gzip"),
         (bytes(range(256)), {}, "binary"),
         (b"time,\xff\n0,1\n", {"encoding": "utf-8"}, "--encoding"),
         ("time,v\n0," + "1" * 1_000_001, {}, "line 2 is longer than the limit of 1,000,000"),
@@ -213,5 +213,5 @@ def test_compact_dates_and_times_of_day(tmp_path, text):
 
 
 def test_rows_that_share_a_date_are_pointed_out(tmp_path, caplog):
-    read(tmp_path, "date,hour,v\n" + "".join(f"2024-01-31,{hour},1\n" for hour in range(5)))
+    read(tmp_path, "date,n,v\n" + "".join(f"2024-01-31,{n},1\n" for n in range(5)))
     assert "most rows share their time" in caplog.text

@@ -19,7 +19,8 @@ from streamsmooth.connectors.files.bookmark import Bookmark
 from streamsmooth.connectors.files.replay import Replay, ReplayOptions
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadOptions
-from streamsmooth.formats.table import STANDARD_STREAM, errors_named, read_again
+from streamsmooth.formats.table import STANDARD_STREAM, errors_named
+from streamsmooth.formats.table.containers import StoredTable, pipe_chunks
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.records import Input
@@ -32,7 +33,7 @@ _PIPE_READ_BYTES = 1 << 16
 
 @register("file")
 class FileSource(Source):
-    """Delimited text or JSON Lines from a file, a named pipe, or standard input if `path` is "-".
+    """A table or JSON Lines from a file, a named pipe, or standard input if `path` is "-".
 
     `pace` replays it: 1 is the recording's own pace, 10 is ten times as fast. `progress` is called with the
     bytes read so far and the file's size. `payload` holds further options for JSON Lines.
@@ -81,11 +82,14 @@ class FileSource(Source):
             self._batch = Bookmark(self.path, self.size, saved.resume_point).batch
 
     async def __aenter__(self) -> Self:
-        reread = None
+        options, reread = self._options, None
         if self.size is not None:
-            self._file = self._resources.enter_context(self._open())
-            reread = partial(read_again, self._file, self._file.tell())
-        self._reader = TableReader(self._options, payload=self._payload, reread=reread)
+            with errors_named(self.path), ExitStack() as opened:
+                self._file = opened.enter_context(self._open())
+                self._stored = StoredTable(self._file, options)
+                self._resources.push(opened.pop_all())
+            options, reread = self._stored.options, self._stored.chunks
+        self._reader = TableReader(options, payload=self._payload, reread=reread)
         self._resources.enter_context(closing(self._reader))
         return self
 
@@ -113,13 +117,13 @@ class FileSource(Source):
             async for items in self._read_pipe():
                 yield items
         else:
-            while chunk := self._file.read(CHUNK_BYTES):
-                yield self._feed(chunk)
+            for chunk in self._resources.enter_context(closing(self._stored.chunks())):
+                yield self._feed(chunk, self._file.tell())
         for items in self._reader.finish():
             yield items
 
-    def _feed(self, chunk: bytes) -> list[Input]:
-        self.position += len(chunk)
+    def _feed(self, chunk: bytes, position: int) -> list[Input]:
+        self.position = position
         if self._progress is not None:
             self._progress(self.position, self.size)
         return self._reader.feed(chunk)
@@ -137,7 +141,7 @@ class FileSource(Source):
             if not was_waiting:
                 held_since = now
             if chunk:
-                yield self._feed(chunk)
+                yield self._feed(chunk, self.position + len(chunk))
             if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.empty():
                 yield reader.hurry(now - held_since)
             if reader.tally and not pipe.ended and reports.admits("tally"):
@@ -148,7 +152,7 @@ class _Pipe:
     """Read by a thread of its own, since not every platform can wait for a pipe on the event loop."""
 
     def __init__(self, open_file: Callable[[], BinaryIO]) -> None:
-        self._chunks: queue.Queue[bytes | OSError] = queue.Queue(CHUNK_BYTES // _PIPE_READ_BYTES)
+        self._chunks: queue.Queue[bytes | Exception] = queue.Queue(CHUNK_BYTES // _PIPE_READ_BYTES)
         self._arrived = asyncio.Event()
         self._closed = False
         self.ended = False
@@ -156,17 +160,19 @@ class _Pipe:
         threading.Thread(target=self._pump, args=(open_file, wake), daemon=True).start()
 
     def _pump(self, open_file: Callable[[], BinaryIO], wake: Callable[[], object]) -> None:
-        def hand_over(chunk: bytes | OSError) -> None:
+        def hand_over(chunk: bytes | Exception) -> None:
             self._chunks.put(chunk)
             with suppress(RuntimeError):  # the loop has ended
                 wake()
 
         try:
             with open_file() as file:
-                while not self._closed and (chunk := file.read(_PIPE_READ_BYTES)):
+                for chunk in pipe_chunks(file, _PIPE_READ_BYTES):
                     hand_over(chunk)
+                    if self._closed:
+                        break
             hand_over(b"")
-        except OSError as error:
+        except (OSError, UserError) as error:
             hand_over(error)
 
     def empty(self) -> bool:
@@ -184,7 +190,7 @@ class _Pipe:
         data = b""
         for _ in range(self._chunks.qsize()):
             chunk = self._chunks.get()
-            if isinstance(chunk, OSError):
+            if isinstance(chunk, Exception):
                 raise chunk
             self.ended = not chunk
             data += chunk

@@ -16,7 +16,7 @@ from streamsmooth.formats.output.encoders import Value, each_output, encode_infl
 from streamsmooth.records import Output, OutputBlock, Result, TimeStyle
 from streamsmooth.values.times import format_time
 
-FORMATS = ("csv", "jsonl", "influx")
+FORMATS = ("csv", "jsonl", "influx", "parquet")
 
 _BY_EXTENSION = {
     ".jsonl": "jsonl",
@@ -24,8 +24,9 @@ _BY_EXTENSION = {
     ".json": "jsonl",
     ".influx": "influx",
     ".lp": "influx",
+    ".parquet": "parquet",
 }
-_NOT_WRITTEN = (".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip", ".png")
+_NOT_WRITTEN = (".tsv", ".xlsx", ".xls", ".ods", ".gz", ".bz2", ".xz", ".zip", ".png")
 _ROWS_WORTH_COLUMNS = 8
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@\uff0b\uff0d\uff1d\uff20]")
 _PLAIN_NUMBER = re.compile(r"-\d+(?:\.\d+)?(?:[eE][-+]?\d+)?", re.ASCII)
@@ -39,10 +40,14 @@ _json = msgspec.json.Encoder(enc_hook=float).encode
 def format_for(path: str, format: str | None) -> str:
     extension = PurePath(path).suffix.lower()
     if format is None and extension in _NOT_WRITTEN:
-        raise UserError(f"cannot write {extension} files. Use a name that ends in .csv, .jsonl or .influx")
+        raise UserError(
+            f"cannot write {extension} files. Use a name that ends in .csv, .jsonl, .influx or .parquet"
+        )
     format = "jsonl" if format == "json" else format
     if format is not None and format not in FORMATS:
-        raise UserError(f"a file's format is csv, jsonl or influx, not {format!r}")
+        raise UserError(f"a file's format is csv, jsonl, influx or parquet, not {format!r}")
+    if format == "parquet" and path in ("", "-", "/dev/stdout"):
+        raise UserError("Parquet is written only to a file: name one with --to")
     return format or _BY_EXTENSION.get(extension, "csv")
 
 
@@ -54,7 +59,7 @@ class Writer:
 
     def __init__(self, format: str, columns: Sequence[str] = (), *, interleave: bool = True) -> None:
         self.format, self._interleave = format, interleave
-        self.columns = dict.fromkeys(columns if format == "csv" else ())
+        self.columns = dict.fromkeys(columns if format in ("csv", "parquet") else ())
         self.left_out: dict[str, None] = {}
         self._fixed = False
 
@@ -95,7 +100,7 @@ class Writer:
                 self._add_columns(_first_record(result))
         lines = [line for result in results for line in self._lines(result)]
         if self._interleave and len({result.key for result in results}) > 1:
-            lines = [lines[index] for index in _in_order_of_time(results)]
+            lines = [lines[index] for index in in_order_of_time(results)]
         return b"\n".join([*filter(None, lines), b""])
 
     def _add_columns(self, names: Iterable[str]) -> None:
@@ -131,7 +136,7 @@ def _first_record(result: Result) -> dict[str, Value]:
     return output_dict(result)
 
 
-def _in_order_of_time(results: Sequence[Result]) -> list[int]:
+def in_order_of_time(results: Sequence[Result]) -> list[int]:
     """Interleave the sensors again, as they were in the input, but keep each one's own order."""
     latest: dict[str | None, float] = {}
     times: list[float] = []

@@ -6,7 +6,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import BinaryIO
@@ -15,9 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.containers import StoredTable, pipe_chunks
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
-from streamsmooth.formats.table.tally import Tally, log
+from streamsmooth.formats.table.tally import Tally
 from streamsmooth.records import Block, Input, Record, Unusable
 from streamsmooth.values.durations import elapsed
 from streamsmooth.values.text import listed
@@ -32,6 +32,7 @@ class Table:
     series: list[Block]
     time_name: str | None  # None if the times are row numbers, or multiples of dt
     units: dict[str, str]  # of the columns whose unit is not part of their name
+    dt: float | None = None  # with no time column: the spacing that was given, or that the file states
 
     def single(self) -> Block:
         if len(self.series) > 1:
@@ -41,7 +42,7 @@ class Table:
 
 
 def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x: bool = False) -> Table:
-    """Read delimited text or JSON Lines from a file, or from standard input if `path` is "-".
+    """Read a table or JSON Lines from a file, or from standard input if `path` is "-".
 
     With `guess_x`, a table that has no time is read against its column x, or the first of two.
     """
@@ -49,10 +50,12 @@ def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x
     with ExitStack() as stack:
         stack.enter_context(errors_named(path))
         file = sys.stdin.buffer if str(path) == STANDARD_STREAM else stack.enter_context(open(path, "rb"))
-        reread = partial(read_again, file, file.tell()) if is_regular(file) else None
-        reader = stack.enter_context(closing(TableReader(options, reread=reread, guess_x=guess_x)))
+        stored = StoredTable(file, options) if is_regular(file) else None
+        reread = stored.chunks if stored else None
+        reader = TableReader(stored.options if stored else options, reread=reread, guess_x=guess_x)
+        stack.enter_context(closing(reader))
         sensors: dict[str | None, list[Block]] = {}
-        for chunk in iter(partial(file.read, CHUNK_BYTES), b""):
+        for chunk in stored.chunks() if stored else pipe_chunks(file, CHUNK_BYTES):
             _collect(reader.feed(chunk), sensors, reader.tally)
         for items in reader.finish():
             _collect(items, sensors, reader.tally)
@@ -61,23 +64,8 @@ def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x
         series = [block for block in series if block.values]
         if not series:
             raise UserError("no row has both a time and a value")
-        if not timed:
-            spacing = f"rows are {options.dt:g} s apart" if options.dt else "using the row number (see --dt)"
-            log.info("no time column: %s", spacing)
-        return Table(series, (reader.time_name or "time") if timed else None, reader.units)
-
-
-def read_again(file: BinaryIO, offset: int) -> Iterator[bytes]:
-    """The file from `offset` on, without moving its position."""
-    while True:
-        position = file.tell()
-        file.seek(offset)
-        chunk = file.read(CHUNK_BYTES)
-        file.seek(position)
-        if not chunk:
-            return
-        offset += len(chunk)
-        yield chunk
+        time_name = reader.time_name or ("time" if timed and reader.dt == options.dt else None)
+        return Table(series, time_name, reader.units, None if time_name else reader.dt)
 
 
 def is_regular(file: BinaryIO) -> bool:
@@ -101,7 +89,7 @@ def _collect(items: list[Input], sensors: dict[str | None, list[Block]], tally: 
     for item in items:
         if isinstance(item, Unusable):
             tally.note("line", f"dropped ({item.reason.replace('_', ' ')})", item.detail)
-        else:
+        elif isinstance(item, Record | Block):
             by_key.setdefault(item.key, []).append(item)
     for key, readings in by_key.items():
         blocks = sensors.setdefault(key, [])
@@ -116,7 +104,7 @@ def _as_block(records: list[Record]) -> Block:
     names = dict.fromkeys(name for record in records for name in record.values)
     values = {name: np.array([record.values.get(name) for record in records], np.float64) for name in names}
     time = None if first.time is None else np.array([record.time for record in records], np.float64)
-    return Block(values, time, first.key, None, first.time_style)
+    return Block(values, time, first.key, None, first.time_style, units=records[-1].units)
 
 
 def _length(block: Block) -> int:
@@ -147,4 +135,4 @@ def _join(blocks: list[Block], timed: bool, dt: float, tally: Tally) -> Block:
         tally.add("row", "reordered: the time was earlier than in a row above", count=late)
         order = np.argsort(time, kind="stable")
         time, values = time[order], {name: column[order] for name, column in values.items()}
-    return Block(values, time, blocks[0].key, None, blocks[0].time_style)
+    return Block(values, time, blocks[0].key, None, blocks[0].time_style, units=blocks[-1].units)

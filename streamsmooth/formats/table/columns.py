@@ -1,38 +1,34 @@
 """Which of a table's columns are its time, its keys and its fields."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import Kind, kind_of
-from streamsmooth.formats.table.layout import TableLayout, usual_kind
+from streamsmooth.formats.table.cells import Kind, is_counter, kind_of, usual_kind
+from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.names import find_column, is_unit
 from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.formats.table.settings import StatedSpacing
 from streamsmooth.formats.table.tally import log
-from streamsmooth.values.dates import COMPACT_CLOCK, MOMENT, is_compact
-from streamsmooth.values.missing import is_missing
+from streamsmooth.formats.table.time_columns import asked_time, evident_time, rising_axis
+from streamsmooth.formats.table.time_parts import Part, Parts
+from streamsmooth.formats.table.time_signs import Sample
 from streamsmooth.values.numbers import read_number
-from streamsmooth.values.text import listed, quoted, tidy
-from streamsmooth.values.time_names import (
-    EPOCH_2001,
-    NO_TIME,
-    TimeName,
-    is_temperature,
-    is_time_name,
-    temperature_notice,
-    time_name,
-    time_unit_in,
-)
+from streamsmooth.values.text import listed, quoted
+from streamsmooth.values.time_names import NO_TIME
 
-_EPOCH_2001_TO_2096 = (1e9, 4e9)
+_ROWS_THAT_SHOW_ROLES = 300
+_LIST = re.compile(r"\d{1,3}(?:,\d{1,3}){2,}")
+_THOUSANDS = re.compile(r"\d\d?(?:,\d{3})+")
 
 
 @dataclass(slots=True)
 class Roles:
     """Column indexes."""
 
-    time: list[int]  # several for a date, a time of day and AM or PM
-    time_is_number: bool
+    time: Parts
+    spacing: StatedSpacing | None  # in place of a time column
     keys: list[int]
     fields: list[int]
     numeric: list[int]  # whether asked for or not
@@ -44,34 +40,37 @@ class Roles:
 
 def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> Roles:
     names = layout.names
-    columns = [list(column) for column in zip(*layout.sample[:300], strict=True)]
+    columns = [list(column) for column in zip(*layout.sample[:_ROWS_THAT_SHOW_ROLES], strict=True)]
     kinds = [Kind.WORDS if _holds_ids(column) else usual_kind(column) for column in columns]
     keys = [find_column(name, names, "--key") for name in options.keys]
     fields = list(dict.fromkeys(find_column(name, names, "--field") for name in options.fields))
-    time = _find_time(layout, columns, kinds, options, taken=keys + fields)
-    if guess_x and not time and options.time is None and options.dt is None:
-        time = _find_x(names, kinds, keys, fields)
-    others = [index for index in range(len(names)) if index not in time and index not in keys]
+    sample = Sample(names, layout.units, columns, kinds, bool(layout.header_line))
+    time, spacing = _find_time(sample, layout.spacings, options, keys + fields, guess_x)
+    others = [i for i in range(len(names)) if i not in (*time.values(), *keys) and i not in layout.beside]
     numeric = [index for index in others if kinds[index] is Kind.NUMBER]
+    lists = [index for index in numeric if holds_lists(columns[index]) and index not in fields]
+    if len(lists) < len(numeric) and lists and options.decimal is None:
+        numeric = [index for index in numeric if index not in lists]
+        if not fields:
+            log.info(
+                "taken as lists, not as numbers (unless --field names them): %s",
+                listed([names[i] for i in lists]),
+            )
     for index in fields:
         if kinds[index] is Kind.MOMENT:
             raise UserError(f"column {quoted(names[index])} holds dates or times; --field needs numbers")
     words = [index for index in others if kinds[index] is Kind.WORDS and index not in fields]
-    sparse = [
-        index for index in words if 2 * sum(map(bool, map(str.strip, columns[index]))) <= len(columns[0])
-    ]
+    sparse = [index for index in words if 2 * sum(map(bool, map(str.strip, columns[index]))) <= len(sample)]
     empty = [index for index in others if kinds[index] is Kind.MISSING and index not in fields]
     if not fields and not numeric:  # a sensor that has not given its first reading yet
         fields, empty = [index for index in empty if not names[index].isdigit()], []
     return Roles(
         time,
-        len(time) == 1
-        and kinds[time[0]] is not Kind.MOMENT
-        and not _holds_compact_dates(names[time[0]], columns[time[0]]),
+        spacing,
         keys,
         fields or numeric,
         numeric,
-        [index for index in numeric if _is_counter(columns[index])],
+        [index for index in numeric if is_counter(columns[index])],
         sparse + empty,
         [index for index in words if index not in sparse],
         [] if fields else empty + [index for index in words if not _holds_ids(columns[index])],
@@ -79,103 +78,46 @@ def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> R
 
 
 def _find_time(
-    layout: TableLayout, columns: list[list[str]], kinds: list[Kind], options: TableOptions, taken: list[int]
-) -> list[int]:
-    names = layout.names
-    asked = options.time
-    if asked is not None and asked.casefold() == NO_TIME:
-        return []
-    if asked is not None:
-        pair = "+" in asked and not any(name.casefold().startswith(asked.casefold()) for name in names)
-        chosen = [
-            find_column(name.strip(), names, "--time") for name in (asked.split("+") if pair else [asked])
-        ]
-        _require_times(chosen[0], names, columns, kinds)
-        return chosen if pair else _with_partners(chosen[0], names, columns, kinds)
-    free = [index for index in range(len(names)) if index not in taken]
-    temperatures = [index for index in free if _holds_temperatures(names[index], names, columns[index])]
-    free = [index for index in free if index not in temperatures]
-    named = [index for index in free if _is_named_time(names[index], columns[index])]
-    written = [i for i in free if kinds[i] is Kind.MOMENT or _is_compact_date(names[i], columns[i])]
-    written.sort(key=lambda index: index not in named)
-    numbers = [index for index in free if kinds[index] is Kind.NUMBER and index not in written]
-    candidates = [_with_partners(index, names, columns, kinds) for index in written]
-    candidates += [[i] for i in numbers if i in named and (not written or _is_one_way(columns[i]))]
-    if not candidates:
-        unnamed = [index for index in numbers if layout.header is None and _is_epoch(columns[index])]
-        capital_t = [index for index in numbers if names[index] == "T" and len(columns[index]) > 2]
-        candidates = [[index] for index in unnamed + capital_t if _is_one_way(columns[index])]
-    if not candidates:
-        for index in named:
-            if kinds[index] is Kind.WORDS:
-                _require_times(index, names, columns, kinds)
-        for index in temperatures:
-            log.info("%s", temperature_notice(names[index]))
-        return []
-
-    def resolution(indexes: list[int]) -> int:
-        distinct = len(set(zip(*(columns[index] for index in indexes), strict=True)))
-        return min(distinct, len(columns[0]) * 9 // 10 + 1)
-
-    return max(candidates, key=resolution)
-
-
-def _is_named_time(name: str, column: list[str]) -> bool:
-    """t_in and t_min may be temperatures, which go up and down."""
-    kind = time_name(name)
-    if kind is TimeName.DOUBTFUL and not name[1:2].isalpha():
-        return _is_one_way(column)
-    return kind is not TimeName.NO
-
-
-def _holds_temperatures(name: str, names: list[str], column: list[str]) -> bool:
-    """Beside h, a t is still the time if it holds dates, or counts up from 0 as beside a height."""
-    if not is_temperature(name, names) or usual_kind(column) is not Kind.NUMBER:
-        return False
-    numbers = _numbers(column)
-    counts_up = len(numbers) > 1 and numbers[0] == 0 and all(a < b for a, b in pairwise(numbers))
-    return not counts_up and numbers[0] < EPOCH_2001
-
-
-def _find_x(names: list[str], kinds: list[Kind], keys: list[int], fields: list[int]) -> list[int]:
-    numeric = [index for index, kind in enumerate(kinds) if kind is Kind.NUMBER and index not in keys]
-    named = [index for index in numeric if names[index].casefold() == "x" and len(numeric) > 1]
-    candidates = named or numeric[: len(numeric) == 2]
-    return [index for index in candidates if index not in fields][:1]
-
-
-def _require_times(index: int, names: list[str], columns: list[list[str]], kinds: list[Kind]) -> None:
-    if kinds[index] in (Kind.WORDS, Kind.MISSING):
-        raise UserError(
-            f"column {quoted(names[index])} holds {quoted(columns[index][0])}, which is not read as a time. "
-            f"Write times like 2024-01-31 13:45:00, name another of {listed(names)} with --time, "
-            "or pass --time none"
+    sample: Sample, spacings: list[StatedSpacing], options: TableOptions, taken: list[int], guess_x: bool
+) -> tuple[Parts, StatedSpacing | None]:
+    free = [index for index in range(len(sample.names)) if index not in taken]
+    if options.time is not None and options.time.casefold() != NO_TIME:
+        return asked_time(sample, options.time, free), None
+    time = evident_time(sample, free, has_dt=options.dt is not None) if options.time is None else {}
+    if time or options.dt is not None:
+        return time, None
+    spacing = spacings[0] if len(spacings) == 1 else None
+    if options.time is None:
+        x = _find_x(sample, free, len(taken) - len(options.keys)) if guess_x else None
+        if x is not None and not (spacing and is_counter(sample.columns[x])):
+            return {Part.NUMBER: x}, None
+        time = rising_axis(sample, free, spacing)
+    if len(spacings) > 1 and not time:
+        log.warning(
+            "the header states several spacings, so none is used: %s", listed([s.source for s in spacings])
         )
+    return time, None if time else spacing
 
 
-def _with_partners(index: int, names: list[str], columns: list[list[str]], kinds: list[Kind]) -> list[int]:
-    """A date goes with the nearest time of day, and a time of day with the AM or PM after it."""
+def _find_x(sample: Sample, free: list[int], fields: int) -> int | None:
+    """The column x, or the first of two."""
+    numeric = [index for index in free if sample.kinds[index] is Kind.NUMBER]
+    named = [
+        index for index in numeric if sample.names[index].casefold() == "x" and len(numeric) + fields > 1
+    ]
+    is_first = (
+        len(numeric) + fields == 2 and numeric[:1] == [sample.kinds.index(Kind.NUMBER)] if numeric else False
+    )
+    return named[0] if named else numeric[0] if is_first else None
 
-    def parts(column: int) -> tuple[bool, bool]:
-        if kinds[column] is not Kind.MOMENT:
-            if _is_compact_date(names[column], columns[column]):
-                return True, len(columns[column][0].strip()) > 8
-            return False, _is_compact_clock(names[column], columns[column])
-        found = [match for cell in columns[column][:20] if (match := MOMENT.fullmatch(tidy(cell)))]
-        return any(match["date"] for match in found), any(match["hour"] for match in found)
 
-    date_only, clock_only = (True, False), (False, True)
-    chosen = [index]
-    if parts(index) in (date_only, clock_only):
-        partners = [other for other in range(len(columns)) if parts(other) == parts(index)[::-1]]
-        chosen += sorted(partners, key=lambda other: (kinds[other] is not Kind.MOMENT, abs(other - index)))[
-            :1
-        ]
-        chosen.sort(key=lambda column: parts(column) == clock_only)
-    after = chosen[-1] + 1
-    if parts(chosen[-1])[1] and after < len(columns) and tidy(columns[after][0]).upper() in ("AM", "PM"):
-        chosen.append(after)
-    return chosen
+def holds_lists(cells: Iterable[str]) -> bool:
+    """'118,117,119' may be a number or three. It is one if the column has others that are plainly numbers."""
+    written = {cell.strip() for cell in cells if kind_of(cell) is not Kind.MISSING}
+    if not any(map(_LIST.fullmatch, written)):
+        return False
+    is_flawed = any(_LIST.fullmatch(cell) and kind_of(cell) is Kind.WORDS for cell in written)
+    return is_flawed or all(_LIST.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for cell in written)
 
 
 def _holds_ids(column: list[str]) -> bool:
@@ -183,42 +125,3 @@ def _holds_ids(column: list[str]) -> bool:
     numbers = [read_number(cell) for cell in set(column[:50]) if kind_of(cell) is Kind.NUMBER]
     endings = {number.unit for number in numbers if number and number.unit}
     return sum(not is_unit(ending) for ending in endings) > 1
-
-
-def _numbers(column: list[str]) -> list[float]:
-    found = [read_number(cell) for cell in column if kind_of(cell) is Kind.NUMBER]
-    return [(number.comma if number.point is None else number.point) or 0.0 for number in found if number]
-
-
-def _is_one_way(column: list[str]) -> bool:
-    steps = {(later > earlier) - (later < earlier) for earlier, later in pairwise(_numbers(column))}
-    return not steps >= {1, -1}
-
-
-def _is_counter(column: list[str]) -> bool:
-    steps = [abs(later - earlier) for earlier, later in pairwise(_numbers(column))]
-    return steps.count(1) > 0.9 * len(steps)
-
-
-def _is_epoch(column: list[str]) -> bool:
-    low, high = _EPOCH_2001_TO_2096
-    numbers = _numbers(column)
-    return any(low * scale < min(numbers) and max(numbers) < high * scale for scale in (1, 1e3, 1e6, 1e9))
-
-
-def _is_compact_date(name: str, column: list[str]) -> bool:
-    """20240131 and 20240131134500 look like numbers, but are dates in a column that is named for one."""
-    return is_time_name(name) and _holds_compact_dates(name, column)
-
-
-def _holds_compact_dates(name: str, column: list[str]) -> bool:
-    cells = [cell.strip() for cell in column[:20] if not is_missing(cell)]
-    return bool(cells) and not time_unit_in(name) and all(is_compact(cell, name) for cell in cells)
-
-
-def _is_compact_clock(name: str, column: list[str]) -> bool:
-    """Beside a date, so are 1345 and 134500 times of day, if all have as many digits."""
-    cells = [cell.strip() for cell in column if cell.strip()]
-    if not is_time_name(name) or time_unit_in(name) or len({len(c.partition(".")[0]) for c in cells}) != 1:
-        return False
-    return all(COMPACT_CLOCK.fullmatch(cell) for cell in cells)

@@ -2,55 +2,57 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
+from operator import itemgetter
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.body import Body
 from streamsmooth.formats.table.cells import Kind, kind_of
-from streamsmooth.formats.table.columns import Roles
+from streamsmooth.formats.table.columns import Roles, holds_lists
 from streamsmooth.formats.table.layout import TableLayout
+from streamsmooth.formats.table.names import unit_after_comma
 from streamsmooth.formats.table.numbers import NumberColumn
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty, split_plain
+from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
-from streamsmooth.formats.table.text import Lines
+from streamsmooth.formats.table.time_parts import Part
 from streamsmooth.formats.table.times import NumericTime, WrittenTime
 from streamsmooth.records import SECONDS, Block
+from streamsmooth.values.durations import elapsed
 from streamsmooth.values.names import key_level
 from streamsmooth.values.text import listed, quoted
 
 SENSOR_NAME = re.compile(
-    r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name)"
+    r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name"
+    r"|field|measurement|variable|parameter|metric)"
 )
-_SUMMARY = re.compile(r"(?i)\W*(?:(?:grand )?totals?|sum|summe|average|mean|min|max|count)\W*")
-_ROWS_THAT_SHOW_A_FORMAT = 5
+_DOTTED_DATE = re.compile(r"\s*\d\d?\.\d\d?\.\d\d")
 
 
 class DelimitedTable:
-    """Lines are `split` into cells, which it can `learn` from, and `convert` once nothing is `in_doubt`."""
+    """Its `body` gives cells, which it can `learn` from, and `convert` once nothing is `in_doubt`."""
 
     def __init__(self, layout: TableLayout, roles: Roles, options: TableOptions) -> None:
         self._layout = layout
         self._options = options
         self._roles = roles
+        self.body = Body(layout, roles, chosen=options.header_line is not None)
+        self.spacing = roles.spacing
         self._numbers = {index: self._number_column(index) for index in {*roles.numeric, *roles.fields}}
         self._fields = [self._numbers[index] for index in roles.fields]
         self._time: NumericTime | WrittenTime | None = None
-        if roles.time_is_number:
-            numbers = self._numbers[roles.time[0]] = self._number_column(roles.time[0])
-            self._time = NumericTime(numbers, layout.units[numbers.index], options)
+        if Part.NUMBER in roles.time:
+            numbers = self._numbers[roles.time[Part.NUMBER]] = self._number_column(roles.time[Part.NUMBER])
+            self._time = NumericTime(numbers, roles.time, layout, options)
         elif roles.time:
-            self._time = WrittenTime(roles.time, " ".join(layout.names[i] for i in roles.time), options)
-        self._sensor_columns = {
-            index: set[str]()
-            for index in roles.labels + roles.numeric
-            if not roles.keys and index not in roles.counters and SENSOR_NAME.fullmatch(layout.names[index])
-        }
+            self._time = WrittenTime(roles.time, layout, options)
+        self._sensor_columns = {index: set[str]() for index in self._find_sensor_columns()}
         self._without_numbers = {field.name for field in self._fields}
-        self._header_names = {cell for cell in layout.header or () if kind_of(cell) is Kind.WORDS}
-        self._usual_labels = {cell for cell, n in Counter(row[0] for row in layout.sample).items() if n > 1}
-        self._last_is_sparse = 2 * sum(bool(row[-1].strip()) for row in layout.sample) < len(layout.sample)
+        self._rows_given = Counter[str | None]()
+        self._field_units = self._units_of_fields()
         self._announce()
 
     @property
@@ -61,100 +63,47 @@ class DelimitedTable:
     def units(self) -> dict[str, str]:
         """Those that stand in a row of their own, or in the cells."""
         found = {column.name: column.unit or self._layout.units[i] for i, column in self._numbers.items()}
-        return {name: unit.strip("()[]") for name, unit in found.items() if kind_of(unit) is Kind.WORDS}
+        return {name: unit for name, unit in found.items() if unit}
+
+    def _units_of_fields(self) -> dict[str, str] | None:
+        stated = self.units
+        found = {field.name: stated.get(field.name) or unit_after_comma(field.name) for field in self._fields}
+        return {name: unit for name, unit in found.items() if unit} or None
 
     def _number_column(self, index: int) -> NumberColumn:
         sample = [row[index] for row in self._layout.sample[:50]]
         return NumberColumn(index, self._layout.names[index], sample, self._options.decimal)
 
+    def _distinct(self, indexes: Iterable[int]) -> int:
+        return len(set(map(itemgetter(*indexes), self._layout.sample)))
+
+    def _find_sensor_columns(self) -> list[int]:
+        """By their names, or because they are what tells apart rows with one time."""
+        roles, rows = self._roles, len(self._layout.sample)
+        if roles.keys:
+            return []
+        times = list(roles.time.values())
+        if times and 3 * self._distinct(times) <= 2 * rows:
+            for index in roles.labels:
+                if self._distinct([*times, index]) == rows > self._distinct([index]):
+                    return [index]
+        possible = [index for index in roles.labels + roles.numeric if index not in roles.counters]
+        return [index for index in possible if SENSOR_NAME.fullmatch(self._layout.names[index])]
+
     def _announce(self) -> None:
-        if self._layout.header is None and len(self._layout.names) > 1:
-            log.info("no header: columns go by their number, 1 to %d", len(self._layout.names))
-        if self._time and self._options.time is None:
-            unused = "; --dt is not used (to use it, pass --time none)" if self._options.dt else ""
-            log.info("time: column %s%s", quoted(self._time.name), unused)
-        if self._time and len(self._roles.time) == 1 and not self._roles.keys:
-            stamps = [row[self._roles.time[0]] for row in self._layout.sample]
-            if not self._roles.time_is_number and 2 * len(set(stamps)) < len(stamps):
-                log.warning(
-                    "most rows share their time with another, and count as one instant. If they follow each "
-                    "other evenly, pass --time none and --dt; if they are several sensors, --key"
-                )
+        if isinstance(self._time, WrittenTime) and self._options.time is None:
+            names = [self._layout.names[index] for index in self._roles.time.values()]
+            log.info("time: column%s %s", "s" * (len(names) > 1), listed(names))
+        if self._time and self._options.time is None and self._options.dt:
+            log.info("the table has a time, so --dt is not used (to use it, pass --time none)")
+        shares_times = self._time and 2 * self._distinct(self._roles.time.values()) < len(self._layout.sample)
+        if isinstance(self._time, WrittenTime) and shares_times and not self._roles.keys:
+            log.warning(
+                "most rows share their time with another, and count as one instant. If they follow each "
+                "other evenly, pass --time none and --dt; if they are several sensors, --key"
+            )
         if self._fields and [field.name for field in self._fields] != list(self._options.fields):
             log.info("field%s: %s", "s" * (len(self._fields) > 1), listed([f.name for f in self._fields]))
-
-    def split(self, lines: Lines, tally: Tally) -> Cells:
-        layout = self._layout
-        cells = None if lines.unfinished else split_plain(lines, layout.dialect)
-        if cells is not None and cells.width == layout.row_width:
-            first = cells.column(0)
-            repeats_header = not self._header_names.isdisjoint(first)
-            if not repeats_header and (self._time or not _SUMMARY.fullmatch(first[-1])):
-                return cells
-        width = len(layout.names)
-        flat: list[str] = []
-        numbers = []
-        empty_rows = 0
-        for number, line in enumerate(lines.texts, lines.first_number):
-            row = layout.dialect.split(line)
-            if is_empty(row, line):
-                empty_rows += 1
-                continue
-            if empty_rows and flat and self._time is None:  # with no time, a gap shifts all that follows
-                tally.add("empty row", "skipped, not taken as missing", count=empty_rows)
-            empty_rows = 0
-            is_last = lines.unfinished and number == lines.first_number + len(lines.texts) - 1
-            fate = (
-                "dropped as cut short"
-                if is_last and self._is_cut(row, line)
-                else self._fault(row, line, number)
-            )
-            if fate:
-                tally.add("line", fate, number, line)
-            else:
-                flat += row if len(row) == width else (row + [""] * width)[:width]
-                numbers.append(number)
-        return Cells(flat, width, numbers)
-
-    def _fault(self, row: list[str], line: str, number: int) -> str:
-        layout = self._layout
-        if is_comment(line):
-            return "skipped as a comment"
-        if row[0] in self._header_names and all(kind_of(cell) in (Kind.WORDS, Kind.MISSING) for cell in row):
-            if " ".join(row).split() == " ".join(layout.header or ()).split():
-                return "skipped as a repeat of the header"
-            raise UserError(
-                f"line {number} is a second header, with other columns: {quoted(line)}. "
-                "Give each table a file of its own"
-            )
-        if len(row) > len(layout.names) and self._overflows(row):
-            return f"dropped for having more than {len(layout.names)} cells"
-        if len(row) < layout.row_width and layout.dialect.delimiter == SPACES:
-            return f"dropped for having fewer than {layout.row_width} cells"
-        if _SUMMARY.fullmatch(row[0]) and row[0] not in self._usual_labels and 0 not in self._roles.keys:
-            return "skipped as a summary"
-        return ""
-
-    def _overflows(self, row: list[str]) -> bool:
-        """An unquoted '1,234.5' pushes a cell past the end, or a number into a column of notes."""
-        last = len(self._layout.names) - 1
-        pushed = len(row) > self._layout.row_width and self._last_is_sparse
-        return bool("".join(row[last + 1 :]).strip()) or (pushed and kind_of(row[last]) is Kind.NUMBER)
-
-    def _is_cut(self, row: list[str], line: str) -> bool:
-        """Whether a last line with no line end is shorter than a finished one would be."""
-        if line.count('"') % 2 and re.search(r'(?:^|[,;\t|]) *"[^"]*$', line):
-            return True
-        if len(row) != self._layout.row_width:
-            return len(row) < self._layout.row_width
-        earlier = [cells[len(row) - 1].strip() for cells in self._layout.sample[:-1]]
-        earlier = [cell for cell in earlier if kind_of(cell) in (Kind.NUMBER, Kind.MOMENT)]
-        last = row[-1].strip()
-        enough = 2 if earlier and kind_of(earlier[0]) is Kind.MOMENT else _ROWS_THAT_SHOW_A_FORMAT
-        if len(earlier) < enough or (last and kind_of(last) is Kind.MISSING):
-            return False
-        lengths = set(map(_fixed_part, earlier))
-        return len(lengths) == 1 and _fixed_part(last) < lengths.pop()
 
     def _used_numbers(self) -> list[NumberColumn]:
         return self._fields + ([self._time.numbers] if isinstance(self._time, NumericTime) else [])
@@ -173,16 +122,23 @@ class DelimitedTable:
             for column in used:
                 column.follow(marks, self._layout.dialect.delimiter == ",")
 
+    def _has_comma_habits(self) -> bool:
+        """Semicolons and dates such as 14.02.2025 are the habits of those who write a decimal comma."""
+        stamp = self._roles.time.get(Part.STAMP)
+        is_dotted = stamp is not None and _DOTTED_DATE.match(self._layout.sample[0][stamp]) is not None
+        return is_dotted and self._layout.dialect.delimiter == ";"
+
     def _adopt_late_fields(self, cells: Cells) -> None:
         for index in list(self._roles.unseen):
             texts = set(cells.column(index))
             if len(texts) > 1000:
                 texts = set(cells.column(index)[-200:])
             kinds = list(map(kind_of, texts))
-            if kinds.count(Kind.NUMBER) > kinds.count(Kind.WORDS):
+            if kinds.count(Kind.NUMBER) > kinds.count(Kind.WORDS) and not holds_lists(texts):
                 self._roles.unseen.remove(index)
                 self._numbers[index] = self._number_column(index)
                 self._fields.append(self._numbers[index])
+                self._field_units = self._units_of_fields()
                 log.info("field: %s, whose numbers begin late", quoted(self._layout.names[index]))
 
     @property
@@ -193,12 +149,14 @@ class DelimitedTable:
     def has_default(self) -> bool:
         """Whether `decide` would succeed."""
         doubted = [column for column in self._used_numbers() if column.in_doubt]
-        return all(column.has_default for column in doubted) and not (self._time and self._time.in_doubt)
+        return all(column.has_default(self._has_comma_habits()) for column in doubted) and not (
+            self._time and self._time.in_doubt
+        )
 
     def decide(self) -> None:
         """Settle what is in doubt without more evidence, or raise the error that names it."""
         for column in self._used_numbers():
-            column.decide()
+            column.decide(comma_habits=self._has_comma_habits())
         if isinstance(self._time, WrittenTime):
             self._time.decide()
 
@@ -216,7 +174,7 @@ class DelimitedTable:
             timeless = np.flatnonzero(np.isnan(time) & keep)
             if len(timeless):
                 row = timeless[0]
-                example = " ".join(cells.column(index)[row] for index in self._time.indexes)
+                example = " ".join(cells.column(index)[row] for index in self._roles.time.values())
                 tally.add(
                     "row",
                     "dropped for having no readable time",
@@ -227,17 +185,18 @@ class DelimitedTable:
                 keep[timeless] = False
         self._suggest_key(cells)
         style = self._time.style if self._time else SECONDS
-        return [
-            Block(
-                {name: column[rows] for name, column in values.items()},
-                None if time is None else time[rows],
-                key,
-                None,
-                style,
-            )
-            for key, rows in self._rows_by_key(cells, keep).items()
-            if len(rows)
-        ]
+        blocks = []
+        for key, rows in self._rows_by_key(cells, keep).items():
+            if len(rows):
+                columns = {name: column[rows] for name, column in values.items()}
+                times = self._stated_times(key, len(rows)) if time is None else time[rows]
+                blocks.append(Block(columns, times, key, None, style, units=self._field_units))
+                self._rows_given[key] += len(rows)
+        return blocks
+
+    def _stated_times(self, key: str | None, count: int) -> NDArray[np.float64] | None:
+        steps = np.arange(count, dtype=np.float64) + self._rows_given[key]
+        return elapsed(steps, self.spacing.seconds) if self.spacing else None
 
     def _event_rows(
         self, cells: Cells, values: dict[str, NDArray[np.float64]], tally: Tally
@@ -286,6 +245,11 @@ class DelimitedTable:
             )
         if len(empty) == len(self._fields):
             raise UserError(f"there is no number in {listed(empty)}. Choose another column with --field")
+        if not self._rows_given:
+            raise UserError(
+                f"every row was dropped; none has both a time and a value. Name another of "
+                f"{listed(self._layout.names)} with --time, or pass --time none and --dt"
+            )
         if empty:
             log.warning("there is no number in %s", listed(empty))
 
@@ -301,10 +265,3 @@ def _key(parts: tuple[str, ...]) -> str:
     if len(parts) == 1:
         return parts[0]
     return "/".join(map(key_level, parts)).rstrip("/")
-
-
-def _fixed_part(cell: str) -> int:
-    """The length of what a fixed format keeps the same: a number's decimals, or all of a time."""
-    if kind_of(cell) is Kind.MOMENT:
-        return len(cell)
-    return len(match[0]) if (match := re.search(r"[.,].*", cell)) else 0

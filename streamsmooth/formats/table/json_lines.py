@@ -7,12 +7,13 @@ import numpy as np
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.decoders import DEFAULT_DECODER
+from streamsmooth.formats.messages.paths import MAX_VALUES
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sensors
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import is_comment
 from streamsmooth.formats.table.text import Lines
-from streamsmooth.records import Block, Input, Unusable
+from streamsmooth.records import Block, Input, Record, Unusable
 from streamsmooth.values.durations import elapsed
 
 _LINES_THAT_SHOW_SENSORS = 1000
@@ -26,6 +27,7 @@ class JsonLines:
         self.time_name = options.time
         self._dt = options.dt
         self._timed = False
+        self._numeric: set[str] = set()
         self._has_reading = False
         self._first_fault = "there are no rows to read"
         self._sensors: dict[str, list[str]] | None = None if self._decoder.options.keys else {}
@@ -51,7 +53,20 @@ class JsonLines:
                 self._suggest_key(text, self._sensors)
             for item in self._decoder.decode(text.encode(errors="replace")):
                 items.append(self._checked(item, number))
+        if not self._decoder.options.fields:
+            self._drop_fields_without_numbers([item for item in items if isinstance(item, Record)])
         return items
+
+    def _drop_fields_without_numbers(self, records: list[Record]) -> None:
+        """A null may stand in for a text. As in a table, only a number makes a field."""
+        unproven = [record for record in records if not record.values.keys() <= self._numeric]
+        self._numeric.update(
+            name for record in unproven for name, x in record.values.items() if x is not None
+        )
+        for record in unproven:
+            record.values = {n: x for n, x in record.values.items() if n in self._numeric} or record.values
+        if len(self._numeric) > MAX_VALUES:
+            self._numeric.clear()
 
     def _checked(self, item: Input, number: int) -> Input:
         if isinstance(item, Block) and item.start is not None and (spacing := item.spacing or self._dt):

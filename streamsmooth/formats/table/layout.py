@@ -7,21 +7,41 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import Kind, kind_of
-from streamsmooth.formats.table.names import is_unit
+from streamsmooth.formats.table.boundaries import (
+    Heading,
+    Stretch,
+    filled_cells,
+    find_tables,
+    largest,
+    used_width,
+)
+from streamsmooth.formats.table.cells import VALUES, Kind, kind_of, usual_kind
+from streamsmooth.formats.table.header import (
+    MAX_NAME_CHARACTERS,
+    NAME_WITH_UNIT,
+    find_header,
+    names_and_units,
+    split_names,
+    units_among,
+)
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.formats.table.rows import ONE_COLUMN, SPACES, Dialect, is_comment, is_empty, uncommented
+from streamsmooth.formats.table.rows import (
+    ONE_COLUMN,
+    SEPARATOR_HINT,
+    SPACES,
+    Dialect,
+    is_comment,
+    is_empty,
+    uncommented,
+)
+from streamsmooth.formats.table.settings import StatedSpacing, columns_beside, stated_spacings
 from streamsmooth.values.missing import is_missing
-from streamsmooth.values.names import best_matches
-from streamsmooth.values.text import quoted
-from streamsmooth.values.time_names import is_time_name
 
 MAX_COLUMNS = 4096
-MAX_NAME_CHARACTERS = 1000
-_HEADER_ROWS = 5
-_VALUES = (Kind.NUMBER, Kind.MOMENT)
-_SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-_NAME_WITH_UNIT = re.compile(r'"[^"]*"|\S+(?: [(\[][^)\]]{0,60}[)\]])?')
+_RULE = re.compile(r"[-_]{5}")  # under the names; a missing value has fewer dashes
+_FORMAT_CODE = re.compile(r"\d+[a-z]")
+
+Rows = dict[int, list[str]]  # by the index of their line
 
 
 @dataclass(slots=True)
@@ -29,11 +49,14 @@ class TableLayout:
     dialect: Dialect
     names: list[str]  # a column without a name goes by its number
     units: list[str]  # from a row below the names
-    header: list[str] | None  # the cells as written, to know the row if it comes again
+    header_line: int  # from 1; 0 if there is none
     start: int  # the index of the first line of data
     sample: list[list[str]]  # the first rows, padded to the table's width
     row_width: int  # how many cells the rows usually have
-    skipped: list[str]  # titles, metadata and units
+    above: list[str]  # the lines above the data: titles, settings, names and units
+    beside: set[int]  # columns that hold settings
+    spacings: list[StatedSpacing]
+    earlier: list[Heading]  # of other tables above this one
 
 
 def find_layout(lines: Sequence[str], options: TableOptions) -> TableLayout | None:
@@ -45,16 +68,32 @@ def find_layout(lines: Sequence[str], options: TableOptions) -> TableLayout | No
     if not content:
         return None
     dialect = Dialect(options.separator or _find_delimiter([lines[index] for index in content]))
+    if dialect.delimiter == "\t" and _is_lined_up([lines[index] for index in [first - 1][:first] + content]):
+        dialect = Dialect("\t", runs=True)
     layout = _lay_out(lines, content, dialect, options)
-    if layout and dialect.delimiter == SPACES and layout.header is None:
+    if layout and dialect.delimiter == SPACES and not layout.header_line:
         joined = _lay_out(lines, content, Dialect(SPACES, whole_stamps=True), options)
-        if joined and joined.header is not None:
+        if joined and joined.header_line:
             return joined
     return layout
 
 
+def _is_lined_up(lines: list[str]) -> bool:
+    """Whether tabs pad the rows: each has a value for every name, but not in the names' places."""
+    rows = [line.split("\t") for line in lines]
+    body = rows[len(rows) // 2 :]
+    counts = {len(filled_cells(row)) for row in body}
+    if len(counts) > 1 or all(used_width(row) in counts for row in body):
+        return False
+    names = [row for row in rows if set(map(kind_of, filled_cells(row))) == {Kind.WORDS}]
+    return any(
+        len(filled_cells(row)) in counts and any(used_width(row) != used_width(each) for each in body)
+        for row in names
+    ) and all(used_width(row) == len(filled_cells(row)) or len(filled_cells(row)) in counts for row in names)
+
+
 def _find_delimiter(lines: list[str]) -> str:
-    if hint := _SEPARATOR_HINT.fullmatch(lines[0]):
+    if hint := SEPARATOR_HINT.fullmatch(lines[0]):
         return hint[1]
     filled = [line for line in lines if line.strip(",;|\t ")]
     body = filled[len(filled) // 2 :]
@@ -64,7 +103,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
     def share(delimiter: str) -> float:
         rows = [Dialect(delimiter).split(line)[:MAX_COLUMNS] for line in body]
-        return sum(len(row) > 1 and any(kind_of(cell) in _VALUES for cell in row) for row in rows) / len(rows)
+        return sum(len(row) > 1 and any(kind_of(cell) in VALUES for cell in row) for row in rows) / len(rows)
 
     def all_values(delimiter: str) -> int:
         rows = [Dialect(delimiter).split(line)[:MAX_COLUMNS] for line in body]
@@ -92,21 +131,20 @@ def _is_one_column(lines: list[str], body: list[str]) -> bool:
         start -= 1
     if start == 0 or re.search(r"[,;\t|]", lines[start - 1]):
         return False
-    return len(_NAME_WITH_UNIT.findall(lines[start - 1])) == 1 or not any(" " in row.strip() for row in body)
+    return len(NAME_WITH_UNIT.findall(lines[start - 1])) == 1 or not any(" " in row.strip() for row in body)
 
 
 def _lay_out(
     lines: Sequence[str], content: list[int], dialect: Dialect, options: TableOptions
 ) -> TableLayout | None:
-    rows = {index: dialect.split(lines[index]) for index in content}
-    rows = {index: row for index, row in rows.items() if not is_empty(row, lines[index])}
-    for index, row in rows.items():
-        if len(row) > MAX_COLUMNS:
-            raise UserError(
-                f"line {index + 1} has {len(row):,} columns, and the limit is {MAX_COLUMNS:,}. "
-                "Samples go down the file, one a row"
-            )
-    with_values = [row for row in rows.values() if any(kind_of(cell) in _VALUES for cell in row)]
+    rows = _split(lines, content, dialect)
+    stated = dialect.split(uncommented(lines[options.header_line - 1])) if options.header_line else None
+    tables = find_tables(rows, stated)
+    if not tables:
+        return None
+    table = next((each for each in tables if each.size >= 1), tables[0]) if stated else largest(tables)
+    settings, rows = _settings_and_rows(rows, table)
+    with_values = [row for row in rows.values() if any(kind_of(cell) in VALUES for cell in row)]
     if not with_values:
         return None
     body = with_values[len(with_values) // 2 :]
@@ -119,56 +157,102 @@ def _lay_out(
     if start is None:
         return None
     start = _include_missing(rows, start, kinds)
-    if options.header_line is None:
-        header_index, header = _find_header(lines, start, dialect, kinds, options)
-    elif options.header_line == 0:
-        header_index, header = start, None
-    else:
-        header_index = options.header_line - 1
-        header = _split_names(uncommented(lines[header_index]), dialect, row_width)
-        if dialect.delimiter == SPACES and len(header) != row_width:
-            header = None  # its names cannot be told from each other
-    below = [row for index, row in rows.items() if header_index < index < start]
+    header_index, header = _header(lines, range(table.first, start), dialect, kinds, options)
     if header is not None:
         # What stands between the header and the first clean row is units, or else data with a flaw.
         flawed = [index for index in rows if header_index < index < start and _is_data(rows[index], kinds)]
         start = min(flawed, default=start)
-    if header and max(map(len, header)) > MAX_NAME_CHARACTERS:
-        raise UserError(
-            f"line {header_index + 1} has a column name of over {MAX_NAME_CHARACTERS:,} characters. "
-            "If it is not the header, say which line is with --header-line"
+    width = max(map(len, body)) if header is None else max(row_width, len(header))
+    below = [
+        split_names(line, dialect, row_width)
+        for line in lines[header_index + 1 : start]
+        if re.search(r"[\w%°]", uncommented(line))
+    ]
+    below = [_padded(row, width) for row in below if len(row) >= row_width]
+    names, units = names_and_units(_padded(header or [], width), below)
+    if header and not any(units):
+        units = _padded(
+            units_among(settings + [rows[i] for i in rows if i < header_index], used_width(body[-1])), width
         )
-    width = max(row_width, len(header or ()))
-    if header is None:
-        width = max(map(len, body))
-    bare_numbers = header is None and width == 1
+    data = [row for index, row in rows.items() if index >= start]
+    beside, listed = _settings_beside(data, header or [])
+    above = [line for line in lines[:start] if re.search(r"\w", line)]
+    own = [line for line in lines[table.first : start] if re.search(r"\w", line)]
     return TableLayout(
         dialect,
-        ["value"] if bare_numbers else _unique_names(header or [], width),
-        _padded([cell.strip() for cell in below[0]] if below else [], width),
-        header,
+        ["value"] if header is None and width == 1 else names,
+        units,
+        0 if header is None else header_index + 1,
         start,
-        [_padded(row, width) for index, row in rows.items() if index >= start],
+        [["" if i in beside else cell for i, cell in enumerate(_padded(row, width))] for row in data],
         row_width,
-        [
-            line
-            for index, line in enumerate(lines[:start])
-            if index != header_index and re.search(r"\w", line)
-        ],
+        above,
+        beside,
+        stated_spacings(own + listed, dialect) or stated_spacings(above, dialect),
+        _headings_above(table, tables),
     )
 
 
-def usual_kind(column: Sequence[str]) -> Kind:
-    """Values outvote words three to one, since a sensor that is out writes words."""
-    counts = Counter(map(kind_of, column))
-    value = max(_VALUES, key=counts.__getitem__)
-    if counts[value] and 3 * counts[value] >= counts[Kind.WORDS]:
-        return value
-    return Kind.WORDS if counts[Kind.WORDS] else Kind.MISSING
+def _split(lines: Sequence[str], content: list[int], dialect: Dialect) -> Rows:
+    rows = {index: dialect.split(lines[index]) for index in content}
+    for index, row in rows.items():
+        if len(row) > MAX_COLUMNS:
+            raise UserError(
+                f"line {index + 1} has {len(row):,} columns, and the limit is {MAX_COLUMNS:,}. "
+                "Samples go down the file, one a row"
+            )
+    return {index: row for index, row in rows.items() if not is_empty(row, lines[index])}
+
+
+def _settings_and_rows(rows: Rows, table: Stretch) -> tuple[list[list[str]], Rows]:
+    """A recording in segments has its settings again among the rows."""
+    first = table.heading.line - 1 if table.heading else table.first
+    settings = [row for index, row in rows.items() if table.first <= index < first]
+    own = {index: row for index, row in rows.items() if first <= index < table.end}
+    labels = {row[0] for row in settings if kind_of(row[0]) is Kind.WORDS}
+    unlike = {index: row for index, row in own.items() if row[0] not in labels}
+    return settings, unlike if any(kind_of(row[0]) is not Kind.WORDS for row in unlike.values()) else own
+
+
+def _header(
+    lines: Sequence[str], above: range, dialect: Dialect, kinds: list[Kind], options: TableOptions
+) -> tuple[int, list[str] | None]:
+    if options.header_line is None:
+        index, header = find_header(lines, above, dialect, kinds, options)
+    elif options.header_line == 0:
+        return above.stop, None
+    else:
+        index = options.header_line - 1
+        header = split_names(lines[index], dialect, len(kinds))
+        if dialect.delimiter == SPACES and len(header) != len(kinds):
+            header = None  # its names cannot be told from each other
+    if header and max(map(len, header)) > MAX_NAME_CHARACTERS:
+        raise UserError(
+            f"line {index + 1} has a column name of over {MAX_NAME_CHARACTERS:,} characters. "
+            "If it is not the header, say which line is with --header-line"
+        )
+    return index, header
+
+
+def _settings_beside(data: list[list[str]], header: list[str]) -> tuple[set[int], list[str]]:
+    """Their columns, and each setting as a line."""
+    width = max(map(len, [header, *data]))
+    rows = [_padded(row, width) for row in data]
+    groups = columns_beside(rows, _padded(header, width))
+    lines = [" ".join(row[group.start : group.stop]) for group in groups for row in rows if row[group.start]]
+    return {index for group in groups for index in group}, lines
+
+
+def _headings_above(table: Stretch, tables: list[Stretch]) -> list[Heading]:
+    """One row below names is a list of settings rather than a table."""
+    return [each.heading for each in tables if each.heading and each.size > 1 and each.end < table.end]
 
 
 def _is_data(row: list[str], kinds: list[Kind]) -> bool:
-    return any(kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False) if kind in _VALUES)
+    """'5s,15s,20d' is none, though each could be a number with a unit: it gives the columns' formats."""
+    if len(row) > 2 and all(_FORMAT_CODE.fullmatch(cell) for cell in row) and set(kinds) != {Kind.NUMBER}:
+        return False
+    return any(kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False) if kind in VALUES)
 
 
 def _find_start(
@@ -176,12 +260,15 @@ def _find_start(
 ) -> int | None:
     """The first row that is like the body. 'Samples,8192' is not, though it holds a number."""
     labels = {row[0] for row in body}
-    filled = [column for column, kind in enumerate(kinds) if kind in _VALUES]
+    filled = [column for column, kind in enumerate(kinds) if kind in VALUES]
     if not filled:
         return None
 
     def is_names(row: list[str]) -> bool:
         return len(row) > filled[-1] and all(kind_of(row[column]) is Kind.WORDS for column in filled)
+
+    def is_like_the_body(row: list[str]) -> bool:
+        return len(row) > filled[-1] and all(kind_of(row[i]) in (kinds[i], Kind.MISSING) for i in filled)
 
     last_names = max((index for index, row in rows.items() if is_names(row)), default=-1)
     flawed = None
@@ -193,7 +280,9 @@ def _find_start(
         if kind_of(row[0]) is Kind.WORDS:
             if kinds[0] is Kind.WORDS and (row[0] in labels or index > last_names):
                 return index if flawed is None else flawed
-        elif len(row) > filled[-1] and all(kind_of(row[i]) in (kinds[i], Kind.MISSING) for i in filled):
+            if kinds[0] is Kind.MISSING and index > last_names and is_like_the_body(row):
+                return index  # its first cells are settings beside the table
+        elif is_like_the_body(row):
             return index if flawed is None else flawed
         elif flawed is None:
             flawed = index
@@ -203,8 +292,10 @@ def _find_start(
 def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) -> int:
     """Without a time, the first rows of a sensor that is not ready hold no value at all."""
     for index in reversed([index for index in rows if index < start]):
-        cells = [cell for cell, kind in zip(rows[index], kinds, strict=False) if kind in _VALUES]
+        cells = [cell for cell, kind in zip(rows[index], kinds, strict=False) if kind in VALUES]
         if not cells or not all(is_missing(cell) and (cell.strip() or len(kinds) == 1) for cell in cells):
+            break
+        if _RULE.search(cells[0]):
             break
         start = index
     return start
@@ -213,83 +304,6 @@ def _include_missing(rows: dict[int, list[str]], start: int, kinds: list[Kind]) 
 def _is_pandas_header(row: list[str]) -> bool:
     """',0,1' stands above an index and columns that have no names."""
     return len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
-
-
-def _find_header(
-    lines: Sequence[str], start: int, dialect: Dialect, kinds: list[Kind], options: TableOptions
-) -> tuple[int, list[str] | None]:
-    """The likeliest row of names above `start`, where titles, group names and units may stand as well."""
-    filled = [column for column, kind in enumerate(kinds) if kind in _VALUES] or [0]
-    asked = [name for name in (*options.fields, *options.keys, options.time) if name and not name.isdigit()]
-    above = [index for index in range(start) if re.search(r"\w", lines[index])]
-    plain = [index for index in above if not is_comment(lines[index])]
-    remarks = [index for index in above if is_comment(lines[index])]
-
-    def names_at(index: int) -> list[str] | None:
-        cells = _split_names(uncommented(lines[index]), dialect, len(kinds))
-        if len(cells) <= filled[-1] or _SEPARATOR_HINT.fullmatch(lines[index]):
-            return None
-        if (index in remarks or dialect.delimiter == SPACES) and len(cells) != len(kinds):
-            return None
-        if index in remarks and re.search(r":(\s|$)|```", lines[index]):
-            return None
-        return cells if any(cells[column].strip() for column in filled) else None
-
-    def merits(cells: list[str]) -> tuple[int, ...]:
-        named = [cell.strip()[:MAX_NAME_CHARACTERS] for cell in cells if cell.strip()]
-        heads = [cells[column].strip() for column in filled]
-        return (
-            sum(bool(best_matches(name, named)) for name in asked),
-            not any(kind_of(cell) in _VALUES for cell in heads),
-            all(heads[1:]),
-            2 * sum(map(is_unit, named)) <= len(named),
-            len(set(named)) == len(named),
-            any(map(is_time_name, named)),
-            not is_unit(named[0]),
-        )
-
-    candidates: list[tuple[tuple[int, ...], int, list[str]]] = []
-    for index in reversed(plain[-_HEADER_ROWS:]):
-        if cells := names_at(index):
-            candidates.append((merits(cells), index, cells))
-        elif candidates:
-            break
-    candidates = candidates or [(merits(cells), i, cells) for i in remarks[-2:] if (cells := names_at(i))]
-    if candidates:
-        return max(candidates)[1:]
-    if plain and dialect.delimiter != SPACES:
-        cells = dialect.split(lines[plain[-1]])
-        if len(cells) > 1 and all(kind_of(cell) is Kind.WORDS for cell in cells):
-            raise UserError(
-                f"line {plain[-1] + 1} has {len(cells)} names, but line {start + 1} has {len(kinds)} cells: "
-                f"{quoted(lines[start])}. If its numbers hold commas, save them quoted or between "
-                "semicolons. If the names are no header, pass --header-line 0"
-            )
-    return start, None
-
-
-def _split_names(line: str, dialect: Dialect, width: int) -> list[str]:
-    """Between spaces, names may hold spaces themselves: take the reading that fits the rows."""
-    cells = dialect.split(line)
-    if dialect.delimiter != SPACES or len(cells) == width:
-        return cells
-    labelled = bool(cells) and cells[0].endswith(":")  # as in 'Columns: x y'
-    readings = (
-        re.split(r"\s{2,}|\t", line.strip()),
-        _NAME_WITH_UNIT.findall(line),
-        cells[1:] if labelled else [],
-    )
-    return next(([name.strip('"') for name in names] for names in readings if len(names) == width), cells)
-
-
-def _unique_names(header: list[str], width: int) -> list[str]:
-    names: dict[str, None] = {}
-    for number, cell in enumerate(_padded(header, width), 1):
-        name = cell.strip() or str(number)
-        while name in names:
-            name = f"{name}_{number}"
-        names[name] = None
-    return list(names)
 
 
 def _padded(row: list[str], width: int) -> list[str]:

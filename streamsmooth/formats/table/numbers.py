@@ -74,17 +74,18 @@ class NumberColumn:
             elif comma_delimited and "," not in cell:
                 self.decimal = "point"
 
-    @property
-    def has_default(self) -> bool:
+    def has_default(self, comma_habits: bool) -> bool:
         """'1.013' among its like has a decimal point. Next to '998' it may well be a thousand."""
-        return self._doubt is not None and "," not in self._doubt[1] and not self._has_bare_hundreds
+        if self._doubt is None:
+            return False
+        return comma_habits if "," in self._doubt[1] else not self._has_bare_hundreds
 
-    def decide(self) -> None:
+    def decide(self, *, comma_habits: bool) -> None:
         """No more evidence will come."""
         if self.decimal is not None or self._doubt is None:
             return
         line, cell = self._doubt
-        if not self.has_default:
+        if not self.has_default(comma_habits):
             number = read_number(cell)
             assert number is not None
             raise UserError(
@@ -92,8 +93,16 @@ class NumberColumn:
                 f"decimal mark or a thousands separator. Pass --decimal point to read {number.point:g}, "
                 f"or --decimal comma to read {number.comma:g}"
             )
-        self.decimal = "point"
-        log.info("%s is read with a decimal point; if it marks thousands, pass --decimal comma", quoted(cell))
+        self.decimal, other = ("comma", "point") if "," in cell else ("point", "comma")
+        log.info(
+            "%s is read with a decimal %s%s; if it marks thousands, pass --decimal %s",
+            *(
+                quoted(cell),
+                self.decimal,
+                ", going by the semicolons and dotted dates" * ("," in cell),
+                other,
+            ),
+        )
 
     def convert(self, cells: Cells, tally: Tally) -> NDArray[np.float64]:
         """NaN for what is missing or no number."""

@@ -44,6 +44,10 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
     header_line: Annotated[
         int | None, about("The line that holds a table's column names, from 1; 0 if none does.")
     ] = None
+    sheet: Annotated[
+        str | None,
+        about("A workbook's sheet, or a zip archive's file. Default: the sheet with the most rows.", "NAME"),
+    ] = None
     live: Annotated[
         bool,
         about(

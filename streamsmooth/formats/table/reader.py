@@ -15,7 +15,7 @@ from streamsmooth.formats.table.order import OldestFirst
 from streamsmooth.formats.table.rows import Cells, is_comment
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.text import Lines, LineSplitter
-from streamsmooth.records import Input
+from streamsmooth.records import Block, Input, Record
 from streamsmooth.values.names import best_matches
 from streamsmooth.values.text import quoted
 from streamsmooth.values.time_names import is_time_name
@@ -50,12 +50,19 @@ class TableReader:
         self._head = Lines([])
         self._table: DelimitedTable | JsonLines | None = None
         self._in_doubt: list[Cells] = []
+        self._has_begun = False
         self.tally = Tally()
         self._order = OldestFirst(self.tally)
 
     @property
     def time_name(self) -> str | None:
         return self._table.time_name if self._table else None
+
+    @property
+    def dt(self) -> float | None:
+        """The spacing of rows that have no time, as it was given or as the file states it."""
+        stated = self._table.spacing if isinstance(self._table, DelimitedTable) else None
+        return stated.seconds if stated else self._options.dt
 
     @property
     def units(self) -> dict[str, str]:
@@ -73,7 +80,7 @@ class TableReader:
             log.warning(
                 "the text is not UTF-8, so it is read as Windows-1252; if names look wrong, pass --encoding"
             )
-        return self._order.feed(self._read(lines, final=False), live=self._reread is None)
+        return self._pass_on(self._read(lines, final=False), live=self._reread is None)
 
     def hurry(self, waited: float) -> list[Input]:
         """For a live pipe, whose first held line came `waited` seconds ago: go by what there is."""
@@ -87,7 +94,7 @@ class TableReader:
             self._table.has_default or waited > _SECONDS_IN_DOUBT
         ):
             items += self._release(self._table)
-        return self._order.feed(items, live=True)
+        return self._pass_on(items, live=True)
 
     def finish(self) -> Iterator[list[Input]]:
         """The rest, once the input has ended."""
@@ -96,13 +103,34 @@ class TableReader:
             items += self._release(self._table)
         assert self._table is not None
         self._table.finish()
-        yield self._order.feed(items, live=False)
+        yield self._pass_on(items, live=False)
         yield from self._order.finish()
 
     def close(self) -> None:
         """Log what was dropped or moved."""
         self._order.close()
         self.tally.report()
+
+    def _pass_on(self, items: list[Input], *, live: bool) -> list[Input]:
+        first = None if self._has_begun else next((i for i in items if isinstance(i, Record | Block)), None)
+        if first is not None:
+            self._has_begun = True
+            self._say_what_stands_for_time(first)
+        return self._order.feed(items, live=live)
+
+    def _say_what_stands_for_time(self, first: Record | Block) -> None:
+        if isinstance(self._table, DelimitedTable) and (stated := self._table.spacing):
+            log.info(
+                "no time column: rows are %g s apart, going by %s (if not, pass --dt)",
+                *(stated.seconds, quoted(stated.source)),
+            )
+        elif first.time is None and self._options.dt:
+            log.info("no time column: rows are %g s apart", self._options.dt)
+        elif first.time is None:
+            clock = "arrival time" if self._options.live and self._reread is None else "row number"
+            log.info(
+                "no time column: using the %s. Name one with --time, or give the spacing with --dt", clock
+            )
 
     def _read(self, lines: Lines, final: bool) -> list[Input]:
         if isinstance(self._table, JsonLines):
@@ -138,27 +166,24 @@ class TableReader:
         if Kind.NUMBER not in kinds:
             return False
         if kinds[0] is not Kind.WORDS or len(layout.sample) >= 5:
-            return layout.header is not None or Kind.WORDS not in kinds or len(layout.sample) >= 5
+            return bool(layout.header_line) or Kind.WORDS not in kinds or len(layout.sample) >= 5
         if asked:
             return all(best_matches(name, layout.names) for name in asked)
         return any(map(is_time_name, layout.names[1:]))
 
     def _begin(self, layout: TableLayout) -> list[Input]:
         head, self._head = self._head, Lines([])
+        if self._options.header_line is None:
+            _announce(layout)
         self._table = DelimitedTable(
             layout, assign_roles(layout, self._options, self._guess_x), self._options
         )
-        if layout.skipped:
-            more = f" and {len(layout.skipped) - 1} more" * (len(layout.skipped) > 1)
-            log.info(
-                "rows begin at line %d; skipped %s%s", layout.start + 1, quoted(layout.skipped[-1]), more
-            )
         return self._read_rows(
             self._table, Lines(head.texts[layout.start :], layout.start + 1, head.unfinished)
         )
 
     def _read_rows(self, table: DelimitedTable, lines: Lines) -> list[Input]:
-        cells = table.split(lines, self.tally)
+        cells = table.body.split(lines, self.tally)
         if not cells:
             return []
         table.learn(cells)
@@ -170,13 +195,13 @@ class TableReader:
         return self._release(table)
 
     def _look_ahead(self, table: DelimitedTable, chunks: Iterator[bytes], first_number: int) -> None:
-        splitter = LineSplitter(self._options.encoding)
+        splitter, body = LineSplitter(self._options.encoding), table.body.fork()
         while table.in_doubt:
             chunk = next(chunks, b"")
             lines = splitter.feed(chunk, final=not chunk)
             seen = max(first_number - lines.first_number, 0)
             unseen = Lines(lines.texts[seen:], lines.first_number + seen, lines.unfinished)
-            table.learn(table.split(unseen, Tally()))
+            table.learn(body.split(unseen, Tally()))
             if not chunk:
                 return
 
@@ -184,6 +209,31 @@ class TableReader:
         table.decide()
         held, self._in_doubt = self._in_doubt, []
         return [block for cells in held for block in table.convert(cells, self.tally)]
+
+
+def _announce(layout: TableLayout) -> None:
+    for heading in layout.earlier:
+        log.warning(
+            "the largest table is read, and not that of %s; for that one, pass --header-line %d",
+            *(quoted(" ".join(heading.names)), heading.line),
+        )
+    if layout.header_line and len(layout.above) > 1:
+        log.info(
+            "names from line %d and rows from line %d; the rest above is skipped (see --header-line)",
+            *(layout.header_line, layout.start + 1),
+        )
+    elif not layout.header_line and (layout.above or len(layout.names) > 1):
+        skipped = (
+            f"; skipped {quoted(layout.above[-1])} above line {layout.start + 1}" if layout.above else ""
+        )
+        log.info(
+            "no header: columns go by their number, 1 to %d%s (see --header-line)", len(layout.names), skipped
+        )
+    if layout.beside:
+        log.info(
+            "skipped settings beside the table, in columns %s",
+            ", ".join(str(i + 1) for i in sorted(layout.beside)),
+        )
 
 
 def _no_rows(content: list[str], searched: int | None) -> str:

@@ -10,6 +10,7 @@ from streamsmooth.formats.table.text import Lines
 
 SPACES = " "
 ONE_COLUMN = "\n"
+SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 # '#N/A' and '#DIV/0!' are cells, and so is a column that is named '#'.
 _COMMENT = re.compile(r"\s*(?:#(?! *[,;\t]|N/A|[A-Z/0]+[!?])|//|%(?![,;\t])|```)")
@@ -36,6 +37,7 @@ def uncommented(line: str) -> str:
 class Dialect:
     delimiter: str
     whole_stamps: bool = False  # between spaces: a date and the time after it are one cell
+    runs: bool = False  # several delimiters in a row are one
 
     def split(self, line: str) -> list[str]:
         if self.delimiter == SPACES:
@@ -43,6 +45,8 @@ class Dialect:
             return [inside or bare for inside, bare in words.findall(line.partition(" # ")[0])]
         if self.delimiter == ONE_COLUMN:
             return [line.strip().strip('"')]
+        if self.runs:
+            return [cell.strip('"') for cell in line.split(self.delimiter) if cell.strip()]
         if '"' not in line:
             return line.split(self.delimiter)
         try:
@@ -79,7 +83,7 @@ def split_plain(lines: Lines, dialect: Dialect) -> Cells | None:
     """All the cells at once, if the lines are equally wide and neither comments nor empty."""
     texts, delimiter = lines.texts, dialect.delimiter
     text = "\n".join(texts)
-    if any(mark in text for mark in ("#", "//", "%", "`")):
+    if dialect.runs or any(mark in text for mark in ("#", "//", "%", "`")):
         return None
     if '"' in text:
         if not _quotes_are_idle(text, delimiter):

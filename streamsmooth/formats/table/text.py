@@ -16,11 +16,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive. Save the sheet as CSV, or unpack it",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"\x1f\x8b": "compressed with gzip. Unpack it, or pipe it through zcat and read '-'",
-    b"PAR1": "a Parquet file. Export it as CSV",
+    b"PK\x03\x04": "a workbook or zip archive, read only as a file of its own. Save the sheet as CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook, read only as a file of its own. Save the sheet as CSV",
+    b"\x1f\x8b": "compressed with gzip inside another wrapping. Unpack it first",
+    b"PAR1\x15": "Parquet, which is read only as a whole file of its own",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Pipe it through zstdcat and read '-'",
 }
+_TAR = slice(257, 262)
 _CONTROL_BYTES = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _OPENS_A_CELL = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*+$')
 _CLOSES_A_CELL = re.compile(r'(?:[^"]|"")*+" *(?:[,;\t|]|$)')
@@ -141,6 +143,8 @@ def _find_encoding(start: bytes) -> str:
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):
             raise UserError(f"this is not text: it is {what}")
+    if start[_TAR] == b"ustar" and b"\0" in start[:100]:
+        raise UserError("this is a tar archive. Unpack it, or pipe the file through tar -xO and read '-'")
     sample = start[:1024]
     even, odd = sample[::2].count(0), sample[1::2].count(0)
     if max(even, odd) > len(sample) / 4 > 2 * min(even, odd):

@@ -8,25 +8,52 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.numbers import NumberColumn
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
+from streamsmooth.formats.table.time_parts import Part, Parts, floats, written_times
 from streamsmooth.records import SECONDS, TimeStyle
+from streamsmooth.values.arrays import Floats
 from streamsmooth.values.dates import (
-    COMPACT_CLOCK,
     ISO_AND_ZONE,
     NUMERIC_DATE,
     DateOrder,
     order_shown,
-    spelled_out,
 )
-from streamsmooth.values.text import quoted, tidy
-from streamsmooth.values.time_names import EPOCH_2001, bracketed, is_time_name, time_unit_in
+from streamsmooth.values.durations import UNIT_WORDS
+from streamsmooth.values.text import quoted
+from streamsmooth.values.time_names import (
+    EPOCH_2001,
+    EPOCH_2096,
+    bracketed,
+    fraction_unit,
+    is_time_name,
+    time_unit_in,
+)
 from streamsmooth.values.time_reader import TimeReader
-from streamsmooth.values.times import epoch_style, from_number, time_zone, unit_by_size
+from streamsmooth.values.times import (
+    PER_SECOND,
+    SPREADSHEET,
+    epoch_style,
+    from_number,
+    time_zone,
+    unit_by_size,
+)
 
 _SPREADSHEET_2000_TO_2050 = (36526, 54789)
+_STEP_OF_A_FINER_UNIT = 100  # a logger this slow would keep to whole minutes
+_UNIT_NAMES = {
+    "ns": "nanoseconds",
+    "us": "microseconds",
+    "ms": "milliseconds",
+    "s": "seconds",
+    "min": "minutes",
+    "h": "hours",
+    "d": "days",
+    SPREADSHEET: "a spreadsheet's days",
+}
 _ZONE_IN_NAME = re.compile(r"(?<![a-z])(?:GMT|UTC)(?: ?([-+]\d\d?(?::?\d\d)?)|(?![a-z]|.?\d))", re.IGNORECASE)
 
 
@@ -35,10 +62,13 @@ class NumericTime:
 
     in_doubt = False
 
-    def __init__(self, numbers: NumberColumn, unit_below: str, options: TableOptions) -> None:
+    def __init__(
+        self, numbers: NumberColumn, parts: Parts, layout: TableLayout, options: TableOptions
+    ) -> None:
         self.numbers = numbers
-        self.name = numbers.name
-        self.indexes = [numbers.index]
+        self.name = " ".join(layout.names[index] for index in parts.values())
+        self._parts, self._names = parts, layout.names
+        unit_below = layout.units[numbers.index]
         self.style = SECONDS
         self._unit: str | None = options.time_unit or next(
             filter(None, map(time_unit_in, (numbers.unit, numbers.name, unit_below))), None
@@ -49,17 +79,18 @@ class NumericTime:
         values = self.numbers.convert(cells, Tally())
         if not self._started and not np.isnan(values).all():
             self._start(values[~np.isnan(values)])
-        seconds: NDArray[np.float64] = from_number(values, self._unit or "s")
-        return seconds
+        return _with_fraction(from_number(values, self._unit or "s"), cells, self._parts, self._names)
 
     def _start(self, values: NDArray[np.float64]) -> None:
         self._started = True
+        is_guess = self._unit is None
         if self._unit is None:
             self._refuse_spreadsheet_dates(values)
             if is_time_name(self.name) and bracketed(self.name) and abs(values[0]) < EPOCH_2001:
                 log.warning("the unit of %s is not known, so it counts as seconds", quoted(self.name))
             self._unit = unit_by_size(float(np.median(values)))
         self.style = epoch_style(0, self._unit)
+        say_unit(f"column {quoted(self.name)}", self._unit, values, is_guess=is_guess)
 
     def _refuse_spreadsheet_dates(self, values: NDArray[np.float64]) -> None:
         low, high = _SPREADSHEET_2000_TO_2050
@@ -77,9 +108,10 @@ class NumericTime:
 class WrittenTime:
     """Dates, times of day or both, in one column or spread over several."""
 
-    def __init__(self, indexes: Sequence[int], name: str, options: TableOptions) -> None:
-        self.indexes = list(indexes)
-        self.name = name
+    def __init__(self, parts: Parts, layout: TableLayout, options: TableOptions) -> None:
+        self.name = name = " ".join(layout.names[index] for index in parts.values())
+        self._parts, self._names = parts, layout.names
+        self._read_zones = options.timezone is None
         self._told = options.date_order is not None
         self._doubt: tuple[int, str] | None = None
         self._last_date: tuple[str, ...] = ()
@@ -99,9 +131,9 @@ class WrittenTime:
 
     def learn(self, cells: Cells) -> None:
         """Look for a date that only one order explains, and later for one that contradicts it."""
-        if self._told:
+        if self._told or Part.STAMP not in self._parts:
             return
-        texts = self._texts(cells)
+        texts = list(map(str.strip, cells.column(self._parts[Part.STAMP])))
         if not texts or ISO_AND_ZONE.fullmatch(texts[0]):
             return
         known = "\n"
@@ -111,7 +143,7 @@ class WrittenTime:
             match = NUMERIC_DATE.search(text)
             if match is not None and match.groups() != self._last_date:
                 self._weigh(match, line)
-            known = text[: match.end() + 1] if match else known
+            known = text[: match.end() + 1] if match and match.end() < len(text) else known
 
     def _weigh(self, match: re.Match[str], line: int) -> None:
         previous, self._last_date = self._last_date, match.groups()
@@ -148,26 +180,28 @@ class WrittenTime:
             )
 
     def convert(self, cells: Cells, tally: Tally) -> NDArray[np.float64]:
-        texts = self._texts(cells)
-        if len(self.indexes) > 1:
-            texts = [_joined(text, pair=len(self.indexes) == 2) for text in texts]
-        return self._reader.read_column(texts)
-
-    def _texts(self, cells: Cells) -> list[str]:
-        columns = [map(str.strip, cells.column(index)) for index in self.indexes]
-        return list(columns[0] if len(columns) == 1 else map(" ".join, zip(*columns, strict=True)))
+        texts = written_times(cells, self._parts, read_zones=self._read_zones)
+        return _with_fraction(self._reader.read_column(texts), cells, self._parts, self._names)
 
 
-def _joined(text: str, *, pair: bool) -> str:
-    """The cells of a date and a time of day as one time; nothing if the time of day is absent."""
-    if ":" in text and not text[:8].isdigit():
-        return text
-    day, _, clock = tidy(text).rpartition(" ")
-    if pair and day:
-        if compact := COMPACT_CLOCK.fullmatch(clock):
-            clock = compact.expand(r"\1:\2:\3" if compact[3] else r"\1:\2")
-        text = f"{spelled_out(day)} {clock}"
-    return text if ":" in tidy(text) else ""
+def _with_fraction(seconds: Floats, cells: Cells, parts: Parts, names: Sequence[str]) -> Floats:
+    if Part.FRACTION not in parts:
+        return seconds
+    index = parts[Part.FRACTION]
+    return seconds + floats(cells.column(index)) / PER_SECOND[fraction_unit(names[index]) or "s"]
+
+
+def say_unit(name: str, unit: str, first: Floats, *, is_guess: bool) -> None:
+    """Nothing in a bare number shows its unit, and a rate is wrong by a factor if the guess is."""
+    is_epoch = EPOCH_2001 <= abs(first[0]) / PER_SECOND.get(unit, 1) < EPOCH_2096
+    taken = f"time: {name}, in {_UNIT_NAMES[UNIT_WORDS.get(unit, unit)]}{' since 1970' * bool(is_epoch)}"
+    step = float(np.median(np.abs(np.diff(first)))) if len(first) > 1 else 0.0
+    if is_guess and unit == "s" and not is_epoch and step >= _STEP_OF_A_FINER_UNIT and step % 60:
+        log.warning(
+            "%s, so rows are %s s apart. If it counts ms or us, pass --time-unit", taken, f"{step:,.0f}"
+        )
+    else:
+        log.info("%s%s", taken, " (if not, pass --time-unit)" * is_guess)
 
 
 def _first(order: DateOrder) -> str:
