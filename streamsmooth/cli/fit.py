@@ -115,7 +115,7 @@ def command(
     for series in all_series:
         if np.isnan(series.values).all():
             continue
-        x, x_name = _abscissa(recording, series, table.dt)
+        x, x_name = _abscissa(recording, series, recording.dt)
         excluded = _excluded(series, x, exclude or [])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)  # the report says it
@@ -137,7 +137,7 @@ def command(
                 raise UserError(f"cannot fit {quoted(series.title)}: {error}") from None
         results.append(_Fitted(series, x, x_name, found, excluded))
     if plot is not None:
-        _draw(plot, recording, results, model if robust is None else f"{model}, {robust}", table.dt)
+        _draw(plot, recording, results, model if robust is None else f"{model}, {robust}", recording.dt)
     if format != "text":
         sys.stdout.buffer.writelines(_as_json(result, model, robust) + b"\n" for result in results)
     else:

@@ -90,7 +90,7 @@ def command(
     ]
     outputs.sort(key=lambda output: output.time)
     if plot is not None:
-        _draw(plot, data, searches, degree, "inflection" in kinds, table.dt)
+        _draw(plot, data, searches, degree, "inflection" in kinds, data.dt)
     keyed = any(block.key is not None for block in data.series)
     write_results(outputs, to, format, inputs=[file], columns=["time", *["key"] * keyed, *FieldEvent._fields])
 

@@ -105,7 +105,7 @@ def command(
     if chosen:
         table = msgspec.structs.replace(table, fields=tuple(dict.fromkeys((*chosen, *judging_names(shown)))))
     recording, all_series = read_series(file, table, weights)
-    if "rate_per" in rules.by_field and not (recording.time_name or table.dt):
+    if "rate_per" in rules.by_field and not (recording.time_name or recording.dt):
         raise UserError("--rate-per needs times: name their column with --time, or give --dt")
     fields = dict.fromkeys(series.field for series in all_series)
     column_rules = ColumnRules(
@@ -119,7 +119,7 @@ def command(
         smoothed.append(Smoothed(series, curves, column_rules.present(series.field, estimates, signed)))
     columns = column_rules.describe(recording.units)
     if plot is not None:
-        _draw(plot, recording, smoothed, columns, description, table.dt)
+        _draw(plot, recording, smoothed, columns, description, recording.dt)
     write_results(_outputs(smoothed, columns), to, format, inputs=[file])
 
 

@@ -68,7 +68,7 @@ def command(
     refuse_to_replace("-", [file])
     plots.check_plot(plot, [file])
     recording, all_series = read_series(file, table, None)
-    timed = recording.time_name is not None or table.dt is not None
+    timed = recording.time_name is not None or recording.dt is not None
     if isinstance(limit, str) and not timed:
         raise UserError(
             f"--max-delay {limit} is a duration, but the file has no times: give the spacing with --dt, "
@@ -89,7 +89,7 @@ def command(
     for failure in failures:
         log.warning("%s", failure)
     if plot is not None:
-        _draw(plot, recording, results, deriv, table.dt)
+        _draw(plot, recording, results, deriv, recording.dt)
     if format != "text":
         sys.stdout.buffer.writelines(_as_json(series, found) + b"\n" for series, found in results)
     else:

@@ -86,7 +86,7 @@ class FileSource(Source):
         if self.size is not None:
             with errors_named(self.path), ExitStack() as opened:
                 self._file = opened.enter_context(self._open())
-                self._stored = StoredTable(self._file, options)
+                self._stored = StoredTable(self._file, options, CHUNK_BYTES)
                 self._resources.push(opened.pop_all())
             options, reread = self._stored.options, self._stored.chunks
         self._reader = TableReader(options, payload=self._payload, reread=reread)

@@ -50,7 +50,7 @@ def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x
     with ExitStack() as stack:
         stack.enter_context(errors_named(path))
         file = sys.stdin.buffer if str(path) == STANDARD_STREAM else stack.enter_context(open(path, "rb"))
-        stored = StoredTable(file, options) if is_regular(file) else None
+        stored = StoredTable(file, options, CHUNK_BYTES) if is_regular(file) else None
         reread = stored.chunks if stored else None
         reader = TableReader(stored.options if stored else options, reread=reread, guess_x=guess_x)
         stack.enter_context(closing(reader))

@@ -22,7 +22,6 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table import parquet, workbooks
 from streamsmooth.formats.table.names import find_part
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.formats.table.reader import CHUNK_BYTES
 from streamsmooth.values.text import listed
 
 _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
@@ -37,9 +36,10 @@ _ADDED_BY_THE_SYSTEM = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$|Thumbs\.db$|des
 class StoredTable:
     """A regular file from its present position. `options` are those to read its `chunks` with."""
 
-    def __init__(self, file: IO[bytes], options: TableOptions) -> None:
+    def __init__(self, file: IO[bytes], options: TableOptions, chunk_bytes: int) -> None:
         self._file, self._start = file, file.tell()
-        self._read: Callable[[Any], Iterator[bytes]] = _plain
+        self._read: Callable[[Any], Iterator[bytes]] = partial(_plain, chunk_bytes)
+        self._chunk_bytes = chunk_bytes
         self.options = options
         start = self._view().read(16)
         with _damage_reported():
@@ -55,7 +55,7 @@ class StoredTable:
                     options, delimiter=",", encoding="utf-8", decimal="point", header_line=1
                 )
             elif unpack := _unpacker(start):
-                self._read = lambda file: _plain(unpack(file))
+                self._read = lambda file: _plain(chunk_bytes, unpack(file))
 
     def chunks(self) -> Generator[bytes, None, None]:
         """From the start. Several of these may be under way at once."""
@@ -82,7 +82,9 @@ class StoredTable:
         if asked is None and len(names) != 1:
             held = f"{len(names)} files: {listed(names)}. Name one with --sheet" if names else "no file"
             raise UserError(f"the archive holds {held}")
-        self._read = partial(_member, names[0] if asked is None else find_part(asked, names))
+        self._read = partial(
+            _member, self._chunk_bytes, names[0] if asked is None else find_part(asked, names)
+        )
 
     def _choose_sheet(self, open_sheets: workbooks.Opener) -> None:
         name = workbooks.choose_sheet(open_sheets, self._view(), self.options.sheet)
@@ -105,18 +107,18 @@ def _unpacker(start: bytes) -> Callable[[Any], Any] | None:
     return next((unpack for magic, unpack in _COMPRESSED.items() if start.startswith(magic)), None)
 
 
-def _plain(file: IO[bytes]) -> Iterator[bytes]:
+def _plain(size: int, file: IO[bytes]) -> Iterator[bytes]:
     with file:
-        yield from iter(partial(file.read, CHUNK_BYTES), b"")
+        yield from iter(partial(file.read, size), b"")
 
 
-def _member(name: str, file: IO[bytes]) -> Iterator[bytes]:
+def _member(size: int, name: str, file: IO[bytes]) -> Iterator[bytes]:
     with zipfile.ZipFile(file) as archive:
         try:
             member = archive.open(name)
         except RuntimeError as error:  # a password, or an unknown way of compressing
             raise UserError(f"the archive cannot be opened ({str(error)[:200]}). Unpack it first") from None
-        yield from _plain(member)
+        yield from _plain(size, member)
 
 
 @contextmanager
