@@ -126,7 +126,7 @@ def origin(item: Any) -> str:
 
 def load_plugins(plugins: Iterable[str | os.PathLike[str]], folder: Path | None = None) -> None:
     """Import each module name or Python file, once. A relative path starts at `folder`, if given."""
-    for plugin in map(os.fspath, plugins):
+    for plugin in (os.fspath(each) for each in plugins):
         if plugin.endswith(".py") or os.sep in plugin or "/" in plugin:
             _load(plugin, _import_file, Path(folder or "", Path(plugin).expanduser()).resolve())
         else:

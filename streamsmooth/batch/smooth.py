@@ -19,7 +19,7 @@ from streamsmooth.values import arrays, labelled
 from streamsmooth.values.arrays import Floats, real_array, require_weights
 from streamsmooth.values.settings import whole_number
 
-MethodName = Literal["moving", "sgolay", "lowess", "loess", "rlowess", "rloess"]
+MethodName = Literal["moving", "sgolay", "savgol", "lowess", "loess", "rlowess", "rloess"]
 
 
 class _Method(NamedTuple):
@@ -65,6 +65,8 @@ def smooth(
     >>> smooth([1, 2, 6, 3, 12]).tolist()
     [1.0, 3.0, 4.8, 7.0, 12.0]
     """
+    if isinstance(method, str) and method == "savgol":  # the streaming filter's name
+        method = "sgolay"
     if not isinstance(method, str) or method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}; got {method!r:.60}")
     values = real_array(y, "y")

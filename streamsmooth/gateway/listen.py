@@ -20,7 +20,7 @@ def source_options() -> Iterator[Option]:
     return (option for key, option in OPTIONS.items() if key in keys and option.listening)
 
 
-class Listener:
+class Onlooker:
     """An async iterable of a source's inputs, in the groups in which they came. Iterating opens it."""
 
     def __init__(self, name: str, source: Source) -> None:
@@ -33,7 +33,7 @@ class Listener:
                     yield batch.items
 
 
-def listen(source: str, settings: Mapping[str, Any] | None = None) -> Listener:
+def listen(source: str, settings: Mapping[str, Any] | None = None) -> Onlooker:
     """Open a URL, a file or "-" with the given flags or keys, without disturbing a gateway that reads it too.
 
     Nothing is saved, published or acknowledged. A mistake in the settings is raised here, at once.
@@ -46,4 +46,4 @@ def listen(source: str, settings: Mapping[str, Any] | None = None) -> Listener:
         values[key] = known[key].convert(value)
     endpoint = Endpoint(source, values, listening=True)
     refuse_idle_options(values.keys(), endpoint)
-    return Listener(endpoint.name, endpoint.connect())
+    return Onlooker(endpoint.name, endpoint.connect())

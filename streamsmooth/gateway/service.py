@@ -96,6 +96,8 @@ class Gateway:
             state, source = states[name], route.source
             # A resume point from before origins were recorded can only be of use to a source that checks it.
             is_own = source.checks_resume_point if state.origin is None else state.origin == route.origin
+            if state.receipts and not is_own:
+                logger.warning("%sthe source has changed, so it is read with no resume point", _label(name))
             starts_over = state.changed and not source.live
             state.begin(source.subscription, route.origin, keep_receipts=is_own and not starts_over)
             if state.changed:

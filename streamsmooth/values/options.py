@@ -22,9 +22,6 @@ _KINDS: dict[type, str] = {
     inspect.FloatType: "a number",
     inspect.StrType: "text",
 }
-_SHARED: dict[str, dict[str, Any]] = {
-    "dt": {"metavar": "SECONDS"},
-}
 _BOUNDS = {"gt": "above", "ge": "at least", "le": "at most", "pattern": "matching"}
 
 
@@ -150,7 +147,7 @@ def options_of(group: type, heading: str = "") -> Mapping[str, Option]:
         description = meta.description or next((note for note in notes if isinstance(note, str)), "")
         repeats = typing.get_origin(bare) in (tuple, list)
         annotation = typing.get_args(bare)[0] if repeats else declared
-        extra = dict(meta.extra or _SHARED.get(name, {}))
+        extra = dict(meta.extra or {})
         key = extra.pop("key", None) or name
         options[key] = Option(key, name, annotation, repeats, default, description, heading=heading, **extra)
     return options

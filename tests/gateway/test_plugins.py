@@ -93,11 +93,12 @@ def test_a_connectors_option_is_a_flag_and_the_url_overrides_it(run, cli, tmp_pa
     assert "The ending of the files to read." in cli("run", "--plugin", PLUGIN, "--help-all")[1]
 
 
-def test_a_resume_point_is_only_for_the_source_that_saved_it(run, tmp_path):
+def test_a_resume_point_is_only_for_the_source_that_saved_it(run, tmp_path, caplog):
     first, other = spool(tmp_path / "a", {5: "64"}, ".msg"), spool(tmp_path / "b", {}, ".msg")
     assert [run(first), run(first), run(other)] == [["5 level=0.1"], [], []]
     (tmp_path / "b" / "1.msg").write_text("6|c8")
     assert run(other) == ["6 level=0.2"]
+    assert caplog.text.count("the source has changed") == 1
 
 
 def test_a_recording_is_read_again_for_other_filters(run, tmp_path):

@@ -11,7 +11,7 @@ from typing import Annotated
 from msgspec import Struct
 
 from streamsmooth.errors import UserError
-from streamsmooth.records import Block, Input, Record, Unusable
+from streamsmooth.records import Block, Input, Lost, Record, Unusable
 from streamsmooth.values.options import about
 
 _SECONDS_BACK_FOR_A_NEW_CLOCK = 60.0
@@ -58,9 +58,9 @@ class Replay:
             yield [item for _, item in schedule[done:due]]
             done = due
 
-    def _instant(self, item: Record | Unusable) -> float:
+    def _instant(self, item: Record | Lost | Unusable) -> float:
         """Seconds on the recording's clock, made never to fall for any one sensor."""
-        if isinstance(item, Unusable):
+        if not isinstance(item, Record):
             return self._latest
         if item.time is not None:
             recorded = item.time
@@ -79,7 +79,7 @@ class Replay:
         return self._latest
 
 
-def _one_by_one(items: list[Input]) -> Iterator[Record | Unusable]:
+def _one_by_one(items: list[Input]) -> Iterator[Record | Lost | Unusable]:
     for item in items:
         if not isinstance(item, Block):
             yield item

@@ -52,7 +52,7 @@ def _json(text: bytes) -> Any:
 def parser_for(name: str) -> Parser:
     """The decoder of this name, which raises nothing but UnusableError. A class gives a new instance."""
     entry = DECODERS.find(name)
-    if entry.item is json_or_text:
+    if name == DEFAULT_DECODER:
         return json_or_text
     is_class = isinstance(entry.item, type)
     decode = entry.item(**entry.settings).decode if is_class else entry.item
