@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from streamsmooth.values.dates import DateOrder
 from streamsmooth.values.numbers import DecimalMark
-from streamsmooth.values.options import about
+from streamsmooth.values.options import Zone, about
 
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d", "excel"]
 
@@ -38,9 +38,7 @@ TimeUnitOption = Annotated[
         "UNIT",
     ),
 ]
-TimezoneOption = Annotated[
-    str | None, about("The zone of times that state none, such as Europe/Berlin or +01:00.", "ZONE")
-]
+TimezoneOption = Zone
 DecimalOption = Annotated[DecimalMark | None, about("The decimal mark, for numbers such as 1,234.", "MARK")]
 DateOrderOption = Annotated[
     DateOrder | None, about("The order of day, month and year in dates such as 01/02/2024.", "ORDER")

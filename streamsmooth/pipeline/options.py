@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Struct
 
-from streamsmooth.values.options import Spacing, about
+from streamsmooth.values.options import Spacing, Zone, about
 
 Duration = float | str  # seconds, or text such as "5min"
 PerField = tuple[float | str, ...]  # each entry is VALUE, for all fields, or NAME=VALUE
@@ -63,10 +63,7 @@ class PipelineOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=T
     every: Annotated[
         Duration | None, about("Publish at each multiple of this on the clock, and only then: 60s, 1h or 1d.")
     ] = None
-    timezone: Annotated[
-        str | None,
-        about("The zone of times written without one, and of the clock that --every follows.", "ZONE"),
-    ] = None
+    timezone: Zone = None
     deadband: Annotated[PerField, about("Publish only after a change of this much: 0.1 or temp=0.1.")] = ()
     interval: Annotated[PerField, about("Publish at most this often: 10s or temp=1min.")] = ()
     max_interval: Annotated[

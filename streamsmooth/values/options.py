@@ -46,6 +46,14 @@ def about(
     return Meta(description=description, extra=extra, **bounds)
 
 
+# Both a reader and a pipeline take these two.
+Zone = Annotated[
+    str | None,
+    about(
+        "The zone of times that state none, and of a clock grid: Europe/Berlin or +01:00.",
+        "ZONE",
+    ),
+]
 Spacing = Annotated[float | None, about("Time between readings that have none, such as 10ms.", "SECONDS")]
 
 
