@@ -13,11 +13,10 @@ import tempfile
 import time
 from pathlib import Path
 
-import aiomqtt
 import numpy as np
 
 from demos.local_spark import QUICK_START, local_spark, require_spark
-from streamsmooth.cli.demo import FILTER, embedded_broker
+from streamsmooth.cli.demo import FILTER, embedded_broker, sensor_client
 from streamsmooth.cli.demo_sensors import simulated_sensors
 from streamsmooth.errors import MissingExtraError, UserError, import_extra
 
@@ -59,14 +58,13 @@ async def gateway(port, folder):
 
 async def publish(port, sensors, start, seconds):
     random = np.random.default_rng(0)
-    async with aiomqtt.Client("127.0.0.1", port) as client:
+    async with sensor_client(port) as client:
         for elapsed in np.arange(0, seconds, SPACING).tolist():
             await asyncio.sleep(start + elapsed - time.time())
-            messages = {
-                topic: json.dumps({"time": start + elapsed, "value": sensor.read(elapsed, random)})
-                for topic, sensor in sensors.items()
-            }
-            await asyncio.gather(*(client.publish(topic, text, qos=1) for topic, text in messages.items()))
+            for topic, sensor in sensors.items():
+                message = {"time": start + elapsed, "value": sensor.read(elapsed, random)}
+                client.submit(topic, json.dumps(message).encode())
+            await client.confirm()
 
 
 async def follow(spark, query, folder, sensors, publishing, deadline):

@@ -2,10 +2,10 @@
 
 import asyncio
 import contextlib
+import functools
 import logging
 import math
 import shlex
-import signal
 import socket
 import sys
 import time
@@ -15,15 +15,16 @@ from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import Annotated
 
-import aiomqtt
 import msgspec
 import numpy as np
 import typer
 
 from streamsmooth.cli import view
 from streamsmooth.cli.demo_sensors import SimulatedSensor, sample_recording, simulated_sensors
+from streamsmooth.cli.signals import on_stop_signals
 from streamsmooth.cli.watch import Watch
-from streamsmooth.connectors.mqtt.options import MqttOptions
+from streamsmooth.connectors.mqtt.options import MqttOptions, parse_url
+from streamsmooth.connectors.mqtt.publisher import Publisher
 from streamsmooth.connectors.mqtt.sink import MqttSink
 from streamsmooth.connectors.mqtt.source import MqttSource
 from streamsmooth.errors import UserError, import_extra
@@ -37,7 +38,7 @@ _SPACING = 0.02  # seconds between a sensor's readings, on average
 _FEWEST_READINGS = 10
 _USUAL_SECONDS, _LONGEST = 12, 3600
 _PATIENCE = 30.0  # seconds, for the last messages to get through
-_NO_DELAY = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
+_OPTIONS = MqttOptions(protocol="3.1.1")  # all that amqtt speaks
 
 
 def command(
@@ -89,7 +90,7 @@ def _save_sample(path: Path) -> None:
 
 async def _show_in_browser(broker_port: int, seconds: float, *, browser: bool) -> None:
     import_extra("bokeh", "web")
-    async with embedded_broker(broker_port) as port, _client(port) as client:
+    async with embedded_broker(broker_port) as port, sensor_client(port) as client:
         source, sensors = f"mqtt://{_HOST}:{port}/sensors/#", simulated_sensors()
         print(f"The sensors publish to {source}", file=sys.stderr)
         for sensor in sensors:
@@ -108,8 +109,8 @@ async def _show_in_browser(broker_port: int, seconds: float, *, browser: bool) -
             await asyncio.gather(*tasks, return_exceptions=True)
 
 
-def _client(port: int) -> aiomqtt.Client:
-    return aiomqtt.Client(_HOST, port, socket_options=_NO_DELAY)
+def sensor_client(port: int) -> Publisher:
+    return Publisher(parse_url(f"mqtt://{_HOST}:{port}", _OPTIONS)[0])
 
 
 @contextlib.asynccontextmanager
@@ -139,22 +140,24 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[int]:
 
 async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], seconds: float, port: int) -> None:
     interrupted, subscribed, stop = asyncio.Event(), asyncio.Event(), asyncio.Event()
-    with contextlib.suppress(NotImplementedError):
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, interrupted.set)
-    async with embedded_broker(port) as port, _client(port) as client:
-        url, options = f"mqtt://{_HOST}:{port}", MqttOptions(protocol="3.1.1")
-        source = MqttSource(f"{url}/sensors/#", options, PayloadOptions(time="time"))
-        sink = MqttSink(f"{url}/smooth/{{topic}}", options)
-        await client.subscribe("smooth/#", qos=1)
-        with Watch(pipeline, f"{url}/sensors/#") as watch:
+    loop = asyncio.get_running_loop()
+    async with embedded_broker(port) as port, sensor_client(port) as client:
+        url = f"mqtt://{_HOST}:{port}"
+        source = MqttSource(f"{url}/sensors/#", _OPTIONS, PayloadOptions(time="time"))
+        sink = MqttSink(f"{url}/smooth/{{topic}}", _OPTIONS)
+        with (
+            on_stop_signals(lambda *_: loop.call_soon_threadsafe(interrupted.set)),
+            Watch(pipeline, f"{url}/sensors/#") as watch,
+        ):
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(
                     Runner(pipeline, source, sink, observer=watch.observe).run(stop, subscribed.set)
                 )
                 await subscribed.wait()
                 start = time.time()
-                collecting = tasks.create_task(_collect(client, sensors, start))
+                for sensor in sensors:
+                    collect = functools.partial(_collect, sensor, start)
+                    client.subscribe(f"smooth/sensors/{sensor.name}", collect)
                 sent = await _publish(client, sensors, start, seconds, interrupted)
                 await _until(lambda: pipeline.counts.received >= sent)
                 # Flush while still connected: amqtt drops what it has acknowledged once the sender leaves.
@@ -163,11 +166,10 @@ async def _demonstrate(pipeline: Pipeline, sensors: list[SimulatedSensor], secon
                 await sink.write(delayed)
                 await _until(lambda: sum(len(sensor.estimates) for sensor in sensors) >= sent)
                 stop.set()
-                collecting.cancel()
 
 
 async def _publish(
-    client: aiomqtt.Client, sensors: list[SimulatedSensor], start: float, seconds: float, stop: asyncio.Event
+    client: Publisher, sensors: list[SimulatedSensor], start: float, seconds: float, stop: asyncio.Event
 ) -> int:
     """Send noisy readings at uneven times, and return their number."""
     random, elapsed, sent = np.random.default_rng(0), 0.0, 0
@@ -175,19 +177,16 @@ async def _publish(
         await asyncio.sleep(start + elapsed - time.time())
         for sensor in sensors:
             message = {"time": start + elapsed, sensor.quantity: sensor.read(elapsed, random)}
-            await client.publish(f"sensors/{sensor.name}", msgspec.json.encode(message), qos=1)
+            client.submit(f"sensors/{sensor.name}", msgspec.json.encode(message))
             sent += 1
+        await client.confirm()
         elapsed += _SPACING * random.uniform(0.5, 1.5)
     return sent
 
 
-async def _collect(client: aiomqtt.Client, sensors: list[SimulatedSensor], start: float) -> None:
-    by_topic = {f"smooth/sensors/{sensor.name}": sensor for sensor in sensors}
-    async for message in client.messages:
-        if sensor := by_topic.get(message.topic.value):
-            result = msgspec.json.decode(message.payload)
-            name = sensor.quantity
-            sensor.estimates.append((result["time"] - start, result[name], result[f"{name}_d1"]))
+def _collect(sensor: SimulatedSensor, start: float, topic: str, payload: bytes, retained: bool) -> None:
+    result, name = msgspec.json.decode(payload), sensor.quantity
+    sensor.estimates.append((result["time"] - start, result[name], result[f"{name}_d1"]))
 
 
 async def _until(condition: Callable[[], bool]) -> None:

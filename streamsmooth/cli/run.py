@@ -7,13 +7,13 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from streamsmooth.cli.flags import takes_flags
+from streamsmooth.cli.signals import on_stop_signals
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.config import Config, from_flags, read_config
 from streamsmooth.gateway.options import OPTIONS
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from streamsmooth.gateway.flow import Observer
     from streamsmooth.gateway.service import Gateway
 
-_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 # What most people need. The other flags are explained by --help-all.
 _COMMON = ("filter", "to", "format", "field", "time", "key", "dt", "invalid", "silence", "state")
 
@@ -99,20 +98,10 @@ def _serve(gateway: "Gateway", observer: "Observer | None") -> int:
         loop.call_soon_threadsafe(stop.set)
 
     gc.freeze()  # what has been imported stays for good, and need not be searched for cycles
-    with contextlib.closing(loop), _on_signals(ask_to_stop):
+    with contextlib.closing(loop), on_stop_signals(ask_to_stop):
         try:
             loop.run_until_complete(gateway.run(stop, observer))
         finally:
             loop.run_until_complete(loop.shutdown_asyncgens())
             gc.unfreeze()
     return received
-
-
-@contextlib.contextmanager
-def _on_signals(handler: Any) -> Iterator[None]:
-    before = {number: signal.signal(number, handler) for number in _SIGNALS}
-    try:
-        yield
-    finally:
-        for number, earlier in before.items():
-            signal.signal(number, earlier)
