@@ -124,6 +124,7 @@ class Probe:
     def __exit__(self, *exception):
         self._client.disconnect()
         self._client.loop_stop()
+        self._client.on_message = None  # a cycle, which would keep its sockets open
 
 
 class Relay:
@@ -148,9 +149,16 @@ class Relay:
                 broker.connect_ex(("127.0.0.1", self._target))  # if it is away, the pumps hang up
                 self._sockets += [client, broker]
                 self.accepted += 1
-                for ends in ((client, broker, True), (broker, client, False)):
-                    ends[1].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+                threading.Thread(target=self._forward, args=(client, broker), daemon=True).start()
+
+    def _forward(self, client, broker):
+        with client, broker, contextlib.suppress(OSError):
+            for end in (client, broker):
+                end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            back = threading.Thread(target=self._pump, args=(broker, client, False), daemon=True)
+            back.start()
+            self._pump(client, broker, True)
+            back.join()
 
     def _pump(self, origin, destination, from_client):
         with contextlib.suppress(OSError):
