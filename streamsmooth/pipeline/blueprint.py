@@ -51,6 +51,8 @@ class Blueprint:
         self.counts_up = "counter" in rules.by_field
         self.takes_blocks = rules.in_force <= BLOCK_OPTIONS
         self.publishes_all = rules.warmup == "show" and not rules.throttled and rules.instants is None
+        # Each reading's estimates describe its own time, and nothing else comes out.
+        self.is_prompt = self.publishes_all and self.detector is None and not getattr(self.filter, "delay", 0)
         self.spacing = _spacing(self.filter, rules.dt, live)
         self.default_time = "their arrival time" if live else "the row number"
         if rules.dt is not None or self.spacing not in (None, 1.0):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,9 @@ class Channels:
             if not values:
                 blueprint.report.drop(refusal or "missing")
                 return
+        if blueprint.is_prompt and self.counters is None and len(values) == len(self.by_name):
+            self._pass_through(time, values, weight, out)
+            return
         standing: tuple[str, ...] = ()
         if blueprint.rules.heartbeat < math.inf and len(values) < len(self.by_name):
             quiet = self._standing(time, blueprint.rules.heartbeat)
@@ -91,9 +95,7 @@ class Channels:
         return bool(filtered) and not self.ragged and filtered == self.by_name.keys()
 
     def next_timeout(self) -> float:
-        """When the field that has been quiet for longest is lost, if the fields keep different times."""
-        if not self.ragged:
-            return math.inf
+        """When the field that has been quiet for longest is lost."""
         heard = (channel.heard for channel in self.by_name.values() if channel.heard > -math.inf)
         return min(heard, default=math.inf) + self._blueprint.rules.timeout
 
@@ -126,6 +128,23 @@ class Channels:
     def forget_counters(self) -> None:
         if self.counters is not None:
             self.counters = Counters()
+
+    def _pass_through(self, time: float, values: Values, weight: float | None, out: list[Result]) -> None:
+        """The usual case, which needs no rows: all fields are there, and leave at once in one output."""
+        published: dict[str, Any] = {}
+        for name, x in values.items():
+            channel = self.by_name[name]
+            try:
+                estimates = channel.advance(time, x, weight)
+            except WindowFullError:
+                self.ragged = True
+            else:
+                channel.field.presentation.present(estimates, channel.signed, published)
+        if published:
+            self._blueprint.report.counts.used += 1
+            self.outlet.publish_values(time, published, out)
+        else:
+            self._blueprint.report.drop("window_full")
 
     def _standing(self, time: float, quiet_for: float) -> Values:
         """The value of each field that is not lost at `time`, and has had no sample for this long."""

@@ -148,7 +148,7 @@ class Sensor:
 
     def set_alarm(self) -> float | None:
         """When, by the caller's clock, to call `wake`; None unless that is earlier than was said before."""
-        due = self._due()
+        due = self.clock.due(self._next_time())
         if due >= self._alarm:
             return None
         self._alarm = due
@@ -202,8 +202,10 @@ class Sensor:
             self._bursts = self._bursts or BurstWatch()
             self._bursts.sudden_gap(self.heard, time, self.clock.count(), self._blueprint.report)
         if rules.acts_on_silence:
-            self._pass_time(math.nextafter(time, -inf), out)
-            self.outlet.sample_came(time)
+            if self._next_time() < time:
+                self._pass_time(math.nextafter(time, -inf), out)
+            if rules.instants is not None:
+                self.outlet.sample_came(time)
         self.time = self.heard = time
         self._gap, self.beats = gap, 0
         self.channels.take(time, values, out)
@@ -240,11 +242,13 @@ class Sensor:
 
     def _next_time(self) -> float:
         """The next instant at which the sensor's silence has an effect."""
-        rules, due = self._blueprint.rules, self.outlet.next_time()
-        if self.heard == -inf:
+        rules, heard = self._blueprint.rules, self.heard
+        due = inf if self._blueprint.publishes_all else self.outlet.next_time()
+        if heard == -inf:
             return due
-        own = self.heard + min((self.beats + 1) * rules.heartbeat, rules.timeout)
-        return min(due, own, self.channels.next_timeout())
+        if self.channels.ragged:
+            due = min(due, self.channels.next_timeout())
+        return min(due, heard + (self.beats + 1) * rules.heartbeat, heard + rules.timeout)
 
     def _pass_time(self, until: float, out: list[Result]) -> None:
         """Nothing has been heard up to `until`."""
@@ -259,7 +263,7 @@ class Sensor:
             elif time >= self.heard + (self.beats + 1) * rules.heartbeat:
                 self.beats, self.time = self.beats + 1, time
                 self.channels.beat(time, out)
-            elif time >= self.channels.next_timeout():
+            elif self.channels.ragged and time >= self.channels.next_timeout():
                 self.channels.expire(time, out)
             else:
                 if rules.instants is not None:

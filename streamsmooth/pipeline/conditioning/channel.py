@@ -57,25 +57,27 @@ class Channel:
         self.signed = signed  # an angle has been negative, so its outputs are centred on zero
         self.before_beat = before_beat  # if the newest sample is a heartbeat: the filter and `time` before it
 
-    def step(self, time: float, x: float, weight: float | None, rows: list[Row], found: list[Found]) -> None:
-        """Take a sample, and add what it gives to `rows` and `found`."""
-        field, sample = self.field, x
+    def advance(self, time: float, x: float, weight: float | None) -> tuple[float, ...]:
+        """Take a sample, and return the filter's estimates."""
+        sample = x
         if self.before_beat is not None:
             self._move_beat(time, x)
-        if field.rules.angle and x == x:
+        if (period := self.field.rules.angle) and x == x:
             self.signed |= x < 0
-            sample = self.unwrapped = angles.unwrap(x, self.unwrapped, field.rules.angle)
-        if (chain := self.filter) is not None:
-            y = chain.step(sample, time, weight)
-            described = chain.time
-            if described == described:
-                rows.append(
-                    (described, self, y if type(y) is tuple else (y,), field.always_ready or chain.ready)
-                )
-        if self.detector is not None:
-            found += [(event, self) for event in self.detector.step(sample, time)]
+            sample = self.unwrapped = angles.unwrap(x, self.unwrapped, period)
+        y = () if self.filter is None else self.filter.step(sample, time, weight)
         self.time = self.heard = time
         self.latest, self.weight = x, weight
+        return y if type(y) is tuple else (y,)
+
+    def step(self, time: float, x: float, weight: float | None, rows: list[Row], found: list[Found]) -> None:
+        """Take a sample, and add what it gives to `rows` and `found`."""
+        estimates, chain = self.advance(time, x, weight), self.filter
+        if chain is not None and (described := chain.time) == described:
+            rows.append((described, self, estimates, self.field.always_ready or chain.ready))
+        if self.detector is not None:
+            sample = self.unwrapped if self.field.rules.angle and x == x else x
+            found += [(event, self) for event in self.detector.step(sample, time)]
 
     def repeat(self, time: float, x: float, rows: list[Row], found: list[Found]) -> None:
         """Take the value that stands, as a heartbeat."""

@@ -50,11 +50,10 @@ def clean_reading(
             sound, weight = sound and x > 0, x
         if field.filtered:
             samples[name] = x
+            counts.missing += x != x and raw == raw
     if not sound:
+        counts.missing += sum(x == x for x in samples.values())
         samples, weight = dict.fromkeys(samples, nan), None
-    for name, x in samples.items():
-        if x != x and values[name] == values[name]:
-            counts.missing += 1
     return samples, weight
 
 

@@ -72,6 +72,11 @@ class Outlet:
                 if not blueprint.rules.throttled or _is_news(instant):
                     self._output(instant, out)
 
+    def publish_values(self, time: float, values: dict[str, Any], out: list[Result]) -> None:
+        self._blueprint.report.counts.outputs += 1
+        units = self._find_units() if self._units is _UNKNOWN else self._units
+        out.append(Output(time, values, self.key, self.topic, self.style, units))
+
     def publish_columns(self, time: Floats, columns: dict[str, Floats], out: list[Result]) -> None:
         if len(time):
             self._blueprint.report.counts.outputs += len(time)
@@ -157,29 +162,15 @@ class Outlet:
 
     def _output(self, rows: list[Row], out: list[Result]) -> None:
         values: dict[str, Any] = {}
-        for time, channel, estimates, _ in rows:  # noqa: B007
-            shown = channel.field.presentation
-            if shown.converts:
-                estimates = shown.convert(estimates, channel.signed)
-            if shown.rounds:
-                estimates = shown.round(estimates, channel.signed)
-            index = 0
-            for name in shown.names:  # quicker than zip or enumerate, for one or two names
-                y = estimates[index]
-                values[name] = y if y - y == 0 else None
-                index += 1  # noqa: SIM113
-        blueprint, style = self._blueprint, self.style
-        if not blueprint.publishes_all:
-            if blueprint.rules.warmup == "mark":
-                values["ready"] = all(row[3] for row in rows)
-            instants = blueprint.rules.instants
-            if instants is not None and instants.zone is not None and style.iso:
-                style = replace(
-                    style, utc_offset=round(instants.offset(time))
-                )  # so that midnight reads 00:00
-        blueprint.report.counts.outputs += 1
-        units = self._find_units() if self._units is _UNKNOWN else self._units
-        out.append(Output(time, values, self.key, self.topic, style, units))
+        for _, channel, estimates, _ in rows:
+            channel.field.presentation.present(estimates, channel.signed, values)
+        time, rules = rows[0][0], self._blueprint.rules
+        if rules.warmup == "mark":
+            values["ready"] = all(row[3] for row in rows)
+        self.publish_values(time, values, out)
+        if rules.instants is not None and rules.instants.zone is not None and self.style.iso:
+            offset = round(rules.instants.offset(time))  # so that local midnight reads 00:00
+            out[-1].time_style = replace(self.style, utc_offset=offset)
 
     def _find_units(self) -> Units | None:
         stated, units = self.stated_units or {}, {}
@@ -192,9 +183,7 @@ class Outlet:
 
 def _by_instant(rows: list[Row]) -> list[list[Row]]:
     """Group rows by time. Where a time repeats, each field's first goes with the others' first."""
-    if len(rows) == 1:
-        return [rows]
-    if len({row[0] for row in rows}) == 1 and len({row[1] for row in rows}) == len(rows):
+    if len(rows) == 1 or len({row[1] for row in rows if row[0] == rows[0][0]}) == len(rows) > 0:
         return [rows]
     seen: Counter[tuple[float, Channel]] = Counter()
     groups: dict[tuple[float, int], list[Row]] = {}

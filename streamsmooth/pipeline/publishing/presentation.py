@@ -43,8 +43,9 @@ class Presentation:
         self.label = self._option("rename") or field
         self._columns = self.columns()
         self.names = tuple(column.name for column in self._columns)
+        self._places = tuple(enumerate(self.names))
         self._factors = [_factor(column) for column in self._columns]
-        self.rounds = any(column.decimals is not None for column in self._columns)
+        self._rounds = any(column.decimals is not None for column in self._columns)
         scaled = any(factor != 1 for factor in self._factors)
         self.converts = bool(scaled or rules.angle or rules.counter or rules.bounds != UNBOUNDED)
         self.units = self.units_for(None)
@@ -77,6 +78,16 @@ class Presentation:
         ]
         return given[-1] if given else None
 
+    def present(self, estimates: tuple[float, ...], signed: bool, values: dict[str, Any]) -> None:
+        """Add the published values to `values`. What is not finite becomes None."""
+        if self.converts:
+            estimates = self.convert(estimates, signed)
+        if self._rounds:
+            estimates = self._round(estimates, signed)
+        for index, name in self._places:
+            y = estimates[index]
+            values[name] = y if y - y == 0 else None
+
     def convert(self, estimates: tuple[float, ...], signed: bool) -> tuple[float, ...]:
         """All but the rounding. `signed` centres an angle on zero."""
         rules, converted = self._rules, []
@@ -90,7 +101,7 @@ class Presentation:
             converted.append(y * factor)
         return tuple(converted)
 
-    def round(self, estimates: tuple[float, ...], signed: bool) -> tuple[float, ...]:
+    def _round(self, estimates: tuple[float, ...], signed: bool) -> tuple[float, ...]:
         rounded = []
         for suffix, column, y in zip(self._suffixes, self._columns, estimates, strict=True):
             y = _rounded(y, column.decimals)
@@ -100,7 +111,7 @@ class Presentation:
         return tuple(rounded)
 
     def present_all(self, estimates: Floats, signed: NDArray[np.bool_] | bool = False) -> dict[str, Floats]:
-        """`convert` and `round` for (rows, outputs), as columns by name. What is not finite becomes NaN."""
+        """`present` for (rows, outputs), as columns by name. What is not finite becomes NaN."""
         rules, columns = self._rules, {}
         for suffix, column, factor, ys in zip(
             self._suffixes, self._columns, self._factors, estimates.T, strict=True

@@ -72,7 +72,8 @@ class Clock:
         time = arrival if dt is None else elapsed(self.rows, dt)
         self.rows += 1
         self.skew = arrival - time
-        return self._steadied([(time, values, False)]) if dt is None else [(time, values, False)]
+        released = [(time, values, False)]
+        return self._steadied(released) if dt is None else released
 
     def times_for(self, times: Floats | None, size: int) -> Floats:
         """The times of as many of these rows as simply carry on from the last reading."""
@@ -94,7 +95,7 @@ class Clock:
 
     def due(self, silence: float) -> float:
         """When, by the caller's clock, a held reading's turn comes, or else the sensor's time `silence`."""
-        due = math.inf if self.order is None else self.order.due(self._blueprint.rules)
+        due = self.order.due(self._blueprint.rules) if self.order and self.order.waiting else math.inf
         if self.steady is not None:
             due = min(due, self.steady.due())
         return due if due < math.inf else silence + self.lag()
