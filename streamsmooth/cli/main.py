@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from streamsmooth import __version__
-from streamsmooth.errors import MissingExtraError
+from streamsmooth.errors import CompilerError, MissingExtraError
 
 _HELP_FLAGS = ["-h", "--help"]
 # The summaries stand here so that --help need not import the commands, and NumPy with them.
@@ -98,7 +98,9 @@ def _discard_output() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command and exit: 0 if it succeeded, 2 after a mistake that the user can put right."""
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:  # a process of its own, with a person who would wonder at the wait
+        arguments = sys.argv[1:]
+        logging.getLogger("streamsmooth.compiling").setLevel(logging.DEBUG)
     logger = logging.getLogger("streamsmooth")
     handler, level = logging.StreamHandler(sys.stderr), logger.level
     logger.addHandler(handler)
@@ -125,7 +127,7 @@ def main(arguments: list[str] | None = None) -> None:
 
         command.invoke = invoke_quietly  # type: ignore[method-assign, assignment]
         command.main(arguments, prog_name="streamsmooth")
-    except (ValueError, MissingExtraError, OSError) as error:
+    except (ValueError, CompilerError, MissingExtraError, OSError) as error:
         _discard_output()
         print(f"error: {_explain(error)}", file=sys.stderr)
         status = 2

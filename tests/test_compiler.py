@@ -1,0 +1,49 @@
+"""What a person sees when numba is busy, switched off, or of a release that nobody has tried."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+COMMAND = "from streamsmooth.cli.main import main; main()"
+UNTRIED = "import numba; numba.__version__ = '0.99.0'; "
+
+
+@pytest.fixture
+def run(tmp_path):
+    (tmp_path / "in.csv").write_text("t,v\n0,2\n1,4\n")
+
+    def run(prelude="", **environment):
+        arguments = ["-c", prelude + COMMAND, "run", "in.csv", "--filter", "exponential(0.5)"]
+        return subprocess.run(
+            [sys.executable, *arguments],
+            cwd=tmp_path,
+            env=os.environ | environment,
+            capture_output=True,
+            text=True,
+        )
+
+    return run
+
+
+def test_an_untried_release_works_and_only_the_first_run_says_that_it_compiles(run, tmp_path):
+    first, second = (run(UNTRIED, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert (first.stderr.count("Compiling"), second.stderr.count("Compiling")) == (1, 0)
+    assert first.stdout == second.stdout
+    assert float(first.stdout.split(",")[-1]) == 3
+
+
+@pytest.mark.parametrize(
+    ("prelude", "environment", "remedy"),
+    [
+        ("", {"NUMBA_DISABLE_JIT": "1"}, "unset NUMBA_DISABLE_JIT"),
+        (UNTRIED + "import numba.core.ccallback as c; del c.CFunc; ", {}, 'pip install "numba=='),
+        (UNTRIED + "import numba.core.ccallback as c; c.CFunc.compile = None; ", {}, "numba 0.99.0"),
+    ],
+)
+def test_a_compiler_that_cannot_work_gives_one_line(run, prelude, environment, remedy):
+    done = run(prelude, **environment)
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 2
+    assert remedy in line
