@@ -24,6 +24,12 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def loop(statement: str, **names: object) -> Callable[..., object]:
+    """A loop with code of its own, so that CPython specialises it for one callee, as in a real program."""
+    exec(f"def run({', '.join(f'{name}={name}' for name in names)}):\n    {statement}", names)
+    return names["run"]
+
+
 def race(
     work: str,
     ours: Callable[[], object],

@@ -39,13 +39,36 @@ def cold(work: str, arguments: list[str]) -> Row:
     return Row(f"{work}, compiling", f"{taken:.1f} s", target="under 15 s", met=taken < 15)
 
 
+def compile_seconds(statement: str) -> float:
+    """CPU time in a new process with an empty cache, after numba's own import."""
+    program = (
+        f"import numba, time; start = time.process_time(); {statement}; print(time.process_time() - start)"
+    )
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | {"NUMBA_CACHE_DIR": empty}
+        return float(subprocess.check_output([sys.executable, "-c", program], env=environment))
+
+
+def first_ever() -> Row:
+    statements = (
+        "import streamsmooth as ss; ss.SavitzkyGolay(31).step(1.5)",
+        "numba.njit(lambda x: x + 1)(1.5)",
+    )
+    pairs = [[compile_seconds(statement) for statement in statements] for _ in range(3)]
+    ours, peer = (statistics.median(column) for column in zip(*pairs, strict=True))
+    work, their_work = "the first `step` ever on a machine, less `import numba`", "numba compiling `x + 1`"
+    return Row(
+        work, f"{ours:.1f} s", f"{their_work}, {peer:.1f} s", f"{peer / ours:.2f}", "0.2", ours <= 5 * peer
+    )
+
+
 def rows() -> list[Row]:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "readings.csv")
         file.write_text("time,value\n" + "".join(f"{i},1.5\n" for i in range(200)))
         command = ["-m", "streamsmooth", "run", str(file), "--filter", "savgol(31)"]
         starts = [("a program's first `step`", PROGRAM), ("`streamsmooth run` on a short file", command)]
-        return [measure(*start) for measure in (warm, cold) for start in starts]
+        return [*(measure(*start) for measure in (warm, cold) for start in starts), first_ever()]
 
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 import gc
 import time
 import tracemalloc
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from screamer import RollingPoly2
+from screamer import RollingMedian, RollingPoly2
 
 import streamsmooth as ss
+from benchmarks import harness
 from benchmarks.harness import Row, race, table
 
 SAMPLES = 100_000
@@ -16,13 +17,12 @@ RNG = np.random.default_rng(0)
 VALUES = RNG.normal(size=SAMPLES).tolist()
 TIMES = np.cumsum(RNG.uniform(0.5, 1.5, SAMPLES)).tolist()
 UNTIMED, TIMED = "for x in values: ", "for x, t in zip(values, times): "
+loop = partial(harness.loop, values=VALUES, times=TIMES)
 
 
-def loop(statement: str, **names: object) -> Callable[[], object]:
-    """A loop with code of its own, so that CPython specialises it for one callee, as in a real program."""
-    scope = {"values": VALUES, "times": TIMES, **names}
-    exec(f"def run({', '.join(f'{name}={name}' for name in scope)}):\n    {statement}", scope)
-    return scope["run"]
+@ss.window_filter("spread")
+def Spread(t, x):
+    return x.max() - x.min()
 
 
 def slow_steps() -> Row:
@@ -49,6 +49,60 @@ def memory_kept() -> Row:
     kept = tracemalloc.get_traced_memory()[0] - before
     tracemalloc.stop()
     return Row("memory kept after a million steps", f"{kept} bytes", target="under 1 kB", met=kept < 1000)
+
+
+def other_shapes() -> list[Row]:
+    """A despiker before a smoother, a three-axis sensor, a packet, and a user's function of the window."""
+    chain, wide = ss.Chain(ss.Median(7), ss.SavitzkyGolay(31)), ss.SavitzkyGolay(31, channels=3)
+    block = RNG.normal(size=(SAMPLES // 5, 3))
+    tuples, packets = list(map(tuple, block.tolist())), list(np.reshape(VALUES, (-1, 32)))
+    first, packed = np.array(VALUES[:320]), ss.SavitzkyGolay(31)
+    pairs = [
+        ([chain.step(x) for x in first], RollingPoly2(31)(RollingMedian(7)(first)[6:])),
+        ([wide.step(row)[2] for row in tuples[:320]], RollingPoly2(31)(block[:320, 2].copy())),
+        (np.concatenate([packed.process(packet) for packet in packets[:10]]), RollingPoly2(31)(first)),
+    ]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(ours[-200:], theirs[-200:], atol=1e-7)
+
+    def timed(f: ss.Filter) -> object:
+        return loop("f.reset()\n    " + TIMED + "step(x, t)", f=f, step=f.step)
+
+    two = loop(UNTIMED + "second(first(x))", first=RollingMedian(7), second=RollingPoly2(31))
+    three = loop(
+        "for x, y, z in values: a(x), b(y), c(z)", values=tuples, **{k: RollingPoly2(31) for k in "abc"}
+    )
+    two_calls, three_calls = {"two screamer calls": two}, {"three screamer calls": three}
+    steps = partial(loop, UNTIMED + "call(x)")
+    contests = [
+        ("`step`, median 7 and then Savitzky-Golay 31", steps(call=chain.step), two_calls, SAMPLES, 2),
+        ("the same with uneven times, which screamer ignores", timed(chain.fresh()), two_calls, SAMPLES, 1),
+        (
+            "`step`, three channels from a tuple",
+            steps(call=wide.step, values=tuples),
+            three_calls,
+            len(block),
+            1,
+        ),
+        ("the same from an array", steps(call=wide.step, values=list(block)), three_calls, len(block), 1),
+        (
+            "`process`, 32 samples, for the whole call",
+            steps(call=packed.process, values=packets),
+            {"screamer RollingPoly2": steps(call=RollingPoly2(31), values=packets)},
+            len(packets),
+            2,
+        ),
+        (
+            "`step` with times, a `window_filter` for the range of 31",
+            timed(Spread(31)),
+            {"the built-in Savitzky-Golay 31": timed(ss.SavitzkyGolay(31))},
+            SAMPLES,
+            0.5,
+        ),
+    ]
+    return [
+        race(*contest, samples=samples, speedup=speedup, rounds=21) for *contest, samples, speedup in contests
+    ]
 
 
 def rows() -> list[Row]:
@@ -85,7 +139,7 @@ def rows() -> list[Row]:
         ),
     ]
     races = [race(*contest, samples=SAMPLES, speedup=speedup, rounds=101) for *contest, speedup in contests]
-    return [*races, slow_steps(), memory_kept()]
+    return [*races, *other_shapes(), slow_steps(), memory_kept()]
 
 
 if __name__ == "__main__":
