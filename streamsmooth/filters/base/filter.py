@@ -1,7 +1,6 @@
 """The verbs that every filter has."""
 
 import keyword
-import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.filters.base import arguments, snapshots, specs, subclasses, time_axis
+from streamsmooth.filters.base.input_checks import InputChecks, room_for_outputs
 from streamsmooth.filters.base.subclasses import FilterType, has_built_in_constructor
 from streamsmooth.registry import FILTERS, is_built_in, origin
 from streamsmooth.values.arrays import Floats
@@ -28,7 +28,7 @@ class Estimates(NamedTuple):
     ready: NDArray[np.bool_]
 
 
-class Filter(metaclass=FilterType):
+class Filter(InputChecks, metaclass=FilterType):
     """A streaming filter. Its settings are fixed once it is made, and it serves one thread at a time."""
 
     _registry: ClassVar = FILTERS
@@ -44,7 +44,6 @@ class Filter(metaclass=FilterType):
     linear: bool = False
     """Whether outputs are a fixed linear function of evenly spaced inputs."""
 
-    _epoch = 0  # times are kept as seconds since then (see time_axis.py)
     _taken: bool | None = None  # True while a thread is at work; False if idle, but with an epoch
     _steps_whole = True  # a step that is interrupted has either happened or not
     _turns = 0  # how often it has been taken
@@ -108,11 +107,6 @@ class Filter(metaclass=FilterType):
 
     @property
     @abstractmethod
-    def _samples(self) -> int:
-        """How many it has taken."""
-
-    @property
-    @abstractmethod
     def _is_timed(self) -> bool:
         """Whether it has taken samples, and they had times."""
 
@@ -145,11 +139,6 @@ class Filter(metaclass=FilterType):
     @abstractmethod
     def _rewind(self, checkpoint: Any) -> None: ...
 
-    @property
-    def _counts_seconds(self) -> bool:
-        """Whether the outputs depend on the unit of the times."""
-        return True
-
     def _user_classes(self) -> list[type["Filter"]]:
         return [] if is_built_in(type(self)) else [type(self)]
 
@@ -181,20 +170,7 @@ class Filter(metaclass=FilterType):
             return result
         values, times, weighting, epoch = self._checked(xs, t, weights)
         shape = self._output_shape(len(values))
-        if out is None:
-            out = target = np.empty(shape)
-        elif not (
-            isinstance(out, np.ndarray)
-            and out.shape == shape
-            and out.dtype == np.float64
-            and out.flags.writeable
-        ):
-            raise ValueError(f"out must be a writable float64 array of shape {shape}")
-        else:
-            shared = any(
-                given is not None and np.may_share_memory(out, given) for given in (values, times, weighting)
-            )
-            target = out if out.flags.carray and type(out) is np.ndarray and not shared else np.empty(shape)
+        out, target = room_for_outputs(out, shape, (values, times, weighting))
         if len(values):
             rows = target.reshape(*values.shape, -1)
             self._alone(self._advance_from, epoch, values, times, weighting, rows, None)
@@ -306,51 +282,6 @@ class Filter(metaclass=FilterType):
     def _completed(self, dt: float) -> Self:
         """Called once a user's constructor has run. `dt` holds unless that chose another."""
         return self._with_dt(dt) if self.dt == 1 and dt != 1 else self
-
-    def _sets_epoch(self, t: Any) -> bool:
-        """Whether this is a first sample's date, which only the block path can take."""
-        return t is not None and type(t) is not float and not self._samples and time_axis.is_date(t)
-
-    def _checked_sample(self, x: Any, t: Any, weight: Any) -> tuple[float, float | None, float]:
-        """The value, the time in seconds since the epoch, and the weight."""
-        value, time = arguments.number("x", x), None if t is None else time_axis.elapsed(t, self._epoch)
-        weighting = 1.0 if weight is None else arguments.number("weight", weight)
-        if time is not None and not math.isfinite(time):
-            raise ValueError(f"t must be a finite time in seconds; got {time}")
-        if not 0 <= weighting < math.inf:
-            raise ValueError(f"weight must be finite and not negative; got {weighting}")
-        if time is not None and not self._samples and self._counts_seconds:
-            time_axis.warn_of_unit(time)
-        return value, time, weighting
-
-    def _require_order(self, t: float | None, timed: bool, last: float) -> None:
-        """`timed` and `last` describe the samples so far, of which there are some."""
-        if (t is not None) != timed:
-            before = "had times" if timed else "had no times"
-            raise ValueError(f"the samples so far {before}: give t always or never, or reset() the filter")
-        if t is not None and t < last:
-            raise ValueError(f"t must not go back, but {self._epoch + t} follows {self._epoch + last}")
-
-    def _checked(
-        self, xs: ArrayLike, t: ArrayLike | None, weights: ArrayLike | None
-    ) -> tuple[Floats, Floats | None, Floats | None, int]:
-        """The samples, their times in seconds since an epoch, their weights, and that epoch."""
-        values, channels = arguments.numbers_array("xs", xs), self.channels
-        if values.shape != (0,) and (
-            values.ndim == 0 or values.shape[1:] != ((channels,) if channels else ())
-        ):
-            wanted = f"(samples, {channels})" if channels else "(samples,), or the filter needs channels=n"
-            raise ValueError(f"xs must have shape {wanted}; got shape {values.shape}")
-        samples, width = len(values), channels or 1
-        times, epoch, started = None, self._epoch, self._samples > 0
-        if t is not None:
-            times, epoch = time_axis.since_epoch(t, samples, epoch if started else None)
-            if samples and not started and self._counts_seconds:
-                time_axis.warn_of_unit(times.item(0))
-        elif type(xs) is not np.ndarray and self._counts_seconds:
-            time_axis.warn_of_index(xs, self.dt)
-        weighting = None if weights is None else arguments.weights_array(weights, samples, width)
-        return values.reshape(samples, width), times, weighting, epoch
 
     def _advance_from(self, epoch: int, *block: Any) -> None:
         """`_advance`, which sets the epoch if these are the first samples."""
