@@ -16,9 +16,9 @@ from streamsmooth.errors import CompilerError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Add a release here once tests/filters passes with it. Any other goes without the short cuts.
-TRIED_RELEASES = ("0.61", "0.68")
-_IS_TRIED = ".".join(numba.__version__.split(".")[:2]) in TRIED_RELEASES
+# Raise this once tests/filters passes with a newer release. Any beyond it goes without the short cuts.
+NEWEST_TRIED = (0, 68)
+_IS_TRIED = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) <= NEWEST_TRIED
 
 # Only fused multiply-add: the other fast-math flags assume away NaN or reorder sums.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -37,7 +37,7 @@ def blaming_untried_numba() -> Iterator[None]:
         raise CompilerError(
             f"streamsmooth has not been tried with numba {numba.__version__}, and fails with it "
             f"({type(error).__name__}). Upgrade streamsmooth, "
-            f'or run  pip install "numba=={TRIED_RELEASES[-1]}.*"'
+            f'or run  pip install "numba=={NEWEST_TRIED[0]}.{NEWEST_TRIED[1]}.*"'
         ) from error
 
 
@@ -51,7 +51,7 @@ with blaming_untried_numba():
         from numba.core.caching import FunctionCache as QuickCache  # type: ignore[no-redef]
         from numba.core.compiler import Compiler as QuickCompiler  # type: ignore[no-redef]
 
-        HelperCompiler = QuickCompiler  # type: ignore[misc, assignment]
+        HelperCompiler = QuickCompiler  # type: ignore[misc]
 
 
 class _Compiler(QuickCompiler):
@@ -189,7 +189,5 @@ def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = 
     compiled = _c_function(function, signature, on_disk)
     address = compiled._library.get_pointer_to_function(compiled.native_name.removeprefix("cfunc."))
     if not address or address == compiled.address:
-        raise RuntimeError(
-            f"numba {numba.__version__} names compiled functions in a way that is not known here"
-        )
+        raise LookupError(f"numba gives {function.__name__} a name that is not known here")
     return int(address)

@@ -117,7 +117,7 @@ def _read_numbers(given: int, columns: int, into: Pointer) -> int:
                 return 0
         else:
             return 0
-    return rows  # type: ignore[no-any-return]
+    return rows
 
 
 def chain_step(self: int, sample: int, t: float, timed: bool, weight: float) -> Any:
