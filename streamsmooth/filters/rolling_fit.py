@@ -3,6 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import Any, Literal
 
 import numpy as np
@@ -39,8 +40,8 @@ class RollingFit(PolynomialFilter):
 
     `model` is a name, a function f(t, *coefficients) or a list of basis functions; `robust` is "bisquare"
     or "lar". The model's variable is t - origin, where `origin` is a time, or the window's "oldest" or
-    "newest" one. Polynomials are compiled and cost O(window) a step. Other models run in Python, starting
-    from the last solution; a fit that fails gives NaN, and the next step tries again.
+    "newest" one. Polynomials are compiled and cost O(window) a step. Other models start from the last
+    solution, in compiled code if they have a name; a fit that fails gives NaN, and the next step tries again.
 
     >>> f = RollingFit("poly1", 3)
     >>> f.process([5, 1, 3, 5]).round(9).tolist(), f.coefficients.round(9).tolist()
@@ -163,13 +164,15 @@ class RollingFit(PolynomialFilter):
             return
         before = self._checkpoint()
         try:
-            for i in range(len(xs)):
-                times, weighting, traced = (
-                    None if part is None else part[i : i + 1] for part in (t, weights, trace)
-                )
-                super()._advance(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
-                self._refit(self._tracker)
-                out[i] = self._read(self._tracker, self._elapsed)
+            with np.errstate(all="ignore"):
+                for i in range(len(xs)):
+                    times, weighting, traced = (
+                        None if part is None else part[i : i + 1] for part in (t, weights, trace)
+                    )
+                    super()._advance(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
+                    window = self._window()
+                    self._refit(self._tracker, *window)
+                    out[i] = self._read(self._tracker, self._elapsed, *window)
         except BaseException:  # a full window, an error in the caller's model, or Ctrl-C
             self._rewind(before)
             raise
@@ -182,39 +185,48 @@ class RollingFit(PolynomialFilter):
         if fits:
             self._tracks, self._fitted = fits
 
-    def _refit(self, tracker: Tracker) -> None:
+    def _window(self) -> tuple[Floats, list[Sequence[Floats]]]:
+        """The window's times, and for each channel the values, times and weights that are present."""
+        held = self._held()
+        held[:, 1] *= self._state.item(TICK_SECONDS)
+        present = [rows if rows[2].all() else rows.compress(rows[2] > 0, axis=1) for rows in held]
+        return held[0, 1], [(rows[0], rows[1], rows[2]) for rows in present]
+
+    def _refit(self, tracker: Tracker, times: Floats, channels: list[Sequence[Floats]]) -> None:
         if self.warmup == "nan" and not self.ready:
             return
-        times, count, terms = self._times(), self._state.item(COUNT), len(self.names)
+        count, terms = self._state.item(COUNT), len(self.names)
         afresh = count <= 5 * terms or count % _FRESH_START_EVERY == 0
-        for channel, (values, _, weights) in enumerate(self._held()):
-            used, last = weights > 0, Track.unpacked(self._tracks[channel], terms)
-            with np.errstate(all="ignore"):
-                track = tracker.refit(
-                    times[used], values[used], weights[used], self._zero(times), last, afresh
-                )
+        for channel, (y, t, weights) in enumerate(channels):
+            row = self._tracks[channel]
+            track = tracker.refit(t, y, weights, self._zero(times), Track.unpacked(row, terms), afresh)
             self._fitted[channel] = track is not None
             if track:
-                self._tracks[channel] = np.concatenate(track, axis=None)
+                row[0], row[1 : 1 + terms], row[1 + terms :] = (
+                    track.zero,
+                    track.coefficients,
+                    track.root.ravel(),
+                )
 
-    def _read(self, tracker: Tracker, at: float) -> Floats:
-        results, times = np.full(self._new_output(1).shape[1:], np.nan), self._times()
-        spacing = (times[-1] - times[0]) / len(times) or self.dt
-        windows = self._held()
-        windows[:, 1], duration = times, self.window if isinstance(self.window, float) and self.ready else 0.0
+    def _read(
+        self, tracker: Tracker, at: float, times: Floats, channels: list[Sequence[Floats]]
+    ) -> list[list[float]]:
+        results = [[math.nan] * len(self.suffixes)] * len(channels)
+        spacing = (times.item(-1) - times.item(0)) / len(times) or self.dt
+        duration = self.window if isinstance(self.window, float) and self.ready else 0.0
         for channel in range(0 if math.isnan(at) else len(results)):
             if track := self._track(channel):
-                with np.errstate(all="ignore"):
-                    results[channel] = tracker.read(track, at, spacing, self._orders, self.stderr)
-                    holds = tracker.supported(track, windows[channel], at, spacing, self._orders, duration)
-                results[channel, np.logical_not(holds * (1 + self.stderr))] = np.nan
+                values = tracker.read(track, at, spacing, self._orders, self.stderr)
+                holds = tracker.supported(track, channels[channel], at, spacing, self._orders, duration)
+                results[channel] = [value if held else math.nan for value, held in zip(values, cycle(holds))]
         return results
 
     def _pending(self) -> tuple[Floats, Floats]:
         times, out = super()._pending()
         if self._tracker:
-            for i, at in enumerate(times):
-                out[i] = self._read(self._tracker, at)
+            with np.errstate(all="ignore"):
+                for i, at in enumerate(times):
+                    out[i] = self._read(self._tracker, at, *self._window())
         return times, out
 
     def _save(self) -> Floats:

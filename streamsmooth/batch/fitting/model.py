@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.differences import differences
+from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.values.arrays import Floats, real_array
 
 
@@ -37,6 +38,7 @@ class Model(ABC):
     formula: str
     linear = False
     exact_jacobian = True
+    curve: Curve | None = None  # how compiled code knows it, as a function of `variable(x)`
 
     @abstractmethod
     def value(self, x: Floats, coefficients: Floats) -> Floats: ...
@@ -44,6 +46,9 @@ class Model(ABC):
     @abstractmethod
     def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         """Derivatives by coefficient, one row a sample, found without leaving `box`."""
+
+    def variable(self, x: Floats) -> Floats:
+        return x
 
     def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
         """Starting values."""

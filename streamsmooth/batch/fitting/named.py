@@ -2,6 +2,7 @@
 
 import re
 from abc import abstractmethod
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -131,21 +132,21 @@ class Sum(Searched):
         self.formula = " + ".join([shape.template.format(**term) for term in labels] + ["offset"] * offset)
         self.under_shift = shape.under_shift * count + ("same",) * offset
 
-    def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        end = len(self.names) - self.offset
-        return coefficients[:end].reshape(self.count, -1), coefficients[end:]
+    def _split(self, coefficients: Any) -> tuple[list[list[Any]], list[Any]]:
+        numbers, width = list(coefficients), len(self.shape.letters)
+        end = self.count * width
+        return [numbers[k : k + width] for k in range(0, end, width)], numbers[end:]
 
     def moved(self, coefficients: Any, shift: float) -> Any:
         if shift == 0:
             return coefficients
         terms, constant = self._split(coefficients)
-        return np.append([self.shape.moved(term, shift) for term in terms], constant)
+        return np.array([value for term in terms for value in self.shape.moved(term, shift)] + constant)
 
     def tidied(self, coefficients: Floats) -> Floats:
-        terms, constant = self._split(coefficients)
-        return np.append(
-            sorted((self.shape.tidied(term) for term in terms), key=lambda term: term[1]), constant
-        )
+        terms, constant = self._split(coefficients.tolist())
+        ordered = sorted(map(self.shape.tidied, terms), key=itemgetter(1))
+        return np.array([value for term in ordered for value in term] + constant)
 
     def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
         return start_of_sum(self.shape, self.count, self.offset, u, y, roots, span)
@@ -162,11 +163,11 @@ class Ratio(Searched):
         self.under_shift = ("same",) + ("mix",) * (top + bottom)
 
     def _split(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        return coefficients[: self.top + 1], np.append(1.0, coefficients[self.top + 1 :])
+        return coefficients[: self.top + 1], np.concatenate(([1.0], coefficients[self.top + 1 :]))
 
     def moved(self, coefficients: Any, shift: float) -> Any:
         upper, lower = self._split(coefficients)
-        return np.append(shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:])
+        return np.concatenate((shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:]))
 
     def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
         upper, lower = (
@@ -181,8 +182,11 @@ class Power(Model):
 
     def __init__(self, offset: bool) -> None:
         self.in_log = Sum(_SHAPES["exp"], 1, offset)
-        self.names = ("a", "b", "c")[: 2 + offset]
+        self.names, self.curve = ("a", "b", "c")[: 2 + offset], self.in_log.curve
         self.formula = "a*x**b + c" if offset else "a*x**b"
+
+    def variable(self, x: Floats) -> Floats:
+        return np.log(x)
 
     def check(self, x: Floats) -> None:
         if (x <= 0).any():

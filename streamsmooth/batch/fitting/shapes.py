@@ -34,7 +34,7 @@ class Shape(ABC):
         """Forms for all terms at once, for shapes where adding one at a time can go astray."""
         return iter(())
 
-    def tidied(self, term: Floats) -> tuple[float, ...]:
+    def tidied(self, term: list[float]) -> tuple[float, ...]:
         return tuple(term)
 
 
@@ -86,7 +86,7 @@ class Peak(Shape):
             marks = np.interp(np.linspace(0.02, 0.98, 2 * count + 1) * area[-1], area, u)
             yield np.column_stack([marks[1::2], np.full(count, 0.4 * (marks[-1] - marks[0]) / count)])
 
-    def tidied(self, term: Floats) -> tuple[float, ...]:
+    def tidied(self, term: list[float]) -> tuple[float, ...]:
         return term[0], term[1], abs(term[2])
 
 
@@ -118,6 +118,6 @@ class Sine(Shape):
         for cycles in (*peaks[np.argsort(-power[peaks])[:12]] / padding, 0.1, 0.25, 0.5, 0.75, 1.0):
             yield 2 * np.pi * cycles, 0.0
 
-    def tidied(self, term: Floats) -> tuple[float, ...]:
-        height, rate, phase = -term if term[1] < 0 else term
+    def tidied(self, term: list[float]) -> tuple[float, ...]:
+        height, rate, phase = [-value for value in term] if term[1] < 0 else term
         return abs(height), rate, phase + np.pi * (height < 0)

@@ -1,15 +1,19 @@
-"""Weighted least squares: QR for linear models, SciPy's iterations for the rest."""
+"""Weighted least squares: QR for linear models, and SciPy's iterations or compiled ones for the rest."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from streamsmooth.batch.fitting.compiled import Descent, descended
 from streamsmooth.batch.fitting.model import Box, Model, StartError
 from streamsmooth.kernels.curves.descent import EPSILON, STATIONARY_SHARE
+from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.values.arrays import Floats
 
 Algorithm = Literal["trust-region", "levenberg-marquardt"]
+# Once the slopes explain this little of the residuals, further steps are lost in the standard errors.
+_SETTLED_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Problem:
     box: Box
     algorithm: Algorithm = "trust-region"
     max_evaluations: int = 5000
+    compiled: Curve | None = None  # the model's curve, to fit it by `descent`, which knows no bounds
 
     def residuals(self, coefficients: Floats) -> Floats:
         return self.y - self.model.value(self.x, coefficients)
@@ -75,11 +80,23 @@ class Factors:
 
 def least_squares(problem: Problem, start: Floats, weights: Floats) -> Solution:
     """Minimise sum(weights * residuals**2) within the bounds."""
+    if problem.compiled:
+        found = descent(problem, problem.compiled, start, weights)
+        return Solution(found.coefficients, found.stationary, "by variable projection")
     roots = np.sqrt(weights / weights.max())
     start = np.clip(start, *problem.box)
     if not (problem.box.lower < problem.box.upper).any():
         return Solution(start, True, "the bounds fix every coefficient")
     return (_linear if problem.model.linear else _nonlinear)(problem, start, roots)
+
+
+def descent(
+    problem: Problem, curve: Curve, start: Floats, weights: Floats, trials: int | None = None
+) -> Descent:
+    """The same in compiled code, with the weights scaled so that the largest is 1."""
+    x, roots = problem.model.variable(problem.x), np.sqrt(weights / weights.max())
+    most = problem.max_evaluations if trials is None else trials
+    return descended(curve, x, problem.y, roots, start, _SETTLED_SHARE, most)
 
 
 def _linear(problem: Problem, start: Floats, roots: Floats) -> Solution:

@@ -1,5 +1,6 @@
 """Starting values for the named nonlinear models. Each function takes sorted x scaled to [-1/2, 1/2]."""
 
+import math
 from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any
@@ -23,7 +24,7 @@ def start_of_sum(
 
     Amplitudes are solved for at every trial, so only rates, centres and widths are searched.
     """
-    width, constant = len(shape.letters), [0.0] * offset
+    width, constant, weights = len(shape.letters), [0.0] * offset, roots**2
 
     def refined(starts: list[list[float]], trials: int = _TRIALS) -> Descent:
         curve = shape.code, len(starts[0]) // width, int(offset)
@@ -36,10 +37,10 @@ def start_of_sum(
         return list(found.coefficients[: len(found.coefficients) - offset].tolist())
 
     def with_one_more(terms: list[float]) -> Descent:
-        rest = y - np.average(y, weights=roots**2) if offset else y
+        rest = y - y @ weights / weights.sum() if offset else y
         if terms and (others := refined([terms], 0)).size < np.inf:
             rest = y - curve_values((shape.code, len(terms) // width, int(offset)), u, others.coefficients)
-        return refined([[*terms, 1.0, *form] for form in shape.candidates(u, rest * roots**2)])
+        return refined([[*terms, 1.0, *form] for form in shape.candidates(u, rest * weights)])
 
     best = with_one_more([])
     for _ in range(count - 1):
@@ -73,7 +74,10 @@ def start_of_ratio(top: int, bottom: int, u: Floats, y: Floats, roots: Floats) -
         reweighted = roots / np.maximum(np.abs(1 + lower @ trials[-1]), 1e-6)
         trials.append(_linear_part(design, y, reweighted)[top + 1 :])
     # Noise draws those solutions' poles into the data, so also try poles beyond each end.
-    trials += [np.poly([pole] * bottom)[:-1] / (-pole) ** bottom for pole in (-0.55, 0.55, -1.5, 1.5)]
+    trials += [
+        np.array([math.comb(bottom, k) / (-pole) ** k for k in range(bottom, 0, -1)])
+        for pole in (-0.55, 0.55, -1.5, 1.5)
+    ]
     curve, starts = (RATIO_ENDING_IN_ONE, top + 1, bottom), [[1.0] * (top + 1) + [*q] for q in trials[1:]]
     best = min((descended(curve, u, y, roots, start, _ROUGHLY, _TRIALS) for start in starts), key=_size)
     return best.coefficients[: top + 1] * unit, np.append(best.coefficients[top + 1 :], 1.0)

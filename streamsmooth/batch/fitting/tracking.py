@@ -1,8 +1,10 @@
 """Following a model from one window to the next, each fit starting from the last."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +12,9 @@ import numpy as np
 from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
 from streamsmooth.batch.fitting.named import Shiftable
 from streamsmooth.batch.fitting.robust import Robust, coarsest_scale, solve, starting_values, typical_residual
-from streamsmooth.batch.fitting.solvers import Factors, Problem, least_squares
+from streamsmooth.batch.fitting.solvers import Factors, Problem, descent, least_squares
 from streamsmooth.batch.fitting.uncertainty import uncertainty
+from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.kernels.polynomial.noise_gain import estimate_holds
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS, screen
@@ -23,6 +26,7 @@ _SCREENING_DEGREE = 2  # spikes are looked for as robust loess does, whatever th
 _OFFSETS = np.arange(-2.0, 3.0)
 _STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 _FAILURES = (StartError, ArithmeticError, np.linalg.LinAlgError)
+_open_box = cache(Box.open)
 
 
 class Track(NamedTuple):
@@ -38,9 +42,9 @@ class Track(NamedTuple):
 
     @staticmethod
     def unpacked(row: Floats, terms: int) -> "Track | None":
-        found = np.isfinite(row[: 1 + terms]).all()
+        found = all(map(math.isfinite, row[: 1 + terms].tolist()))
         return (
-            Track(row[0], row[1 : 1 + terms].copy(), row[1 + terms :].reshape(terms, terms))
+            Track(row.item(0), row[1 : 1 + terms].copy(), row[1 + terms :].reshape(terms, terms))
             if found
             else None
         )
@@ -58,12 +62,10 @@ class Tracker(NamedTuple):
     ) -> Track | None:
         """None if the fit fails. `afresh` tries the first starting values too, in case `last` is in a rut."""
         model = self.model
-        if len(np.unique(t)) < len(model.names):
+        if np.count_nonzero(t[1:] != t[:-1]) + min(len(t), 1) < len(model.names):
             return None
-        zero = t[0] + (t[-1] - t[0]) / 2 if isinstance(model, Shiftable) else origin
-        problem = Problem(
-            model, t - zero, y, weights, Box.open(len(model.names)), max_evaluations=_MAX_EVALUATIONS
-        )
+        zero = t.item(0) + (t.item(-1) - t.item(0)) / 2 if isinstance(model, Shiftable) else origin
+        problem = self._problem(t - zero, y, weights)
         best, least = None, math.inf
         if last is not None and not model.linear:
             with suppress(*_FAILURES):
@@ -74,6 +76,10 @@ class Tracker(NamedTuple):
                 other, misfit = self._solved(problem, self._first_values(problem, zero - origin), zero)
                 best = other if misfit < 0.99 * least else best
         return best
+
+    def _problem(self, x: Floats, y: Floats, weights: Floats) -> Problem:
+        box = _open_box(len(self.model.names))
+        return Problem(self.model, x, y, weights, box, "trust-region", _MAX_EVALUATIONS, self.model.curve)
 
     def _first_values(self, problem: Problem, shift: float) -> Floats:
         # A named model's own guess suits the window at hand, long after the stream has outgrown `start`.
@@ -86,6 +92,8 @@ class Tracker(NamedTuple):
         return given if typical_residual(problem, given) <= 2 * typical_residual(problem, guess) else guess
 
     def _solved(self, problem: Problem, start: Floats, zero: float) -> tuple[Track | None, float]:
+        if problem.compiled and not self.robust:
+            return self._descended(problem, problem.compiled, start, zero)
         robust, resistant = self.robust, False
         if robust:
             trusted, degree = np.empty(len(problem.y)), min(len(start) - 1, _SCREENING_DEGREE)
@@ -111,26 +119,40 @@ class Tracker(NamedTuple):
         misfit = typical_residual(problem, coefficients) if self.robust else float(squares)
         return Track(zero, coefficients, spread.root), misfit
 
-    def read(self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool) -> Floats:
+    def _descended(
+        self, problem: Problem, curve: Curve, start: Floats, zero: float
+    ) -> tuple[Track | None, float]:
+        """`_solved` for a named model, whose kernel also gives what `uncertainty` would."""
+        found = descent(problem, curve, start, problem.weights)
+        if self.start is None and found.stationary:
+            tidy = self.model.tidied(found.coefficients)
+            if tidy.tolist() != found.coefficients.tolist():
+                found = descent(problem, curve, tidy, problem.weights)
+        if not (found.stationary and found.determined):
+            return None, math.inf
+        freedom = len(problem.y) - len(start)
+        noise = found.size / math.sqrt(freedom) if freedom else math.nan
+        return Track(zero, found.coefficients, found.root * noise), found.size * found.size
+
+    def read(
+        self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool
+    ) -> list[float]:
         """Derivatives at a time, then their standard errors if wanted. `spacing` is that of the samples."""
         x, stencils = _differences(at - track.zero, spacing, orders)
         try:
             values = self.model.value(x, track.coefficients)
-            results = [
-                values[len(x) // 2] if k == 0 else row @ values
-                for k, row in zip(orders, stencils, strict=True)
-            ]
+            results = [stencils[j] @ values if k else values[len(x) // 2] for j, k in enumerate(orders)]
             if stderr:
-                gradients = stencils @ self.model.jacobian(x, track.coefficients, Box.open(len(track.root)))
-                results += list(np.linalg.norm(gradients @ track.root, axis=1))
+                gradients = stencils @ self.model.jacobian(x, track.coefficients, _open_box(len(track.root)))
+                results += [math.hypot(*row) for row in (gradients @ track.root).tolist()]
         except ArithmeticError:
-            return np.full(len(orders) * (1 + stderr), np.nan)
-        return np.where(np.isfinite(results), results, np.nan)
+            return [math.nan] * (len(orders) * (1 + stderr))
+        return [result if math.isfinite(result) else math.nan for result in results]
 
     def supported(
         self,
         track: Track,
-        window: Floats,
+        window: Sequence[Floats],
         at: float,
         spacing: float,
         orders: tuple[int, ...],
@@ -138,12 +160,13 @@ class Tracker(NamedTuple):
     ) -> list[bool]:
         """Which outputs of `read` keep the rule on noise gain, with the model linearised about the fit.
 
-        `window` has a row each of values, times and weights. `duration` is as for `derivative_holds`.
+        `window` has the present samples' values, times and weights.
+        `duration` is as for `derivative_holds`.
         """
-        y, t, w = np.ascontiguousarray(window[:, window[2] > 0])
-        if not (any(orders) or self.robust) and at in t:  # at a sample's own time the gain is about 1 at most
-            return [True] * len(orders)
-        problem = Problem(self.model, t - track.zero, y, w, Box.open(len(track.root)))
+        y, t, w = window
+        if not (any(orders) or self.robust) and at in t.tolist():
+            return [True] * len(orders)  # at a sample's own time the gain is about 1 at most
+        problem = self._problem(t - track.zero, y, w)
         x, stencils = _differences(at - track.zero, spacing, (0, *orders))
         try:
             if self.robust:
@@ -151,24 +174,38 @@ class Tracker(NamedTuple):
                 scale = max(rules.residual_scale(misses, len(track.root)), rules.least_scale(y * np.sqrt(w)))
                 rules.bisquare_weights(misses, max(scale, coarsest_scale(problem)), misses)
                 w = w * misses
-            factors = Factors(problem.jacobian(track.coefficients) * np.sqrt(w)[:, None])
-            rows = (
-                stencils
-                @ self.model.jacobian(x, track.coefficients, problem.box)
-                @ factors.root
-                @ factors.basis.T
-            )
+            coefficients, root, basis = _linearised(problem, track.coefficients, w)
+            rows = stencils @ self.model.jacobian(x, coefficients, problem.box) @ root @ basis.T
         except _FAILURES:
             return [False] * len(orders)
         holds = [
             estimate_holds(t, y, w, row, len(track.root) - 1, order, duration)
             for order, row in zip((0, *orders), rows, strict=True)
         ]
-        return [factors.rank == len(track.root) and holds[0] and each for each in holds[1:]]
+        return [holds[0] and each for each in holds[1:]]
+
+
+def _linearised(problem: Problem, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The coefficients, and the `root` and `basis` of the Factors there. Raises if the rank is not full."""
+    roots = np.sqrt(weights)[:, None]
+    if problem.compiled:
+        found = descent(problem, problem.compiled, coefficients, weights, trials=0)
+        if found.determined:
+            root = found.root / roots.max()
+            return found.coefficients, root, problem.jacobian(found.coefficients) * roots @ root
+    elif (factors := Factors(problem.jacobian(coefficients) * roots)).rank == len(coefficients):
+        return coefficients, factors.root, factors.basis
+    raise np.linalg.LinAlgError("the window does not determine the model")
 
 
 def _differences(at: float, spacing: float, orders: tuple[int, ...]) -> tuple[Floats, Floats]:
     """Places about `at`, and for each order the row that turns a curve's values there into its derivative."""
     step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
+    offsets, stencils = _stencils(step, orders)
+    return at + offsets, stencils
+
+
+@lru_cache(maxsize=64)
+def _stencils(step: float, orders: tuple[int, ...]) -> tuple[Floats, Floats]:
     near = slice(None) if any(orders) else slice(2, 3)
-    return at + step * _OFFSETS[near], _STENCILS[list(orders), near] / step ** np.array(orders)[:, None]
+    return step * _OFFSETS[near], _STENCILS[list(orders), near] / step ** np.array(orders)[:, None]
