@@ -58,7 +58,7 @@ def test_the_command_on_the_page_gives_the_numbers_that_were_drawn(page, tank, t
     page.wait_for("legend_current", '"2min"')
     page.click("robust")
     page.wait_for("command", "robust=True")
-    page.choose("rate_per", "h")
+    page.choose("rate_per", "Rate per hour")
     command = shlex.split(page.wait_for("command", "--rate-per h"))
     assert page.get("rate_plot", "left[0].axis_label.text") == "rate (cm/h)"
     assert command[0] == "streamsmooth"

@@ -11,6 +11,7 @@ import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
+from selenium.webdriver.support.select import Select
 
 from tests.support.brokers import wait_until
 
@@ -82,7 +83,7 @@ class Page:
         self.element(name, "input").send_keys(Keys.CONTROL, "a", Keys.NULL, text, Keys.ENTER)
 
     def choose(self, name, option):
-        self.element(name, f"option[value='{option}']").click()
+        Select(self.element(name, "select")).select_by_visible_text(option)
 
     def click(self, name):
         self.element(name, "button, input").click()
