@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import functools
 import logging
 import math
@@ -13,7 +14,7 @@ import warnings
 from collections import deque
 from collections.abc import AsyncIterator, Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 import numpy as np
@@ -113,6 +114,12 @@ def sensor_client(port: int) -> Publisher:
     return Publisher(parse_url(f"mqtt://{_HOST}:{port}", _OPTIONS)[0])
 
 
+def _unless_hung_up(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """The broker stumbles when a client leaves that it has refused, as it does all that try MQTT 5 first."""
+    if getattr(context.get("exception"), "errno", None) not in (errno.ENOTCONN, errno.ECONNRESET):
+        loop.default_exception_handler(context)
+
+
 @contextlib.asynccontextmanager
 async def embedded_broker(port: int = 0) -> AsyncIterator[int]:
     with socket.socket() as probe:
@@ -123,6 +130,7 @@ async def embedded_broker(port: int = 0) -> AsyncIterator[int]:
         port = probe.getsockname()[1]
     for name in ("amqtt", "transitions"):  # the broker logs every goodbye as a fault
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    asyncio.get_running_loop().set_exception_handler(_unless_hung_up)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         broker = import_extra("amqtt.broker", "demo").Broker(

@@ -106,7 +106,8 @@ class Page:
                     await self._tune(self._to_tune)
             if self._wish == self._failed or not self._scene.behind:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._woken.wait(), _FRAME_SECONDS)
+                    async with asyncio.timeout(_FRAME_SECONDS):
+                        await self._woken.wait()
 
     async def _redraw(self, wish: Wish) -> None:
         try:
