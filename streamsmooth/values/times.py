@@ -49,6 +49,11 @@ def epoch_style(number: float, unit: str | None = None) -> TimeStyle:
     return _STYLES[unit or unit_by_size(number)]
 
 
+def unit_of_style(style: TimeStyle) -> str:
+    """What a numeric time counts."""
+    return next((unit for unit, rate in PER_SECOND.items() if rate == style.per_second), "s")
+
+
 def from_number(number: Any, unit: str | None = None) -> Any:
     """The seconds that a number, or an array of them with a stated unit, stands for."""
     if unit == SPREADSHEET:  # it keeps 15 digits, which is good to a millisecond

@@ -316,6 +316,8 @@ def test_a_table_that_is_left_out_is_named(tmp_path, caplog):
     ("text", "options", "level", "note"),
     [
         ("timestamp,x\n112000000,0\n112010000,1\n", {}, "WARNING", "in seconds, so rows are 10,000 s apart"),
+        ('{"ts":112000000,"x":0}\n{"ts":112010000,"x":1}\n', {}, "WARNING", "10,000 s apart"),
+        ('{"millis":5,"x":0}\n', {}, "INFO", "in milliseconds"),
         ("time,x\n0,0\n600,1\n", {}, "INFO", "'time', in seconds (if not, pass --time-unit)"),
         ("n,x\n0,0\n10,1\n", {"time": "n"}, "INFO", "'n', in seconds (if not, pass --time-unit)"),
         ("ts,x\n1772608502000,0\n", {}, "INFO", "'ts', in milliseconds since 1970"),
@@ -361,3 +363,15 @@ def test_a_null_in_place_of_text_makes_no_field(tmp_path):
 def test_recordings_that_state_their_spacing(reference_data, name, dt):
     path = reference_data / "recordings" / name
     assert columns(read_table(path)) == columns(read_table(path, TableOptions(dt=dt)))
+
+
+def test_a_second_recording_under_the_same_header_is_not_sorted_into_the_first(tmp_path, caplog):
+    text = "".join(
+        f"[Trace {v}]\nInterval(ms)\t{v}\nR.Time (min)\tv\n0\t{v}\n0.5\t{v}\n2\t{v}\n\n" for v in (5, 31)
+    )
+    with pytest.raises(UserError, match=r"times start again.*--header-line 3 or --header-line 10$"):
+        read(tmp_path, text)
+    assert columns(read(tmp_path, text, header_line=3)) == [[0, 30, 120], [5] * 3]
+    assert columns(read(tmp_path, text, header_line=10)) == [[0, 30, 120], [31] * 3]
+    assert stream(text.encode(), 1000)[0].time.tolist() == [0, 30, 120] * 2
+    assert "1 header above times that start again" in caplog.text

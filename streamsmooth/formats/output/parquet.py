@@ -12,7 +12,7 @@ from streamsmooth.errors import import_extra
 from streamsmooth.formats.output.encoders import output_dict
 from streamsmooth.formats.output.writers import in_order_of_time
 from streamsmooth.records import SECONDS, Output, OutputBlock, Result, TimeStyle
-from streamsmooth.values.times import PER_SECOND
+from streamsmooth.values.times import unit_of_style
 
 _CELLS_IN_A_ROW_GROUP = 1_000_000
 
@@ -36,7 +36,7 @@ class ParquetWriter:
         if not results:
             return
         self._style = self._style or results[0].time_style
-        tables = []
+        tables: list[Any] = []
         for are_blocks, run in groupby(results, lambda result: isinstance(result, OutputBlock)):
             alike: list[Any] = list(run)
             tables += map(self._from_block, alike) if are_blocks else [self._from_outputs(alike)]
@@ -85,7 +85,7 @@ class ParquetWriter:
             return self._arrow.array(micro, self._arrow.timestamp("us", _zone(style.utc_offset)))
         scaled = seconds * style.per_second
         if style.per_second != 1:
-            self._units["time"] = next(unit for unit, rate in PER_SECOND.items() if rate == style.per_second)
+            self._units["time"] = unit_of_style(style)
             is_whole = np.abs(scaled - np.round(scaled)) <= 4e-16 * np.abs(scaled)
             scaled = np.where(
                 is_whole, np.round(scaled), scaled

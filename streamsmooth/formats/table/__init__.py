@@ -52,7 +52,9 @@ def read_table(path: str | Path, options: TableOptions | None = None, *, guess_x
         file = sys.stdin.buffer if str(path) == STANDARD_STREAM else stack.enter_context(open(path, "rb"))
         stored = StoredTable(file, options, CHUNK_BYTES) if is_regular(file) else None
         reread = stored.chunks if stored else None
-        reader = TableReader(stored.options if stored else options, reread=reread, guess_x=guess_x)
+        reader = TableReader(
+            stored.options if stored else options, reread=reread, guess_x=guess_x, whole=True
+        )
         stack.enter_context(closing(reader))
         sensors: dict[str | None, list[Block]] = {}
         for chunk in stored.chunks() if stored else pipe_chunks(file, CHUNK_BYTES):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.boundaries import Boundaries, Heading, filled_cells
+from streamsmooth.formats.table.boundaries import TIMES, Boundaries, Heading, filled_cells
 from streamsmooth.formats.table.cells import VALUES, Kind, kind_of
 from streamsmooth.formats.table.columns import Roles
 from streamsmooth.formats.table.layout import TableLayout
@@ -15,6 +15,7 @@ from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty,
 from streamsmooth.formats.table.settings import stated_spacings
 from streamsmooth.formats.table.tally import Tally
 from streamsmooth.formats.table.text import Lines
+from streamsmooth.formats.table.time_parts import Part
 from streamsmooth.values.text import quoted
 
 _SUMMARY = re.compile(r"(?i)\W*(?:(?:grand )?totals?|sum|summe|average|mean|min|max|count)\W*")
@@ -23,12 +24,15 @@ _ROWS_THAT_SHOW_LABELS = 100
 
 
 class Body:
-    """It ends where another table begins. Unless this one was `chosen`, the other must be the smaller."""
+    """It ends where another table begins. Unless this one was `chosen`, the other must be the smaller.
 
-    def __init__(self, layout: TableLayout, roles: Roles, *, chosen: bool) -> None:
+    A stream can start its filters afresh when the times start again. A `whole` table would be sorted.
+    """
+
+    def __init__(self, layout: TableLayout, roles: Roles, *, chosen: bool, whole: bool) -> None:
         self._layout = layout
         self._roles = roles
-        self._chosen = chosen
+        self._chosen, self._whole = chosen, whole
         above = [layout.dialect.split(uncommented(line)) for line in layout.above]
         self._boundaries = Boundaries(row for row in above if not _has_value(row))
         firsts = [row[0] for row in layout.sample[:_ROWS_THAT_SHOW_LABELS] if _has_value(row)]
@@ -36,6 +40,7 @@ class Body:
         self._first_words = {row[0] for row in above if row and kind_of(row[0]) is Kind.WORDS}
         self._usual_labels = {cell for cell, n in Counter(row[0] for row in layout.sample).items() if n > 1}
         self._last_is_sparse = 2 * sum(bool(row[-1].strip()) for row in layout.sample) < len(layout.sample)
+        self._boundaries.first_row = layout.sample[0]
         self._next_table: Heading | None = None
         self._rows = self._rows_beyond = 0
 
@@ -88,7 +93,7 @@ class Body:
                 tally.add("line", "skipped as a comment", number, line)
             elif self._repeats_a_setting(row, line, number):
                 tally.add("line", "skipped as a repeat of the header", number, line)
-            elif (heading := self._boundaries.take(number, row)) and (numbers or self._rows):
+            elif (heading := self._new_table(number, row, tally)) and (numbers or self._rows):
                 self._next_table = heading
                 del numbers[with_values:]  # the other table's title and names
                 break
@@ -102,6 +107,18 @@ class Body:
         if self._next_table is not None:
             self._leave_out(self._next_table, lines.texts[number - lines.first_number :], tally)
         return Cells(flat[: width * len(numbers)], width, numbers)
+
+    def _new_table(self, number: int, row: list[str], tally: Tally) -> Heading | None:
+        heading = self._boundaries.take(number, row)
+        if heading is None or heading.changed != TIMES:
+            return heading
+        if self._roles.time.get(Part.NUMBER) != 0 or self._roles.keys:
+            return None
+        if self._whole:
+            return heading
+        fate = "above times that start again, so perhaps another recording"
+        tally.add("header", fate, heading.line, " ".join(heading.names))
+        return None
 
     def _leave_out(self, heading: Heading, lines: Sequence[str], tally: Tally) -> None:
         count = sum(bool(line.strip(" \t,;|")) for line in lines)

@@ -15,6 +15,8 @@ HEADER_ROWS = 5  # titles, groups, names and units together
 # 'Samples,8192' is nearly always a setting, so a long list of them must not outweigh a short table.
 _WEIGHT_OF_A_SETTING = 0.02
 
+TIMES = "times"  # the same header, above a first column that starts again
+
 Names = tuple[str, ...]
 
 
@@ -24,11 +26,14 @@ class Heading:
 
     line: int
     names: Names
-    changed: str = ""  # "columns" or "units", if it is an altered form of the header before it
+    changed: str = ""  # "columns", "units" or TIMES, if it is much like the header before it
 
     def refusal(self, first_line: int) -> UserError:
+        fault = (
+            "whose times start again" if self.changed == TIMES else f"with other {self.changed or 'columns'}"
+        )
         return UserError(
-            f"line {self.line} is a second header, with other {self.changed or 'columns'}: "
+            f"line {self.line} is a second header, {fault}: "
             f"{quoted(' '.join(self.names))}. Choose a table with --header-line {first_line} "
             f"or --header-line {self.line}"
         )
@@ -52,6 +57,8 @@ class Boundaries:
 
     def __init__(self, header_rows: Iterable[Sequence[str]] = ()) -> None:
         self.known = frozenset(map(filled_cells, header_rows))
+        self.first_row: Sequence[str] | None = None
+        self._above_settings: Sequence[str] | None = None  # the last row before some like 'Samples,8192'
         self.last_row: Sequence[str] | None = None
         self.open: tuple[tuple[int, Sequence[str]], ...] = ()  # rows of words since `last_row`
         self._after_gap = False
@@ -74,16 +81,21 @@ class Boundaries:
         if self.open:
             heading = self._heading(row)
             self.known = frozenset(filled_cells(words) for _, words in self.open) if heading else self.known
+        if not is_plain and self.last_row and kind_of(self.last_row[0]) is Kind.NUMBER:
+            self._above_settings = self.last_row
+        if heading or self.first_row is None:
+            self.first_row = row
         self.last_row, self.open, self._after_gap = row, (), False
         return heading
 
     def _heading(self, row: Sequence[str]) -> Heading | None:
         rows = [filled_cells(words) for _, words in self.open]
-        for place, names in enumerate(rows):
-            if names in self.known:
-                if any(below not in self.known and is_units_row(below) for below in rows[place + 1 :]):
-                    return Heading(self.open[place][0], names, "units")
-                return None
+        if repeats := [place for place, names in enumerate(rows) if names in self.known]:
+            for place, names in enumerate(rows):
+                if place > repeats[0] and names not in self.known and is_units_row(names):
+                    return Heading(self.open[place - 1][0], rows[place - 1], "units")
+            place = next((each for each in repeats if self._fits(self.open[each][1], row)), repeats[0])
+            return Heading(self.open[place][0], rows[place], TIMES) if self._starts_again(row) else None
         fitting = [(line, filled_cells(words)) for line, words in self.open if self._fits(words, row)]
         if not fitting:
             return None
@@ -100,6 +112,12 @@ class Boundaries:
         if _names_a_time(words):
             return len(words) >= used_width(row)
         return used_width(words) in (used_width(row), len(row))
+
+    def _starts_again(self, row: Sequence[str]) -> bool:
+        """Whether the first column has risen so far, and falls back here."""
+        last = self.last_row if self.last_row and numbers_in(self.last_row[:1]) else self._above_settings
+        firsts = numbers_in([each[0] for each in (self.first_row, last, row) if each])
+        return len(firsts) == 3 and firsts[0] < firsts[1] > firsts[2]
 
     def _breaks_off(self, row: Sequence[str]) -> bool:
         last = self.last_row
@@ -156,6 +174,9 @@ def find_tables(rows: dict[int, list[str]], header: Sequence[str] | None) -> lis
 
 def largest(tables: list[Stretch]) -> Stretch:
     """Two forms of one table, as when a logger was given another column, leave no ground for choosing."""
+    tables = tables[:1] + [
+        table for table in tables[1:] if not table.heading or table.heading.changed != TIMES
+    ]
     for earlier, later in pairwise(tables):
         if later.heading and later.heading.changed and earlier.heading and earlier.size > 1:
             raise later.heading.refusal(earlier.heading.line)

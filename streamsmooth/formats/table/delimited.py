@@ -35,11 +35,11 @@ _DOTTED_DATE = re.compile(r"\s*\d\d?\.\d\d?\.\d\d")
 class DelimitedTable:
     """Its `body` gives cells, which it can `learn` from, and `convert` once nothing is `in_doubt`."""
 
-    def __init__(self, layout: TableLayout, roles: Roles, options: TableOptions) -> None:
+    def __init__(self, layout: TableLayout, roles: Roles, options: TableOptions, *, whole: bool) -> None:
         self._layout = layout
         self._options = options
         self._roles = roles
-        self.body = Body(layout, roles, chosen=options.header_line is not None)
+        self.body = Body(layout, roles, chosen=options.header_line is not None, whole=whole)
         self.spacing = roles.spacing
         self._numbers = {index: self._number_column(index) for index in {*roles.numeric, *roles.fields}}
         self._fields = [self._numbers[index] for index in roles.fields]

@@ -13,8 +13,10 @@ from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sens
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import is_comment
 from streamsmooth.formats.table.text import Lines
+from streamsmooth.formats.table.times import say_unit
 from streamsmooth.records import Block, Input, Record, Unusable
 from streamsmooth.values.durations import elapsed
+from streamsmooth.values.times import unit_of_style
 
 _LINES_THAT_SHOW_SENSORS = 1000
 
@@ -44,6 +46,7 @@ class JsonLines:
 
     def read(self, lines: Lines) -> list[Input]:
         items: list[Input] = []
+        was_timed = self._timed
         is_json = self._decoder.options.decoder == DEFAULT_DECODER
         for number, line in enumerate(lines.texts, lines.first_number):
             text = line.strip().removesuffix("," if is_json else "")
@@ -53,9 +56,20 @@ class JsonLines:
                 self._suggest_key(text, self._sensors)
             for item in self._decoder.decode(text.encode(errors="replace")):
                 items.append(self._checked(item, number))
+        if not was_timed and self._timed:
+            self._say_unit([item for item in items if isinstance(item, Record | Block)])
         if not self._decoder.options.fields:
             self._drop_fields_without_numbers([item for item in items if isinstance(item, Record)])
         return items
+
+    def _say_unit(self, readings: list[Record | Block]) -> None:
+        timed = [item for item in readings if item.time is not None]
+        style = timed[0].time_style
+        if not style.iso:
+            unit = unit_of_style(style)
+            first = np.hstack([np.asarray(item.time) for item in timed if item.key == timed[0].key])
+            is_guess = unit == "s" and self._decoder.options.time_unit is None
+            say_unit("numbers", unit, first * style.per_second, is_guess=is_guess)
 
     def _drop_fields_without_numbers(self, records: list[Record]) -> None:
         """A null may stand in for a text. As in a table, only a number makes a field."""

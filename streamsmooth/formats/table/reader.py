@@ -31,7 +31,8 @@ class TableReader:
     """Reads delimited text or JSON Lines.
 
     No row is given out while its reading is in doubt. With `reread`, which yields the same input again from
-    its start, the reader looks ahead for evidence; without, it holds rows back for a while.
+    its start, the reader looks ahead for evidence; without, it holds rows back for a while. `whole` says
+    that the rows will be sorted into one series, so a second recording must not be among them.
     """
 
     def __init__(
@@ -41,11 +42,12 @@ class TableReader:
         payload: PayloadOptions | None = None,
         reread: Callable[[], Iterator[bytes]] | None = None,
         guess_x: bool = False,
+        whole: bool = False,
     ) -> None:
         self._options = options
         self._payload = payload
         self._reread = reread
-        self._guess_x = guess_x
+        self._guess_x, self._whole = guess_x, whole
         self._splitter = LineSplitter(options.encoding)
         self._head = Lines([])
         self._table: DelimitedTable | JsonLines | None = None
@@ -176,7 +178,7 @@ class TableReader:
         if self._options.header_line is None:
             _announce(layout)
         self._table = DelimitedTable(
-            layout, assign_roles(layout, self._options, self._guess_x), self._options
+            layout, assign_roles(layout, self._options, self._guess_x), self._options, whole=self._whole
         )
         return self._read_rows(
             self._table, Lines(head.texts[layout.start :], layout.start + 1, head.unfinished)

@@ -193,7 +193,7 @@ def _with_fraction(seconds: Floats, cells: Cells, parts: Parts, names: Sequence[
 
 def say_unit(name: str, unit: str, first: Floats, *, is_guess: bool) -> None:
     """Nothing in a bare number shows its unit, and a rate is wrong by a factor if the guess is."""
-    is_epoch = EPOCH_2001 <= abs(first[0]) / PER_SECOND.get(unit, 1) < EPOCH_2096
+    is_epoch = len(first) > 0 and EPOCH_2001 <= abs(first[0]) / PER_SECOND.get(unit, 1) < EPOCH_2096
     taken = f"time: {name}, in {_UNIT_NAMES[UNIT_WORDS.get(unit, unit)]}{' since 1970' * bool(is_epoch)}"
     step = float(np.median(np.abs(np.diff(first)))) if len(first) > 1 else 0.0
     if is_guess and unit == "s" and not is_epoch and step >= _STEP_OF_A_FINER_UNIT and step % 60:
