@@ -1,11 +1,12 @@
 """The best setting for a case, picked with the truth in hand by running every one on a grid."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
 import streamsmooth as ss
-from benchmarks.signals import DT, Array, Case
+from benchmarks.signals import Array, Case
 
 DELAYS = (0, 10, None)  # in samples
 _WIDTHS = sorted({*range(1, 12), *(int(width) | 1 for width in np.geomspace(12, 900, 28))})
@@ -20,31 +21,49 @@ def errors(estimates: Array, case: Case) -> Array:
 
 
 def aligned(made: ss.Filter, case: Case) -> Array:
-    t = None if np.allclose(np.diff(case.t), DT) else case.t
+    t = None if np.allclose(np.diff(case.t), case.dt) else case.t
     return np.concatenate((made.estimates(case.y, t).values, made.final_estimates().values))
 
 
-def _settings(width: int, robust: bool) -> Iterator[ss.Filter]:
-    for delay in {0, 2, 4, 7, 10, width}:
-        yield ss.SmoothingSpline(bandwidth=width * DT / 8, deriv=(0, 1, 2), delay=delay, dt=DT)
-    for delay in {min(delay, (width - 1) // 2) for delay in (0, 4, 7, 10, width)}:
+def _delays(width: int) -> set[int]:
+    return {min(delay, (width - 1) // 2) for delay in (0, 4, 7, 10, width)}
+
+
+def _savgols(width: int, dt: float) -> Iterator[ss.Filter]:
+    for delay in _delays(width):
         for degree in range(min(width, 7)):
-            yield ss.SavitzkyGolay(width, degree, deriv=range(min(degree, 2) + 1), delay=delay, dt=DT)
+            yield ss.SavitzkyGolay(width, degree, deriv=range(min(degree, 2) + 1), delay=delay, dt=dt)
+
+
+def _fixed_filters(width: int, dt: float, robust: bool) -> Iterator[ss.Filter]:
+    yield from _savgols(width, dt)
+    for delay in {0, 2, 4, 7, 10, width}:
+        yield ss.SmoothingSpline(bandwidth=width * dt / 8, deriv=(0, 1, 2), delay=delay, dt=dt)
+    for delay in _delays(width):
         for kind, orders in ((ss.Lowess, (0, 1)), (ss.Loess, (0, 1, 2))) if width > 3 else ():
             for resistant in {False, robust and width < 300}:
-                yield kind(width, robust=resistant, deriv=orders, delay=delay, dt=DT)
+                yield kind(width, robust=resistant, deriv=orders, delay=delay, dt=dt)
 
 
 def best_errors(case: Case, robust: bool) -> Array:
-    """The least error for each of DELAYS (rows) and each order (columns)."""
+    """The least error of a window or a spline, for each of DELAYS (rows) and each order (columns)."""
+    return _least_errors(case, partial(_fixed_filters, robust=robust))
+
+
+def best_savgol(case: Case) -> Array:
+    """The same among Savitzky-Golay filters alone."""
+    return _least_errors(case, _savgols)
+
+
+def _least_errors(case: Case, filters: Callable[[int, float], Iterator[ss.Filter]]) -> Array:
     best, last_gain = np.full((len(DELAYS), 3), np.inf), 1
     for width in _WIDTHS:
         before = best.copy()
-        for made in _settings(width, robust):
+        for made in filters(width, case.dt):
             found = errors(aligned(made, case), case)
             for row, limit in zip(best, DELAYS, strict=True):
                 if limit is None or made.delay <= limit:
-                    row[: len(found)] = np.minimum(row[: len(found)], found)
+                    row[: len(found)] = np.fmin(row[: len(found)], found)
         if (best < before).any():
             last_gain = width
         elif width > max(3 * last_gain, 60):

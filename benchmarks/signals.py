@@ -21,7 +21,8 @@ _FINE = np.arange(-40, 4 * SAMPLES + 40) * DT / 4
 class Case:
     t: Array
     y: Array
-    truth: Array  # (samples, 3): the value and its first two derivatives
+    truth: Array  # (samples, 3): the value and its first two derivatives; NaN where none was measured
+    dt: float = DT
 
 
 def sines(rng: Generator) -> Array:
@@ -89,6 +90,11 @@ FAMILIES = (sines, chirp, peaks, ramps_and_steps, lorenz, temperature)
 MOTIONS = (reaching, impacts, wandering)
 NOISE_LEVELS = (0.01, 0.05, 0.2)  # of the signal's standard deviation
 FLAWS = ("correlated", "filtered", "flicker", "bursts", "rounded", "outliers", "uneven", "gaps")
+BETWEEN_STEPS: dict[str, Callable[[Generator], Array]] = {
+    "level": lambda rng: np.zeros(len(_FINE)),
+    "slope": lambda rng: rng.uniform(5, 30) * _FINE,
+    "drift": lambda rng: 5 * temperature(rng),
+}
 
 
 def measure(family: Callable[[Generator], Array], level: float, seed: int, flaw: str = "") -> Case:
@@ -112,6 +118,18 @@ def measure(family: Callable[[Generator], Array], level: float, seed: int, flaw:
         for start in rng.integers(0, SAMPLES, 4):
             y[start : start + rng.integers(10, 60)] = np.nan
     return Case(t, y, truth)
+
+
+def stepped(between: str, height: float, spacing: int, seed: int) -> Case:
+    """Steps of one to two times `height`, about `spacing` samples apart, in white noise of size 1."""
+    rng = np.random.default_rng([seed, round(height), spacing, *between.encode()])
+    places = np.cumsum(rng.integers(spacing // 2, 3 * spacing // 2, SAMPLES))
+    places, t = places[places < SAMPLES], np.arange(SAMPLES) * DT
+    heights = rng.choice([-1, 1], len(places)) * rng.uniform(1, 2, len(places)) * height
+    curve = make_interp_spline(_FINE, BETWEEN_STEPS[between](rng), k=5)
+    truth = np.column_stack([curve(t, order) for order in range(3)])
+    truth[:, 0] += np.cumsum(np.bincount(places, heights, SAMPLES))
+    return Case(t, truth[:, 0] + rng.normal(size=SAMPLES), truth)
 
 
 def _noise(rng: Generator, flaw: str, speed: Array) -> Array:
