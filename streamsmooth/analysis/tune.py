@@ -8,14 +8,18 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from streamsmooth.analysis.tuning import recording
-from streamsmooth.analysis.tuning.candidates import Candidate, run_aligned
+from streamsmooth.analysis.tuning.alignment import run_settled
+from streamsmooth.analysis.tuning.candidates import Candidate
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration
 from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
-_USELESS = 0.8  # an error of this share of the signal earns a warning
+_USELESS = (
+    0.6  # an expected error of this share of the signal earns a warning, as the true one is often larger
+)
+_NO_GAIN = 0.97  # of the noise; a value with such an error is no better than the readings
 
 
 class Choice(NamedTuple):
@@ -46,13 +50,20 @@ class Tuning:
     resolution: float
     """The step between possible readings, or 0 if none shows."""
     outliers: int
+    steps: int
+    """How many sharp steps the record has. A rate is the one between them. Higher derivatives have 0."""
     choices: tuple[Choice, ...]
     """The best filter for each of a few delays, shortest first, also beyond max_delay."""
+    _rejects_outliers: bool = field(repr=False)
+    _deriv: int = field(repr=False)
     _needs_times: bool = field(repr=False)
     _timed: bool = field(repr=False)
 
     def apply(self, y: ArrayLike, t: ArrayLike | None = None) -> Floats:
-        """Run the filter over a record. Estimate i describes the instant of y[i], whatever the delay."""
+        """Run the filter over a record. Estimate i describes the instant of y[i], whatever the delay.
+
+        The first estimates are read from the first full window, so they are better than a stream's.
+        """
         values, times = recording.samples_and_times(y, t)
         if times is None and self._needs_times:
             raise ValueError("this filter was tuned on uneven times, so apply needs t as well")
@@ -60,7 +71,7 @@ class Tuning:
         spacing = None if times is None else recording.even_spacing(times, 1e-9)
         if spacing is not None and math.isclose(spacing, made.dt, rel_tol=1e-11):
             times = None  # the same result, by a dot product
-        return run_aligned(made, values, times)
+        return run_settled(made, values, times)
 
     def __str__(self) -> str:
         remarks = [f"{self.noise:.3g}"]
@@ -87,10 +98,20 @@ class Tuning:
             f"filter          {self.spec}",
             f"noise           {', '.join(remarks)}",
             f"expected error  {self.error:.3g}, in a signal of {self.size:.3g} (root mean squares)",
+            "                a real sensor's is often 2 to 4 times this, as slow errors pass for signal",
         ]
+        if not self._deriv and self.error > _NO_GAIN * self.noise and not self.outliers:
+            summary.append(
+                "note            smoothing gains next to nothing here: use the readings as they are"
+            )
+        if self.steps:
+            kept = "left out of the rate" if self._deriv else "counted as signal"
+            summary.append(f"steps           {self.steps:,}, {kept}")
+        if self.outliers and not self._rejects_outliers:
+            summary.append("outliers        not rejected: each guard that was tried cost more than it gained")
         if self.error > _USELESS * self.size:
             summary.append(
-                "warning         the error is about as large as the signal, so the output means little"
+                "warning         the error may be as large as the signal, so the output means little"
             )
         return "\n".join([*summary, "", *table])
 
@@ -145,7 +166,10 @@ def tune(
         noise_correlation=reference.correlation,
         resolution=reference.resolution * reference.scale,
         outliers=reference.outliers,
+        steps=reference.steps,
         choices=tuple(map(described, dict.fromkeys(map(search.best, search.limits)))),
+        _rejects_outliers=search.best(limit).rejects_outliers,
+        _deriv=deriv,
         _needs_times=not record.even,
         _timed=t is not None,
     )

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import streamsmooth as ss
+from streamsmooth.analysis.tuning.alignment import run_aligned
 from streamsmooth.cli.main import main
 from tests.support.terminal import Terminal
 
@@ -50,6 +51,12 @@ def pasted(cli, path, report, *options):
     return np.array([float(line.rpartition(",")[2] or "nan") for line in out.splitlines()[1:]])
 
 
+def assert_same_after_warm_up(ran, found, y, t=None, atol=1e-9):
+    """`run` is the stream throughout, and `apply` differs from it only in the first window."""
+    assert_allclose(ran, run_aligned(ss.from_spec(found.spec), np.asarray(y, float), t), atol=atol)
+    assert_allclose(ran[300:], found.apply(y, t)[300:], atol=atol)
+
+
 @pytest.mark.parametrize("kind", TIMES)
 def test_the_spec_pasted_into_run_gives_what_apply_gives(cli, save, kind):
     t, y = TIMES[kind], np.where(ROWS % 97 == 50, np.nan, Y.round(1))
@@ -58,22 +65,21 @@ def test_the_spec_pasted_into_run_gives_what_apply_gives(cli, save, kind):
     found = ss.tune(y, t, deriv=1, max_delay="0.3s")
     assert status == 0
     assert report.startswith(f"level: the rate, per s\n{found}\n")
-    assert_allclose(pasted(cli, path, report), found.apply(y, t), atol=1e-9)
+    assert_same_after_warm_up(pasted(cli, path, report), found, y, t)
 
 
 def test_the_spec_carries_the_spacing(cli, save):
     path = save(level=Y)
     report = cli("tune", path, "--deriv", 2, "--dt", 0.02, "--max-delay", 30)[1]
-    assert_allclose(
-        pasted(cli, path, report), ss.tune(Y, ROWS / 50, deriv=2, max_delay=30).apply(Y), atol=1e-8
-    )
+    found = ss.tune(Y, ROWS / 50, deriv=2, max_delay=30)
+    assert_same_after_warm_up(pasted(cli, path, report), found, Y, atol=1e-8)
 
 
 def test_rows_without_times_are_counted(cli, save):
     path = save(level=Y)
     report = cli("tune", path, "--deriv", 1)[1]
     assert "per row" in report
-    assert_allclose(pasted(cli, path, report), ss.tune(Y, deriv=1).apply(Y), atol=1e-12)
+    assert_same_after_warm_up(pasted(cli, path, report), ss.tune(Y, deriv=1), Y, atol=1e-12)
 
 
 def test_run_is_told_not_to_start_afresh_after_an_outage(cli, save):
@@ -81,7 +87,7 @@ def test_run_is_told_not_to_start_afresh_after_an_outage(cli, save):
     path = save(time=t, level=Y)
     report = cli("tune", path, "--max-delay", 5)[1]
     assert "--max-gap" in report
-    assert_allclose(pasted(cli, path, report), ss.tune(Y, t, max_delay=5).apply(Y, t), atol=1e-9)
+    assert_same_after_warm_up(pasted(cli, path, report), ss.tune(Y, t, max_delay=5), Y, t)
 
 
 def test_each_sensor_and_field_gets_a_json_line_and_a_constant_one_a_notice(cli, save, tmp_path):
@@ -139,6 +145,6 @@ def test_recordings(cli, reference_data, name, field, delay, rest):
     (y,) = block.values.values()
     found = ss.tune(y, block.time, deriv=1, max_delay=int(delay) if delay.isdigit() else delay)
     report = cli("tune", path, "--field", field, "--deriv", 1, "--max-delay", delay)[1]
-    assert_allclose(pasted(cli, path, report, "--field", field), found.apply(y, block.time), atol=1e-9)
+    assert_same_after_warm_up(pasted(cli, path, report, "--field", field), found, y, block.time)
     if rest:  # the sensor lies still, so all that it shows is noise
         assert 0.7 < found.noise / y[rest].std() < 3

@@ -1,4 +1,4 @@
-"""What a spectrum cannot show: the resolution of the readings, and which of them are outliers."""
+"""What a spectrum cannot show: which readings are outliers, and where the level steps."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,27 +7,45 @@ from scipy import ndimage
 from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
+_LONGEST_SPIKE = 3  # samples
 _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value
+_MEDIAN_OF_NORMAL = 0.675  # the same
+
+_STEP_DEVIATIONS = 5.0
+_SHARP = 3.0  # a step is this many times the changes around it, and the curve's own change in a sample
+_SIDE = 4  # samples on each side whose means show a step that one change cannot
+_MOST_STEPS = 1 / 10  # for each sample; more are the signal's own roughness, or readings that are held
+_BEYOND_ANY_RATE = 10.0  # times the quick changes of the curve; a smaller step may be a pulse of the rate
+_NEARLY_ALL = 0.95
 
 
-def resolution(values: Floats) -> float:
-    """The step of the scale that the readings lie on, or 0 if they lie on none."""
-    levels, counts = np.unique(values, return_counts=True)
-    if counts[counts > 2].sum() > 0.8 * len(values):  # outliers need not be on the scale
-        levels = levels[counts > 2]
-    if not 3 <= len(levels) <= 0.7 * len(values):
-        return 0.0
-    gaps = np.diff(levels)
-    step = float(np.quantile(gaps, 0.25, method="lower"))
-    # Readings converted to another unit and rounded again are only nearly on a scale.
-    on_scale = np.abs(gaps / step - np.maximum(np.round(gaps / step), 1)) < 0.25
-    return step if on_scale.mean() > 0.9 else 0.0
-
-
-def outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.bool_]:
-    """Samples, up to three in a row, that leave the curve and come back. Steps and impacts do not."""
+def _slopes(times: Floats, values: Floats) -> Floats:
+    """At each sample, unmoved by a spike or a step."""
     spans = np.maximum(times[4:] - times[:-4], 1e-3)
-    slopes = ndimage.median_filter(np.pad((values[4:] - values[:-4]) / spans, 2, "edge"), 15, mode="mirror")
+    slopes: Floats = np.pad((values[4:] - values[:-4]) / spans, 2, "edge")
+    return np.asarray(ndimage.median_filter(slopes, 15, mode="mirror"))
+
+
+def find(times: Floats, values: Floats, least_noise: float, deriv: int) -> tuple[NDArray[np.bool_], Floats]:
+    """Which samples are outliers, and the height of the step that leads to each sample, or 0."""
+    wild, rises = _outliers(times, values, least_noise), np.zeros(len(values))
+    if deriv > 1:  # no filter gives a higher derivative between steps
+        return wild, rises
+    rises[~wild] = _steps(times[~wild], values[~wild], least_noise, deriv)
+    # Where steps are many, some follow each other so closely that they look like outliers.
+    by_chance = _LONGEST_SPIKE * np.count_nonzero(rises) ** 2 / len(values)
+    if 0 < np.count_nonzero(wild) <= 1.5 * by_chance:
+        wild &= np.abs(values - np.interp(times, times[~wild], values[~wild])) > 1.5 * np.abs(rises).max()
+        rises[:] = 0
+        rises[~wild] = _steps(times[~wild], values[~wild], least_noise, deriv)
+    return wild, rises
+
+
+def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.bool_]:
+    """Samples, up to three in a row, that leave the curve and come back. Steps and impacts do not."""
+    if (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all():  # a counter never comes back
+        return np.zeros(len(values), np.bool_)
+    slopes = _slopes(times, values)
     level = values - np.concatenate(([0], np.cumsum(np.diff(times) * (slopes[1:] + slopes[:-1]) / 2)))
     residuals = level - ndimage.median_filter(level, 7, mode="mirror")
     sizes = np.abs(residuals)
@@ -48,3 +66,50 @@ def outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.bo
         bend = abs(np.median(np.diff(values[inside], 2)))
         flagged[suspects[at_end & (sizes[suspects] < 40 * bend)]] = False
     return flagged
+
+
+def _steps(times: Floats, values: Floats, least_noise: float, deriv: int) -> Floats:
+    """For each sample, the height of the step that leads to it, or 0. A step may take up to three samples.
+
+    `times` count usual gaps. For a rate, only steps that can be no part of it are given.
+    """
+    slopes, gaps = _slopes(times, values), np.diff(times)
+    changes = np.diff(values) - gaps * (slopes[1:] + slopes[:-1]) / 2
+    sizes = np.abs(changes) / np.maximum(gaps, 1)  # the longer a gap, the more the curve may do in it
+    noise = _usual_size(sizes, np.sqrt(2) * least_noise)
+    pace = np.maximum(np.abs(slopes[1:]), np.abs(slopes[:-1]))
+    sharp = sizes > _SHARP * np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), pace)
+    found = sharp & (sizes > _STEP_DEVIATIONS * noise)
+
+    # The mean of the samples after each gap, less that of those before it.
+    across = ndimage.convolve1d(changes, 1 - np.abs(np.arange(1 - _SIDE, _SIDE)) / _SIDE, mode="constant")
+    heights = np.abs(across)
+    if deriv:
+        found &= _apart_from_the_rate(np.diff(values), sizes, pace)
+    else:
+        clear = heights > _STEP_DEVIATIONS * _usual_size(heights, np.sqrt(2) * least_noise)
+        highest = heights == ndimage.maximum_filter1d(heights, 2 * _SIDE + 1)
+        found |= clear & highest & (sizes > 0.6 * heights) & (sizes > _SHARP * pace) & (changes * across > 0)
+    if found.mean() > _MOST_STEPS:
+        return np.zeros(len(values))
+    alone = ndimage.convolve1d(found.astype(np.intp), np.ones(2 * _SIDE - 1), mode="constant") == 1
+    height = np.where(alone & (np.abs(across - changes) < 3 * noise), across, changes)
+    return np.concatenate(([0.0], np.where(found, height, 0.0)))
+
+
+def _usual_size(sizes: Floats, least: float) -> Floats:
+    """The standard deviation around each place, but no less than that of the whole record."""
+    usual = np.maximum(ndimage.median_filter(sizes, 61, mode="mirror"), np.median(sizes))
+    return np.asarray(np.maximum(usual / _MEDIAN_OF_NORMAL, least))
+
+
+def _apart_from_the_rate(changes: Floats, sizes: Floats, pace: Floats) -> NDArray[np.bool_]:
+    """Changes such as a refill. A counter's own way, and all changes of a held reading, are its rate."""
+    apart: NDArray[np.bool_] = sizes > _BEYOND_ANY_RATE * np.quantile(pace, 0.9)
+    moves = np.sign(changes[changes != 0])
+    if np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes):
+        return np.zeros_like(apart)
+    for way in (1, -1):
+        if np.mean(moves == way) > _NEARLY_ALL:
+            apart &= changes * way < 0
+    return apart

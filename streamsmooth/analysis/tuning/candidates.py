@@ -1,46 +1,76 @@
 """The filters that are searched."""
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
 from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.chain import Chain
+from streamsmooth.filters.hampel import Hampel
+from streamsmooth.filters.jump import Jump
+from streamsmooth.filters.kalman import DAMPING, Kalman
 from streamsmooth.filters.loess import Loess
 from streamsmooth.filters.lowess import Lowess
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay
 from streamsmooth.filters.smoothing_spline import SmoothingSpline
 from streamsmooth.values import durations
-from streamsmooth.values.arrays import Floats
 
 MAX_DEGREE = 6
+WIDTHS_PER_BANDWIDTH = 8  # a filter without a window is about as wide as a window of this many bandwidths
 # What a degree above 3, and each doubling of the delay, must gain in squared error to be worth having.
 _DEGREE_HANDICAP, _DELAY_HANDICAP = 0.02, 0.002
-WIDTHS_PER_BANDWIDTH = 8  # a spline is about as wide as a window of this many bandwidths
+# The same for a Kalman filter, causal and delayed. It has more settings to fit to the accidents of a record,
+# and on measured records its gain with a delay is seldom real.
+_KALMAN_HANDICAPS = (0.03, 0.15)
+_GUARD_HANDICAP = 0.15  # and for a second stage
+_LONGEST_LAG = 200  # samples; a step of Kalman or Jump costs time in proportion to the delay
+
+_GUARD_WINDOW = 7  # its median withstands three outliers in a row
+NO_GUARD, GUARD_DELAYS = -1, (0, _GUARD_WINDOW // 2)
 
 
 class Family(NamedTuple):
     name: str
     degree: int
     robust: bool = False
+    guard: int = NO_GUARD  # the delay of a Hampel filter that goes first
+
+    @property
+    def has_window(self) -> bool:
+        return self.name not in ("spline", "kalman", "jump")
 
 
-SPLINE = Family("spline", 3)
+SPLINE, JUMP = Family("spline", 3), Family("jump", 1)
 
 
 class Candidate(NamedTuple):
-    """Width and delay count samples. With `by_time`, they are given to the filter as durations."""
+    """Width and delay count samples. With `by_time`, they are given to the filter as durations.
+
+    A Jump of width 0 learns its bandwidth. `swing` is a Kalman filter's frequency in radians a bandwidth.
+    """
 
     family: Family
     width: int
     delay: int
     by_time: bool = False
+    swing: float = 0.0
+    damping: float = DAMPING
 
     def build(self, deriv: int, step: float, dt: float) -> Filter:
         """The filter for samples that are about `step` seconds apart."""
-        name, degree, robust = self.family
-        if self.family == SPLINE:
-            bandwidth = float(f"{spline_bandwidth(self.width) * step:.3g}")
+        name, degree, robust, guard = self.family
+        if guard != NO_GUARD:
+            return Chain(Hampel(_GUARD_WINDOW, delay=guard, dt=dt), self.unguarded.build(deriv, step, dt))
+        bandwidth = float(f"{self.bandwidth * step:.3g}")
+        if name == "spline":
             return SmoothingSpline(bandwidth=bandwidth, deriv=deriv, delay=self.delay, dt=dt)
+        if name == "jump":
+            return Jump(bandwidth=bandwidth or None, deriv=deriv, delay=self.delay, dt=dt)
+        if name == "kalman":
+            period = float(f"{math.tau * bandwidth / self.swing:.3g}") if self.swing else None
+            damping = self.damping if self.swing else DAMPING
+            return Kalman(
+                bandwidth, degree, period=period, damping=damping, deriv=deriv, delay=self.delay, dt=dt
+            )
         window: int | str = self.width
         delay: int | str = "center" if 0 < 2 * self.delay == self.width - 1 else self.delay
         if self.by_time:
@@ -52,22 +82,40 @@ class Candidate(NamedTuple):
         return (Lowess if degree == 1 else Loess)(window, robust=robust, deriv=deriv, delay=delay, dt=dt)
 
     @property
+    def bandwidth(self) -> float:
+        return self.width / WIDTHS_PER_BANDWIDTH
+
+    def guarded(self, guard: int) -> "Candidate":
+        return self._replace(family=self.family._replace(guard=guard), delay=self.delay + guard)
+
+    @property
+    def unguarded(self) -> "Candidate":
+        delay = self.delay - max(self.family.guard, 0)
+        return self._replace(family=self.family._replace(guard=NO_GUARD), delay=delay)
+
+    @property
+    def rejects_outliers(self) -> bool:
+        return self.family.robust or self.family.guard != NO_GUARD or (self.family == JUMP and self.delay > 0)
+
+    @property
     def handicap(self) -> float:
         """A factor on the squared error, so that of nearly equal filters the simplest is chosen."""
-        doublings = float(np.log2(1 + self.delay))
-        return 1 + _DEGREE_HANDICAP * max(self.family.degree - 3, 0) + _DELAY_HANDICAP * doublings
+        name, degree, _, guard = self.family
+        extra = _DEGREE_HANDICAP * max(degree - 3, 0) + _DELAY_HANDICAP * math.log2(1 + self.delay)
+        if name == "kalman":
+            extra += _KALMAN_HANDICAPS[self.delay > 0]
+        return 1 + extra + _GUARD_HANDICAP * (guard != NO_GUARD)
 
     @property
     def is_valid(self) -> bool:
-        name, degree, robust = self.family
-        if self.family == SPLINE:
-            return self.width >= 2 and not self.by_time
+        name, degree, robust, guard = self.family
+        if guard != NO_GUARD:
+            return self.delay >= guard and not self.by_time and self.unguarded.is_valid
+        if not self.family.has_window:
+            affordable = name == "spline" or self.delay <= _LONGEST_LAG
+            return (self.width >= 2 or name == "jump") and affordable and not self.by_time
         least = 2 * degree + 3 if robust else degree + 1 if name == "savgol" else degree + 3
         return self.width >= least and 2 * self.delay < self.width
-
-
-def spline_bandwidth(width: int) -> float:
-    return width / WIDTHS_PER_BANDWIDTH
 
 
 def window_families(deriv: int) -> list[Family]:
@@ -75,21 +123,7 @@ def window_families(deriv: int) -> list[Family]:
     return [family for family in (*every, Family("lowess", 1), Family("loess", 2)) if family.degree >= deriv]
 
 
-def run_aligned(made: Filter, values: Floats, times: Floats | None) -> Floats:
-    """A fresh filter's estimates for the instants of the samples."""
-    if isinstance(made.delay, int) or made.delay == 0:
-        return np.concatenate((made.estimates(values, times).values, made.final_estimates().values))[:, 0]
-    # The output at t + delay describes t, so a missing sample is slipped in wherever none arrives then.
-    if times is None:
-        times = np.asarray(np.arange(len(values)) * made.dt, np.float64)
-    if not len(times):
-        return values.copy()
-    due = times + made.delay
-    rounding = 4 * np.spacing(np.abs(due).max() + made.delay)
-    nearest = times[np.maximum(np.searchsorted(times, due + rounding, side="right") - 1, 0)]
-    due = np.where(due - nearest <= rounding, nearest, due)
-    extra = np.setdiff1d(due, times)
-    order = np.argsort(np.concatenate((times, extra)), kind="stable")
-    stream = np.concatenate((times, extra))[order]
-    outputs = made.process(np.concatenate((values, np.full(len(extra), np.nan)))[order], stream)
-    return outputs[np.searchsorted(stream, due, side="right") - 1]
+def jumps(limit: int | None) -> list[Candidate]:
+    """Those that are tried on a record with steps. Their error cannot be screened."""
+    delays = sorted({0, 1, 2, 4, 8, 16, 32, min(limit or 0, _LONGEST_LAG)})
+    return [Candidate(JUMP, width, delay) for delay in delays for width in (0, 16, 128)]

@@ -33,6 +33,8 @@ _PLATEAU_EXCESS = 0.4  # by how much, in the logarithm, the spectrum may exceed 
 _MOST_NOISE = 0.4  # of the variance; a filtered process that holds more is taken for the signal
 _BACKGROUND_EXCESS = 0.3  # by how much, in the logarithm, noise may exceed the background at no cost
 _TOP_EXCESS = 0.5  # the same for the top octave, beyond which the excess is put down to steps
+_TOP_EXCESS_FOR_RATES = 1.5  # more, since a rate suffers most from noise that comes with movement
+_QUICK_CORNER = 1.0  # under a load that keeps switching, noise with a lower corner is its smaller steps
 _LEAST_CYCLES = 60  # radians over the whole record; a lower octave has no typical moment
 _BUSY = 12  # times the usual power; such moments are events, not bursts of noise
 
@@ -48,10 +50,14 @@ class _Shape(NamedTuple):
     corner: float = 0.0  # if set, the spectrum has to be seen to level off below this frequency
 
 
-def hypotheses(bands: Bands, deriv: int, rounding: float, background: "Background") -> Hypotheses:
-    """`rounding` is the variance that the resolution of the readings adds."""
+def hypotheses(
+    bands: Bands, deriv: int, rounding: float, background: "Background", switching: bool
+) -> Hypotheses:
+    """`rounding` is the variance that the resolution of the readings adds. `switching`: steps are many."""
     powers, costs = [], []
     for shape in _shapes(bands.frequency, deriv):
+        if switching and 0 < shape.corner < _QUICK_CORNER:
+            continue
         power = np.outer(_LEVELS * _highest_level(bands, shape.power), shape.power)
         powers.append(power)
         costs.append(shape.cost + _cost_of_hidden_plateau(bands, power, shape.corner))
@@ -143,11 +149,10 @@ class Background:
         bursts = np.maximum(excess[:, :1], 0)
         costs = np.maximum(excess - bursts - _BACKGROUND_EXCESS, 0) ** 2 / (2 * self._variance)
         total: Floats = costs.sum(axis=1) + np.minimum(3 * bursts[:, 0] ** 2, 4)
-        # Sharp steps also raise every octave. Where the value is wanted they may be the signal, so noise
-        # far above the top octave's usual power costs more.
-        if deriv == 0:
-            above_top = excess[:, 0] + np.log(allowed[0] / (self.top + rounding * np.pi / 2))
-            total += 20 * np.clip(above_top - _TOP_EXCESS, 0, 2) ** 2
+        # Sharp steps and short bouts of change also raise every octave. They may be the signal, so noise far
+        # above the top octave's usual power costs more.
+        above_top = excess[:, 0] + np.log(allowed[0] / (self.top + rounding * np.pi / 2))
+        total += 20 * np.clip(above_top - (_TOP_EXCESS_FOR_RATES if deriv else _TOP_EXCESS), 0, 2) ** 2
         return total
 
     def steadiness(self, bands: Bands) -> Floats:

@@ -3,6 +3,7 @@
 If the reference is the mean of what the truth may be, any filter's expected squared error is its squared
 distance from the reference plus the reference's own variance. That holds for every order and delay, and for
 robust filters too. The reference is a Wiener filter, built on the estimated spectra of signal and noise.
+Steps are taken out first, since it would blur them. They are put back into a value, but not into a rate.
 """
 
 from dataclasses import dataclass
@@ -17,11 +18,13 @@ from scipy.interpolate import CubicSpline
 from streamsmooth.analysis.tuning import blemishes, grid, noise
 from streamsmooth.analysis.tuning.bands import in_bands
 from streamsmooth.analysis.tuning.recording import Recording, usual_step
+from streamsmooth.analysis.tuning.resolution import resolution_of, rounding_variance
 from streamsmooth.analysis.tuning.separation import separate
 from streamsmooth.values.arrays import Floats
 
 _TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
 _FEW_MISSING = 1.25  # while the mean step is under this many usual ones, the samples keep their own grid
+_MANY_STEPS = 0.02  # for each sample; a record with more also has steps too small to be found
 _LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
 
 
@@ -29,9 +32,10 @@ class Tones(NamedTuple):
     """The spectrum gathered into a few tones, at radians a step of the record."""
 
     frequency: Floats
-    power: Floats  # without the outliers
+    power: Floats  # without the outliers and the steps
     signal_share: Floats
     outlier_power: Floats
+    step_power: Floats
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,8 @@ class Reference:
     correlation: float
     resolution: float
     outliers: int
+    steps: int
+    blemished: NDArray[np.bool_]  # for each row, whether it is an outlier or follows a step
 
     @property
     def size(self) -> float:
@@ -60,12 +66,14 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     raw = record.values[present]
     offset = float(np.median(raw))
     scale = float(np.quantile(np.abs(raw - offset), 0.9) or np.abs(raw - offset).max())
-    values, resolution = (raw - offset) / scale, blemishes.resolution(raw) / scale
+    values, resolution = (raw - offset) / scale, resolution_of(raw) / scale
     step = usual_step(record.times[present])
     if step < _FEW_MISSING * record.step:
         step = record.step
     places = grid.shorten_outages((record.times[present] - record.times[present][0]) / step)
-    wild = blemishes.outliers(places, values, max(resolution / 2, 1e-9))
+    wild, rises = blemishes.find(places, values, max(resolution / 2, 1e-9), deriv)
+    stairs, rounding = np.cumsum(rises), rounding_variance(values, resolution)
+    values = values - stairs
     size = round(places[-1]) + 1
     gridded = grid.onto_grid(places[~wild], values[~wild], size)
 
@@ -74,10 +82,12 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     spectrum, frequency = fft.rfft(padded), 2 * np.pi * fft.rfftfreq(len(padded))
     power = np.abs(spectrum) ** 2 / size + 1e-60
     filled = min(len(values) / size, 1.0)
-    rounding = resolution**2 / 12 * filled
+    rounding *= filled
     background = noise.Background(spectrum, frequency, np.round(places).astype(np.intp))
     bands = in_bands(frequency, power, size, background.evenness)
-    noises = noise.hypotheses(bands, deriv, rounding, background)
+    noises = noise.hypotheses(
+        bands, deriv, rounding, background, np.count_nonzero(rises) > _MANY_STEPS * size
+    )
     band_share, band_noise = separate(bands, noises, background.steadiness(bands), deriv, rounding)
     share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
 
@@ -88,10 +98,12 @@ def reference_for(record: Recording, deriv: int) -> Reference:
 
     per_step = record.step / step
     estimates = np.full(len(present), np.nan)
-    estimates[present] = estimate(deriv) * per_step**deriv
+    estimates[present] = estimate(deriv) * per_step**deriv if deriv else estimate(0) + stairs
+    blemished = np.zeros_like(present)
+    blemished[present] = wild | (rises != 0)
     outlier_power = float(np.sum((values - estimate(0))[wild] ** 2)) / size if wild.any() else 0.0
     unknown = share * np.repeat(band_noise, bands.sizes) * (frequency * per_step) ** (2 * deriv)
-    tones = _gathered(frequency, power, share, outlier_power)
+    tones = _gathered(frequency, power, share, outlier_power, float(rises @ rises) / size)
     tones = _with_trend(tones, trend, size)
     noise_variance = float(band_noise @ bands.width)
     return Reference(
@@ -105,6 +117,8 @@ def reference_for(record: Recording, deriv: int) -> Reference:
         float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
         resolution,
         int(np.count_nonzero(wild)),
+        int(np.count_nonzero(np.diff(np.sign(rises), prepend=0) * rises)),  # a step over two gaps is one
+        blemished,
     )
 
 
@@ -115,16 +129,21 @@ def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, 
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
 
 
-def _gathered(frequency: Floats, power: Floats, share: Floats, outlier_power: float) -> Tones:
+def _gathered(
+    frequency: Floats, power: Floats, share: Floats, outlier_power: float, rise_power: float
+) -> Tones:
+    """The last two are the mean squares of the outliers and of the steps' heights, over all samples."""
     starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _TONES).astype(np.intp))
     total, moment, signal = (np.add.reduceat(power * each, starts) for each in (1, frequency, share))
     sizes = np.diff(starts, append=len(power))
-    return Tones(moment / total, total / len(power), signal / total, outlier_power * sizes / len(power))
+    centres, widths = moment / total, sizes / len(power)
+    step_power = rise_power * widths / (2 * np.sin(centres / 2)) ** 2
+    return Tones(centres, total / len(power), signal / total, outlier_power * widths, step_power)
 
 
 def _with_trend(tones: Tones, trend: Polynomial, size: int) -> Tones:
     """Add two very slow tones, one with the slope of the trend and one with its curvature."""
     slow = np.array([0.01, np.sqrt(12)]) / size
     power = np.array([trend.deriv(order)(size / 2) / slow[order - 1] ** order for order in (1, 2)]) ** 2
-    added = Tones(slow, power, np.ones(2), np.zeros(2))
+    added = Tones(slow, power, np.ones(2), np.zeros(2), np.zeros(2))
     return Tones(*(np.concatenate(pair) for pair in zip(added, tones, strict=True)))

@@ -2,15 +2,19 @@
 
 from collections.abc import Callable
 
-from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, Family
+from streamsmooth.analysis.tuning.candidates import Candidate, Family, jumps
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors, screen, widths
+from streamsmooth.analysis.tuning.swings import KalmanFit
 from streamsmooth.analysis.tuning.trials import Trials
 
 _OTHER_DELAYS = 4  # rows of the report, besides no delay, the limit and any delay
 _HOPELESS = 5  # screening ends at this many times the best width so far
 _FINALISTS = 3  # families that are run on the record for each delay
+# Where there are outliers, a filter that lets them through must gain this much in squared error, since the
+# stream may bring larger ones than the record did.
+_UNGUARDED_HANDICAP = 0.25
 
 
 class Search:
@@ -24,18 +28,22 @@ class Search:
         by_time: int | None,
         progress: Callable[[float], object],
     ) -> None:
-        self._variance = reference.variance
+        self._variance, self._has_outliers = reference.variance, reference.outliers > 0
+        self._by_time = range(0) if by_time is None or limit is None else range(by_time + 1, limit + 1)
         self.errors = self._screened(reference, len(record.values), limit, progress)
-        if by_time is not None and limit is not None:
-            marked = {c._replace(by_time=by_time < c.delay <= limit): e for c, e in self.errors.items()}
-            self.errors = {candidate: error for candidate, error in marked.items() if candidate.is_valid}
+        self.errors |= self._kalmans(reference, limit if by_time is None else by_time)
+        self.errors = {
+            marked: error for each, error in self.errors.items() if (marked := self._marked(each)).is_valid
+        }
         self.limits = self._limits(limit)
 
         finalists = self._leaders(limit)
         for other in self.limits:
             leaders = self._leaders(other)
-            # The screening sees neither how well the spline bridges gaps nor what robust weights do.
-            finalists += leaders[:_FINALISTS] + [c for c in leaders if c.family == SPLINE or c.family.robust]
+            # The screening sees neither how well a filter bridges gaps nor what it does to outliers.
+            finalists += leaders[:_FINALISTS] + list({_kind(c.family): c for c in leaders[::-1]}.values())
+        if reference.steps:
+            finalists += [jump for jump in jumps(limit) if self._marked(jump).is_valid]
         finalists = list(dict.fromkeys(finalists))
         trials = Trials(record, reference, finalists)
         if trials.worthwhile:
@@ -43,6 +51,8 @@ class Search:
                 trials.error(candidate)
                 progress(0.6 + 0.25 * done / len(finalists))
             self.errors = trials.errors
+            if reference.steps:  # Jump may gain from delays that no linear filter can use
+                self.limits = self._limits(limit)
             starts = [(leader, limit) for leader in self._leaders(limit)[:_FINALISTS]]
             starts += [(self.best(other), other) for other in self.limits]
             for done, (candidate, longest) in enumerate(starts):
@@ -54,9 +64,13 @@ class Search:
     def best(self, limit: int | None) -> Candidate:
         return self._leaders(limit)[0]
 
+    def _marked(self, candidate: Candidate) -> Candidate:
+        return candidate._replace(by_time=True) if candidate.delay in self._by_time else candidate
+
     def _score(self, candidate: Candidate, error: float) -> float:
+        exposed = self._has_outliers and not candidate.rejects_outliers
         # The last term stands for rounding, which must not decide between exact filters.
-        return (error + self._variance + 1e-26) * candidate.handicap
+        return (error + self._variance + 1e-26) * (candidate.handicap + _UNGUARDED_HANDICAP * exposed)
 
     def _leaders(self, limit: int | None) -> list[Candidate]:
         """The best of each family within the limit, best first."""
@@ -81,9 +95,25 @@ class Search:
             if width > max(100, _HOPELESS * records[0][1], _HOPELESS * records[1][1]):
                 break
             progress(0.3 + 0.3 * done / len(every))
-        return errors
+        # Only the best width for each family and delay can be chosen.
+        best = {(c.family, c.delay): c for c in sorted(errors, key=errors.__getitem__)[::-1]}
+        return {candidate: errors[candidate] for candidate in best.values()}
+
+    def _kalmans(self, reference: Reference, limit: int | None) -> Errors:
+        """The closest fits are for no delay and for the limit."""
+        kalman = KalmanFit(reference)
+        for other in self._limits(limit):
+            rival = self.best(other)
+            delay = rival.delay if other is None else min(other, rival.width)
+            kalman.fit(delay, rival.width, thorough=other in (0, limit))
+        return kalman.errors
 
     def _limits(self, limit: int | None) -> list[int | None]:
         longest = self.best(None).delay
         halved = [2**power for power in range(longest.bit_length()) if 2**power <= 0.8 * longest]
         return [*sorted({0, limit or 0, *halved[-_OTHER_DELAYS:]}), None]
+
+
+def _kind(family: Family) -> tuple[str, bool, int]:
+    """What the families have in common that meet gaps and outliers in the same way."""
+    return "window" if family.has_window and not family.robust else family.name, family.robust, family.guard

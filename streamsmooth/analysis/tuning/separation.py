@@ -1,5 +1,7 @@
 """Signal and noise in each band: what was inferred, corrected where real sensors depart from the model."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -24,6 +26,13 @@ _GENTLE, _STEEP = -3.5, -3.7  # a position that is driven by rough forces falls 
 _LEAST_BEND = 0.7  # between the two slopes
 _KNOWN_FLOOR = 0.4  # with less signal than this in some band, the tail has met noise that was inferred
 
+# These describe the spectrum of the derivative that is wanted.
+_DEPTH = 30  # a plateau or a valley lies this many times below the peak before it
+_PLATEAU_SPAN, _PLATEAU_SLOPE = 2.0, -0.8  # it lasts for an octave, and falls no faster than this
+_BEYOND_PLATEAU, _BEYOND_VALLEY = 2e-4, 1e-5  # the most of the record's variance that lies beyond each
+_LAST_FALL = 40  # a spectrum that later falls further than this has its noise down there
+_KNOWN_PLATEAU = 0.5  # with less signal than this, the inference has found the plateau already
+
 _LINE_OVER_NEIGHBOURS = 15  # a peak of this many times the nearby bands is a line
 _ROUNDING_PILE = 4  # bands up to this many times the pile of rounding errors belong to it
 _MOSTLY_ROUNDING = 0.5  # of the noise
@@ -42,6 +51,8 @@ def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, r
     share, noise = _above_shelf(bands, share, noise, steadiness)
     if deriv:
         share, noise = _above_knee(bands, share, noise, steadiness, deriv)
+        share, noise = _above_plateau(bands, share, noise, steadiness, deriv)
+        share = _below_valley(bands, share, deriv)
     share[_first_band_of_artefacts(bands, share, rounding) :] = 0
     if rounding > _MOSTLY_ROUNDING * (np.where(share > 0, noise, bands.power) @ bands.width):
         share, noise = _above_rounding_errors(bands, share, noise, rounding)
@@ -77,7 +88,7 @@ def _above_shelf(bands: Bands, share: Floats, noise: Floats, steadiness: Floats)
     """
     for start in _faint_bands(bands, *_SHELF_STARTS):
         shelf = _span(bands, start, _SHELF_SPAN)
-        if _least_slope(bands, shelf) > _SHELF_SLOPE and steadiness[shelf].mean() > _STEADY:
+        if _least_slope(bands, shelf) > _SHELF_SLOPE and np.median(steadiness[shelf]) > _STEADY:
             if share[shelf].mean() < _KNOWN_SHELF:
                 break
             return _cut(bands, share, noise, start + 1, float(np.median(bands.power[shelf])))
@@ -97,7 +108,7 @@ def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, 
             continue
         curvature = bands.power[start:] * bands.frequency[start:] ** 4
         keeps_rising = (curvature > 0.4 * np.maximum.accumulate(curvature)).all()
-        if steadiness[tail].mean() > _STEADY or (deriv > 1 and keeps_rising):
+        if np.median(steadiness[tail]) > _STEADY or (deriv > 1 and keeps_rising):
             if share[tail].min() < _KNOWN_FLOOR:
                 break
             knee = start + int(np.convolve(np.log(curvature[:7]), np.ones(3), "valid").argmin()) + 1
@@ -105,11 +116,43 @@ def _above_knee(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, 
     return Separation(share, noise)
 
 
-def _faint_bands(bands: Bands, lowest: float, highest: float) -> list[int]:
+def _above_plateau(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, deriv: int) -> Separation:
+    """End the signal where the derivative's spectrum, far below its peak, steadily stops falling.
+
+    A true derivative's spectrum dies away. One that does not is the jitter of a tracker or an encoder.
+    """
+    rising = replace(bands, power=bands.power * bands.frequency ** (2 * deriv))
+    deep = _DEPTH * rising.power < np.maximum.accumulate(rising.power)
+    for start in _faint_bands(bands, 0.0, np.pi / _PLATEAU_SPAN, _BEYOND_PLATEAU):
+        plateau = _span(bands, start, _PLATEAU_SPAN)
+        level = float(np.median(rising.power[plateau]))
+        is_last = level < _LAST_FALL * rising.power[start:].min()
+        is_level = _slope(rising, plateau)[0] > _PLATEAU_SLOPE and rising.power[start] < 2 * level
+        if deep[start] and is_last and is_level and np.median(steadiness[plateau]) > _STEADY:
+            if np.median(share[plateau]) < _KNOWN_PLATEAU:
+                break
+            return _cut(bands, share, noise, start + 1, 0.7 * float(bands.power[start]))
+    return Separation(share, noise)
+
+
+def _below_valley(bands: Bands, share: Floats, deriv: int) -> Floats:
+    """No signal beyond a deep valley in the derivative's spectrum, if next to no variance lies there.
+
+    What rises again so faintly is interference, such as the flicker of lamps, which a derivative magnifies.
+    """
+    power = bands.power * bands.frequency ** (2 * deriv)
+    sides = np.minimum(np.maximum.accumulate(power), np.maximum.accumulate((share * power)[::-1])[::-1])
+    for start in _faint_bands(bands, 0.0, np.pi, _BEYOND_VALLEY):
+        if _DEPTH * power[start] < sides[start]:
+            return np.where(np.arange(len(share)) > start, 0.0, share)
+    return share
+
+
+def _faint_bands(bands: Bands, lowest: float, highest: float, faint: float = _FAINT_TAIL) -> list[int]:
     """The bands between these frequencies that have only a faint tail of the variance above them."""
     from_here_up = _variance_from_here_up(bands, 1.0)
     between = (bands.frequency > lowest) & (bands.frequency < highest)
-    return np.flatnonzero(between & (from_here_up < _FAINT_TAIL * from_here_up[0])).tolist()
+    return np.flatnonzero(between & (from_here_up < faint * from_here_up[0])).tolist()
 
 
 def _span(bands: Bands, start: int, factor: float) -> slice:

@@ -2,13 +2,16 @@
 
 import numpy as np
 
-from streamsmooth.analysis.tuning.candidates import SPLINE, Candidate, run_aligned
+from streamsmooth.analysis.tuning.alignment import run_aligned
+from streamsmooth.analysis.tuning.candidates import NO_GUARD, Candidate
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors
 
 # Work is counted, not timed, so that a record gives the same answer on every machine. A unit is about 1 ns.
 _WORK = 1.5e9
+_WORK_WITHOUT_WINDOW = {"spline": (40, 10), "kalman": (170, 20), "jump": (470, 45)}  # and for each of delay
+_GUARD_WORK = 100
 _LEAST_STRETCH = 2000  # samples; on fewer, chance decides between good filters
 _STRIDES = (1.4, 1.18, 1.08)  # the factors by which a width is varied, coarse to fine
 _MAX_MOVES = 4  # for each stride
@@ -22,8 +25,8 @@ class Trials:
         widest = max(candidate.width for candidate in finalists)
         affordable = int(_WORK / 2 / sum(map(self._work, finalists)))
         # The screening used the whole record, so a trial on a part of it is worth making only if there are
-        # gaps, uneven times or outliers, which the screening cannot see.
-        needed = not self._regular or reference.outliers > 0
+        # gaps, uneven times, outliers or steps, which the screening cannot see.
+        needed = not self._regular or bool(reference.blemished.any())
         least = max(_LEAST_STRETCH, 5 * widest) if needed else self._size
         self.worthwhile = max(affordable, _LEAST_STRETCH) >= min(least, self._size)
         rows = _typical_stretch(reference, max(affordable, _LEAST_STRETCH))
@@ -62,8 +65,11 @@ class Trials:
 
     def _work(self, candidate: Candidate) -> float:
         """The units of work that one sample costs."""
-        if candidate.family == SPLINE:
-            return 40 + 10 * candidate.delay
+        if candidate.family.guard != NO_GUARD:
+            return _GUARD_WORK + self._work(candidate.unguarded)
+        if not candidate.family.has_window:
+            step, lag = _WORK_WITHOUT_WINDOW[candidate.family.name]
+            return step + lag * candidate.delay
         if candidate.family.robust:
             return 1000 + 40 * candidate.width
         degree = candidate.family.degree
@@ -76,16 +82,20 @@ def _resized(candidate: Candidate, factor: float, limit: int | None) -> Candidat
     if candidate.delay == limit or candidate.delay == 0:
         return candidate._replace(width=width)
     delay = round(candidate.delay * factor)
-    if 2 * candidate.delay == candidate.width - 1:
+    if 2 * candidate.delay == candidate.width - 1 and candidate.family.has_window:
         width = 2 * delay + 1
     return candidate._replace(width=width, delay=delay if limit is None else min(delay, limit))
 
 
 def _typical_stretch(reference: Reference, length: int) -> slice:
-    """The rows, that many in a run, in which the signal is about as lively as in the whole record."""
+    """That many rows in a run, as lively as the whole record and with their share of outliers and steps."""
     if length >= len(reference.estimates):
         return slice(None)
     liveliness = np.cumsum(np.nan_to_num(np.diff(reference.estimates, prepend=np.nan)) ** 2)
     in_stretch = (liveliness[length:] - liveliness[:-length]) / length
-    start = int(np.abs(in_stretch - liveliness[-1] / len(liveliness)).argmin())
+    misfit = np.abs(in_stretch - liveliness[-1] / len(liveliness))
+    blemishes, margin = np.cumsum(reference.blemished), length // 10  # the ends may not be scored
+    inside = blemishes[length - margin : len(blemishes) - margin] - blemishes[margin : margin - length]
+    enough = inside >= min(blemishes[-1] * (length - 2 * margin) / len(blemishes), inside.max())
+    start = int(np.where(enough, misfit, np.inf).argmin())
     return slice(start, start + length)
