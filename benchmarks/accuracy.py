@@ -1,102 +1,59 @@
-"""How close `tune` comes to the best setting, and how other methods do. Writes into docs/choosing.md.
+"""How close `tune` and `jump()` come to the best fixed filter. Writes into docs/choosing.md.
 
-python -m benchmarks.accuracy
+python -m benchmarks.accuracy [measured] [simulated] [steps] [flawed]
 """
 
 import os
 import re
-import warnings
+import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import product
 from pathlib import Path
 
 import numpy as np
-from scipy.interpolate import make_smoothing_spline
 
 import streamsmooth as ss
-from benchmarks import oracle, signals
-from benchmarks.signals import DT, Array, Case
+from benchmarks import accuracy_peers as peers
+from benchmarks import measured, oracle, signals
+from benchmarks.signals import Array, Case
 
 PAGE = Path(__file__).parent.parent / "docs" / "choosing.md"
 SEEDS = (201, 202, 203)  # kept for this report: work on `tune` with seeds below 100
 DELAY_NAMES = ("causal", "10 samples", "any")
 PEERS = ("GCV spline", "PyNumDiff", "moving average", "one-euro")
+# A case's results are (methods, delays, orders), and its methods begin with these.
+BEST, OURS, EXPECTED, SAVGOL, FIRST_PEER = range(5)
 
 
-def tuned(case: Case) -> tuple[Array, Array]:
-    """The actual and the expected errors, each (delays, orders)."""
-    actual, expected = np.empty((2, len(oracle.DELAYS), 3))
-    for row, limit in enumerate(oracle.DELAYS):
-        results = [ss.tune(case.y, case.t, deriv=order, max_delay=limit) for order in range(3)]
-        assert limit is None or all(ss.from_spec(result.spec).delay <= limit for result in results)
-        actual[row] = oracle.errors(np.column_stack([r.apply(case.y, case.t) for r in results]), case)
-        expected[row] = [result.error for result in results]
-    return actual, expected
+def streamed(spec: str, case: Case, order: int) -> float:
+    """The error of a filter that runs as on a live stream, with nothing from `apply`'s view ahead."""
+    return float(oracle.errors(oracle.aligned(ss.from_spec(spec), case).repeat(3, axis=1), case)[order])
 
 
-def _whole_record(errors: Array) -> Array:
-    """The errors of a method that needs the whole record, and so competes only where any delay is allowed."""
-    return np.vstack([np.full((len(oracle.DELAYS) - 1, 3), np.nan), errors])
+def tuned(case: Case, orders: tuple[int, ...] = (0, 1, 2)) -> Array:
+    """The actual and the expected errors, each (delays, orders). One report has a filter for each delay."""
+    errors = np.full((2, len(oracle.DELAYS), 3), np.nan)
+    for order in orders:
+        found = ss.tune(case.y, case.t, deriv=order, max_delay=oracle.DELAYS[1])
+        for row, choice in enumerate((found.choices[0], found, found.choices[-1])):
+            assert oracle.DELAYS[row] is None or ss.from_spec(choice.spec).delay <= oracle.DELAYS[row]
+            errors[:, row, order] = streamed(choice.spec, case, order), choice.error
+    return errors
 
 
-def gcv_spline(case: Case) -> Array:
-    # SciPy searches for the penalty between 0 and the number of samples, so the unit of time matters.
-    # In seconds it overshoots small penalties and in samples it cannot reach large ones: it gets the better.
-    errors = []
-    for unit in (1.0, DT):
-        spline = make_smoothing_spline(case.t / unit, case.y)
-        curves = [spline(case.t / unit, order) / unit**order for order in range(3)]
-        errors.append(oracle.errors(np.column_stack(curves), case))
-    return _whole_record(np.min(errors, axis=0))
-
-
-def pynumdiff(case: Case) -> Array:
-    """Its Savitzky-Golay method, tuned by its own optimiser, which has to be told the signal's band limit."""
-    with warnings.catch_warnings(action="ignore"):
-        from pynumdiff.optimize import optimize
-        from pynumdiff.polynomial_fit import savgoldiff
-
-        power = np.cumsum(np.abs(np.fft.rfft(case.truth[:, 1] * np.hanning(len(case.y)))) ** 2)
-        limit = np.fft.rfftfreq(len(case.y), DT)[np.searchsorted(power, 0.95 * power[-1])]
-        settings, _ = optimize(savgoldiff, case.y, DT, bandlimit=limit, parallel=False)
-        value, rate = savgoldiff(case.y, DT, **settings)
-        curves = [value, rate, savgoldiff(rate, DT, **settings)[1]]
-    return _whole_record(oracle.errors(np.column_stack(curves), case))
-
-
-def _with_differences(smooth: Array, centred: bool) -> Array:
-    if centred:
-        return np.column_stack([smooth, np.gradient(smooth, DT), np.gradient(np.gradient(smooth, DT), DT)])
-    return np.column_stack([np.diff(smooth, n, prepend=[smooth[0]] * n) / DT**n for n in range(3)])
-
-
-def moving_average(case: Case) -> Array:
-    """With finite differences, and the width that is best for the truth."""
-    best = np.full((len(oracle.DELAYS), 3), np.inf)
-    for width in {int(width) | 1 for width in np.geomspace(1, 600, 40)}:
-        for row, limit in zip(best, oracle.DELAYS, strict=True):
-            centred = limit != 0  # central differences take 2 samples of the delay
-            delay = width // 2 if limit is None else min(width // 2, max(limit - 2, 0))
-            smooth = oracle.aligned(ss.MovingAverage(width, delay=delay, dt=DT), case)[:, 0]
-            row[:] = np.minimum(row, oracle.errors(_with_differences(smooth, centred), case))
-    return best
-
-
-def one_euro(case: Case) -> Array:
-    """With backward differences, and the cut-off and speed coefficient that are best for the truth."""
-    settings = product(np.geomspace(0.02, 50, 18), (0, *np.geomspace(0.03, 100, 8)))
-    outputs = (ss.OneEuro(cutoff, beta, dt=DT).process(case.y) for cutoff, beta in settings)
-    best = np.min([oracle.errors(_with_differences(output, False), case) for output in outputs], axis=0)
-    return np.tile(best, (len(oracle.DELAYS), 1))
+def measured_case(record: measured.Measured) -> Array:
+    """(methods, delays), for the order that was measured."""
+    best = oracle.best_savgol(record.case)
+    ours = tuned(record.case, (record.order,))
+    return np.array([best, *ours, best, peers.gcv_spline(record.case)])[..., record.order]
 
 
 def clean_case(arguments: tuple[Callable[..., Array], float, int]) -> Array:
-    """Errors (best, ours, expected, then each peer; delays; orders)."""
     case = signals.measure(*arguments)
-    slow = pynumdiff(case) if arguments[2] == SEEDS[0] else _whole_record(np.full(3, np.nan))
-    peers = [gcv_spline(case), slow, moving_average(case), one_euro(case)]
-    return np.array([oracle.best_errors(case, robust=False), *tuned(case), *peers])
+    slow = peers.pynumdiff(case) if arguments[1] == signals.NOISE_LEVELS[1] else np.full((3, 3), np.nan)
+    others = [peers.gcv_spline(case), slow, peers.moving_average(case), peers.one_euro(case)]
+    return np.array([oracle.best_errors(case, robust=False), *tuned(case), oracle.best_savgol(case), *others])
 
 
 def flawed_case(arguments: tuple[Callable[..., Array], float, int, str]) -> Array:
@@ -104,68 +61,145 @@ def flawed_case(arguments: tuple[Callable[..., Array], float, int, str]) -> Arra
     return np.array([oracle.best_errors(case, robust=arguments[3] == "outliers"), *tuned(case)])
 
 
+def jump_case(case: Case) -> tuple[float, float, bool]:
+    """The causal errors of `jump()` and of `tune` over the best fixed filter's, and whether it chose Jump."""
+    fading = min(streamed(f"exponential({gain})", case, 0) for gain in np.geomspace(0.02, 1, 25))
+    best = min(oracle.best_errors(case, robust=False)[0, 0], fading)
+    spec = ss.tune(case.y, case.t, max_delay=0).spec
+    return streamed("jump()", case, 0) / best, streamed(spec, case, 0) / best, spec.startswith("jump")
+
+
 def _table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
+def _goals(*goals: tuple[str, float, float]) -> str:
+    """Each is a name, a figure, and the most that it should be."""
+    rows = [[name, f"{x:.2f}", f"{most:g}", "met" if x <= most else "**missed**"] for name, x, most in goals]
+    return _table(["", "result", "target", ""], rows)
+
+
+def _geometric_mean(ratios: Array) -> float:
+    return float(np.exp(np.log(ratios).mean()))
+
+
+def _span(ratios: Array) -> str:
+    return f"{ratios.min():.2f} to {ratios.max():.2f}"
+
+
 def _spread(errors: Array) -> list[str]:
-    """Of errors (cases, methods, ...), where the methods begin with best, ours and expected."""
-    ratios, foreseen = errors[:, 1] / errors[:, 0], np.quantile(errors[:, 2] / errors[:, 1], [0.1, 0.9])
-    return [f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", "{:.2f} to {:.2f}".format(*foreseen)]
+    ratios = errors[:, OURS] / errors[:, BEST]
+    foreseen = np.quantile(errors[:, EXPECTED] / errors[:, OURS], [0.1, 0.9])
+    return [f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", _span(foreseen)]
 
 
 def _peer(errors: Array, column: int) -> str:
     errors = errors[~np.isnan(errors[:, column])]
     if not len(errors):
         return ""
-    wins = np.mean(errors[:, column] < errors[:, 1])
-    return f"{np.median(errors[:, column] / errors[:, 0]):.2f} ({wins:.0%})"
+    wins = np.mean(errors[:, column] < errors[:, OURS])
+    return f"{np.median(errors[:, column] / errors[:, BEST]):.2f} ({wins:.0%})"
 
 
-def report(clean: Array, flawed: Array) -> str:
-    """`clean` is (families, cases, methods, delays, orders), and `flawed` the same by flaw."""
-    every = np.concatenate(clean)
-    ratios, beaten = every[:, 1] / every[:, 0], np.mean(every[:, 1, -1, 1:] < every[:, 3, -1, 1:])
-    goals = [
-        (f"median of {ratios.size} cases", f"{np.median(ratios):.2f}", "1.25", np.median(ratios) <= 1.25),
-        ("worst case", f"{ratios.max():.2f}", "2", ratios.max() <= 2),
-        ("derivatives, any delay: better than the GCV spline", f"{beaten:.0%}", "75%", beaten >= 0.75),
+def _by_signal(names: list[str], errors: Array) -> str:
+    groups = zip(names, np.split(errors, len(names)), strict=True)
+    header = ["signal", "median", "worst", "expected / actual error, 8 cases in 10"]
+    return _table(header, [[name, *_spread(group)] for name, group in groups])
+
+
+def measured_tables(pool: Executor) -> list[str]:
+    folder = os.environ.get("STREAMSMOOTH_REFERENCE_DATA")
+    records = measured.records(Path(folder)) if folder else []
+    if not records:
+        print("measured: left as it is, as STREAMSMOOTH_REFERENCE_DATA has no such records", file=sys.stderr)
+        return []
+    every = [each for record in records for each in (record, *record.parts())]
+    errors = np.array(np.split(np.array(list(pool.map(measured_case, every))), len(records)))
+    ratios = errors[:, :, OURS] / errors[:, :, SAVGOL]  # (records, the whole and its parts, delays)
+    rows = [
+        [
+            f"{record.name}, order {record.order}",
+            *(f"{ratio:.2f}" for ratio in ratio_rows[0]),
+            _span(ratio_rows[1:]),
+            f"{whole[FIRST_PEER, -1] / whole[SAVGOL, -1]:.2f}",
+            _span(whole[OURS] / whole[EXPECTED]),
+        ]
+        for record, ratio_rows, whole in zip(records, ratios, errors[:, 0], strict=True)
     ]
+    goals = _goals(
+        ("worst record, at any of the delays", ratios[:, 0].max(), 1.5),
+        ("worst part of a record", ratios[:, 1:].max(), 1.5),
+        ("causal, geometric mean of the records", _geometric_mean(ratios[:, 0, 0]), 0.95),
+        ("causal, geometric mean of the parts", _geometric_mean(ratios[:, 1:, 0]), 0.95),
+    )
+    return [goals, _table(["record", *DELAY_NAMES, "parts", "GCV spline", "actual / expected error"], rows)]
+
+
+def simulated_tables(pool: Executor) -> list[str]:
+    levels = list(zip(signals.NOISE_LEVELS, SEEDS, strict=True))
+    errors = np.array(list(pool.map(clean_case, [(f, *each) for f in signals.FAMILIES for each in levels])))
+    ratios, causal_rates = errors[:, OURS] / errors[:, BEST], errors[:, :, 0, 1:]
+    beaten = np.mean(errors[:, FIRST_PEER, -1, 1:] < errors[:, OURS, -1, 1:])
+    goals = _goals(
+        (f"median of {ratios.size} cases", np.median(ratios), 1.25),
+        ("worst case", ratios.max(), 2),
+        (
+            "causal derivatives over the best Savitzky-Golay, geometric mean",
+            _geometric_mean(causal_rates[:, OURS] / causal_rates[:, SAVGOL]),
+            0.8,
+        ),
+        ("derivatives, any delay: the share in which the GCV spline is better", beaten, 0.25),
+    )
     by_task = [
-        [str(order), name, *_spread(task)[:2], *(_peer(task, 3 + k) for k in range(len(PEERS)))]
+        [str(order), name, *_spread(task)[:2], *(_peer(task, FIRST_PEER + k) for k in range(len(PEERS)))]
         for order in range(3)
         for row, name in enumerate(DELAY_NAMES)
-        for task in [every[:, :, row, order]]
+        for task in [errors[:, :, row, order]]
     ]
     names = [family.__name__.replace("_", " ") for family in signals.FAMILIES]
-    names += [f"motion, {flaw or 'white'}" for flaw in ("", *signals.FLAWS)]
-    by_signal = [[name, *_spread(errors)] for name, errors in zip(names, [*clean, *flawed], strict=True)]
-    tables = [
-        _table(
-            ["", "`tune`", "target", ""], [[*goal, "met" if met else "**missed**"] for *goal, met in goals]
-        ),
-        _table(["order", "delay", "`tune`", "worst", *PEERS], by_task),
-        _table(["signal", "median", "worst", "expected / actual error, 8 cases in 10"], by_signal),
+    return [goals, _table(["order", "delay", "`tune`", "worst", *PEERS], by_task), _by_signal(names, errors)]
+
+
+def steps_tables(pool: Executor) -> list[str]:
+    between = list(zip(signals.BETWEEN_STEPS, SEEDS, strict=True))
+    kinds = [*product((10, 100), (30, 200)), (4, 200)]
+    cases = [signals.stepped(name, *kind, seed) for kind in kinds for name, seed in between]
+    smooth = (signals.sines, signals.peaks, signals.temperature)
+    cases += [signals.measure(family, 0.05, seed) for family, seed in zip(smooth, SEEDS, strict=True)]
+    results = np.array(list(pool.map(jump_case, cases))).reshape(-1, len(SEEDS), 3)
+    names = [f"steps of {h} to {2 * h} times the noise, about {n} samples apart" for h, n in kinds]
+    rows = [
+        [name, _span(each[:, 0]), _span(each[:, 1]), f"{each[:, 2].sum():.0f} of {len(each)}"]
+        for name, each in zip([*names, "no steps: sines, peaks and a temperature"], results, strict=True)
     ]
-    return "\n\n".join(tables)
+    goals = _goals(("`jump()` on steps of 10 times the noise or more, worst", results[:4, :, 0].max(), 0.5))
+    return [goals, _table(["signal", "`jump()`", "`tune`", "`tune` chose `jump`"], rows)]
+
+
+def flawed_tables(pool: Executor) -> list[str]:
+    flaws = ("", *signals.FLAWS)
+    motions = list(zip(signals.MOTIONS, (0.03, 0.003, 0.01), SEEDS, strict=True))
+    errors = np.array(list(pool.map(flawed_case, [(*motion, flaw) for flaw in flaws for motion in motions])))
+    return [_by_signal([f"motion, {flaw or 'white'}" for flaw in flaws], errors)]
+
+
+SECTIONS = {
+    "measured": measured_tables,
+    "simulated": simulated_tables,
+    "steps": steps_tables,
+    "flawed": flawed_tables,
+}
 
 
 def main() -> None:
-    clean = list(product(signals.FAMILIES, signals.NOISE_LEVELS, SEEDS))
-    flawed = [
-        (motion, level, seed, flaw)
-        for flaw in ("", *signals.FLAWS)
-        for motion in signals.MOTIONS
-        for level, seed in zip((0.003, 0.03), SEEDS, strict=False)
-    ]
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"no section named {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
     with ProcessPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        text = report(
-            np.array(np.split(np.array(list(pool.map(clean_case, clean))), len(signals.FAMILIES))),
-            np.array(np.split(np.array(list(pool.map(flawed_case, flawed))), len(signals.FLAWS) + 1)),
-        )
-    print(text)
-    section = re.compile(r"(?<=<!-- accuracy -->\n).*(?=<!-- /accuracy -->)", re.DOTALL)
-    PAGE.write_text(section.sub(text + "\n", PAGE.read_text(encoding="utf-8")), encoding="utf-8")
+        for name in sys.argv[1:] or SECTIONS:
+            if text := "\n\n".join(SECTIONS[name](pool)):
+                print(f"{name}\n\n{text}\n", flush=True)
+                section = re.compile(rf"(?<=<!-- {name} -->\n).*(?=<!-- /{name} -->)", re.DOTALL)
+                PAGE.write_text(section.sub(text + "\n", PAGE.read_text(encoding="utf-8")), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measured records whose derivative a second sensor measured too.
 
-They are the files with the columns time, value and true_d1 or true_d2 in $STREAMSMOOTH_REFERENCE_DATA/measured.
+They are the files in $STREAMSMOOTH_REFERENCE_DATA/measured that have time, value, and true_d1 or true_d2.
 """
 
 from pathlib import Path
