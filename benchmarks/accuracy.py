@@ -46,7 +46,7 @@ def measured_case(record: measured.Measured) -> Array:
     """(methods, delays), for the order that was measured."""
     best = oracle.best_savgol(record.case)
     ours = tuned(record.case, (record.order,))
-    return np.array([best, *ours, best, peers.gcv_spline(record.case)])[..., record.order]
+    return np.array([best, *ours, best])[..., record.order]
 
 
 def clean_case(arguments: tuple[Callable[..., Array], float, int]) -> Array:
@@ -116,15 +116,16 @@ def measured_tables(pool: Executor) -> list[str]:
     every = [each for record in records for each in (record, *record.parts())]
     errors = np.array(np.split(np.array(list(pool.map(measured_case, every))), len(records)))
     ratios = errors[:, :, OURS] / errors[:, :, SAVGOL]  # (records, the whole and its parts, delays)
+    splines = pool.map(peers.gcv_spline, [record.case for record in records])
     rows = [
         [
             f"{record.name}, order {record.order}",
             *(f"{ratio:.2f}" for ratio in ratio_rows[0]),
             _span(ratio_rows[1:]),
-            f"{whole[FIRST_PEER, -1] / whole[SAVGOL, -1]:.2f}",
+            f"{spline[-1, record.order] / whole[SAVGOL, -1]:.2f}",
             _span(whole[OURS] / whole[EXPECTED]),
         ]
-        for record, ratio_rows, whole in zip(records, ratios, errors[:, 0], strict=True)
+        for record, ratio_rows, whole, spline in zip(records, ratios, errors[:, 0], splines, strict=True)
     ]
     goals = _goals(
         ("worst record, at any of the delays", ratios[:, 0].max(), 1.5),

@@ -7,6 +7,7 @@ import numpy as np
 
 import streamsmooth as ss
 from benchmarks.signals import Array, Case
+from streamsmooth.filters import alignment
 
 DELAYS = (0, 10, None)  # in samples
 _WIDTHS = sorted({*range(1, 12), *(int(width) | 1 for width in np.geomspace(12, 900, 28))})
@@ -22,7 +23,7 @@ def errors(estimates: Array, case: Case) -> Array:
 
 def aligned(made: ss.Filter, case: Case) -> Array:
     t = None if np.allclose(np.diff(case.t), case.dt) else case.t
-    return np.concatenate((made.estimates(case.y, t).values, made.final_estimates().values))
+    return alignment.aligned(made, case.y, t).values
 
 
 def _delays(width: int) -> set[int]:

@@ -16,6 +16,7 @@ from streamsmooth.values.settings import positive_number
 
 _BLOCKED = 0.1  # a gain at zero frequency below this share of the peak makes a high-pass or band-pass filter
 _ROUNDING = 1e-9
+_LEAK = 1e-6  # of the coefficients' size; a smaller sum of them is rounding
 
 
 def describe(
@@ -40,7 +41,8 @@ def describe(
             raise ValueError(
                 f"{stage.spec:.80} is not linear: what it does depends on the data, so it has no fixed "
                 "coefficients or frequency response. Try it on a recording, or describe a linear filter: "
-                "moving, savgol, lowess or loess without robust, spline, exponential, butterworth or fir"
+                "moving, savgol, lowess or loess without robust, spline, kalman, exponential, butterworth "
+                "or fir"
             )
     orders = design.deriv if isinstance(design.deriv, tuple) else (design.deriv,)
     if deriv is not None and deriv not in orders:
@@ -71,8 +73,12 @@ class Response:
         self.coefficients = coefficients
         """h in y[n] = sum(h[k] x[n - k]), as `FIR` takes them. An endless response is cut once it fades."""
         self._smoother = coefficients
+        # A damped model may take a steady derivative of the order below for a swing. This much of it shows.
+        self._leak = 0.0
         for _ in range(deriv):  # undo one difference; the last sum is zero, since a constant has no slope
-            self._smoother = np.cumsum(self._smoother)[:-1] * dt
+            sums = np.cumsum(self._smoother)
+            self._leak = float(sums[-1]) if abs(sums[-1]) > _LEAK * np.abs(self._smoother).sum() else 0.0
+            self._smoother = sums[:-1] * dt
 
     def frequency_response(self, frequencies: ArrayLike) -> NDArray[np.complex128]:
         """The complex gain at each frequency. Its phase is from input to output, so it includes the delay."""
@@ -87,22 +93,23 @@ class Response:
     @cached_property
     def gain(self) -> float:
         """At zero frequency: 1 if a steady value, or a steady derivative, comes out right."""
-        return float(self._smoother.sum())
+        return math.nan if self._leak else float(self._smoother.sum())
 
     @cached_property
     def cutoff(self) -> float:
         """Where the power first falls to half (-3 dB); for a high-pass or band-pass filter, where it first
         rises to half of its peak. NaN if it never does."""
         frequencies, gains = self._spectrum
-        level = (abs(self.gain) if self._passes_steady else gains.max()) / math.sqrt(2)
-        crossed = np.flatnonzero((gains < level) == self._passes_steady)
+        falls = self._passes_steady or bool(self._leak)
+        level = (1.0 if self._leak else abs(self.gain) if falls else gains.max()) / math.sqrt(2)
+        crossed = np.flatnonzero((gains < level) == falls)
         if not len(crossed):
             return math.nan
         low, high = frequencies[crossed[0] - 1], frequencies[crossed[0]]
         for _ in range(40):
             middle = 0.5 * (low + high)
             gain = abs(self.frequency_response(middle)) / (2 * math.pi * middle) ** self.deriv
-            low, high = (low, middle) if (gain < level) == self._passes_steady else (middle, high)
+            low, high = (low, middle) if (gain < level) == falls else (middle, high)
         return float(high)
 
     @cached_property
@@ -145,6 +152,9 @@ class Response:
         size = max(min(8 << len(self._smoother).bit_length(), 1 << 23), 4096)
         cycles = np.fft.rfftfreq(size)
         gains = np.abs(np.fft.rfft(self._smoother, size)) * np.sinc(cycles) ** self.deriv
+        if self._leak:  # the smoother never fades, and its gain at zero frequency has no bound
+            exact = (math.tau * cycles[1:] / self.dt) ** self.deriv
+            gains = np.append(math.inf, np.abs(np.fft.rfft(self.coefficients, size))[1:] / exact)
         return np.asarray(cycles / self.dt, np.float64), gains
 
     @cached_property
@@ -177,7 +187,9 @@ class Response:
             "cut-off": "none below half the sampling rate" if math.isnan(self.cutoff) else cutoff,
             "delay": time(self.delay),
         }
-        if abs(self.gain - 1) > 1e-6:
+        if self._leak:
+            report["gain"] = f"none: a steady derivative {self.deriv - 1} of 1 comes out as {self._leak:.4g}"
+        elif abs(self.gain - 1) > 1e-6:
             steady = self.gain if abs(self.gain) > _ROUNDING * self._spectrum[1].max() else 0
             report["gain"] = f"{steady:.4g} at zero frequency" + (
                 "" if self._passes_steady else "; slow changes are blocked"

@@ -8,11 +8,11 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from streamsmooth.analysis.tuning import recording
-from streamsmooth.analysis.tuning.alignment import run_settled
 from streamsmooth.analysis.tuning.candidates import Candidate
+from streamsmooth.analysis.tuning.opening import run_settled
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.values.arrays import Floats
-from streamsmooth.values.durations import Duration
+from streamsmooth.values.durations import Duration, rounded_text
 from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
@@ -84,7 +84,7 @@ class Tuning:
         rows = [("", "delay", "samples", "error", "filter")] + [
             (
                 "*" if choice.spec == self.spec else "",
-                _duration(choice.delay_seconds),
+                rounded_text(choice.delay_seconds),
                 f"{choice.delay_samples:,}",
                 f"{choice.error:.3g}",
                 choice.spec,
@@ -188,17 +188,3 @@ def _in_samples(record: recording.Recording, allowed: int | float | None) -> tup
     usual = int(min(allowed / record.step * (1 + 1e-13), len(record.values)))
     always = recording.samples_within(record.times, allowed)
     return (usual, always) if always < usual / 4 else (always, None)
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (
-        ("d", 86400.0),
-        ("h", 3600.0),
-        ("min", 60.0),
-        ("s", 0.5),
-        ("ms", 1e-3),
-        ("us", 1e-6),
-    ):
-        if seconds >= 2 * length:
-            return f"{seconds / (1 if unit == 's' else length):.3g}{unit}"
-    return f"{seconds * 1e9:.3g}ns" if seconds else "0s"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 import streamsmooth as ss
-from streamsmooth.analysis.tuning.alignment import run_aligned
 from streamsmooth.cli.main import main
+from streamsmooth.filters.alignment import aligned
 from tests.support.terminal import Terminal
 
 ROWS = np.arange(600)
@@ -53,7 +53,7 @@ def pasted(cli, path, report, *options):
 
 def assert_same_after_warm_up(ran, found, y, t=None, atol=1e-9):
     """`run` is the stream throughout, and `apply` differs from it only in the first window."""
-    assert_allclose(ran, run_aligned(ss.from_spec(found.spec), np.asarray(y, float), t), atol=atol)
+    assert_allclose(ran, aligned(ss.from_spec(found.spec), y, t).values[:, 0], atol=atol)
     assert_allclose(ran[300:], found.apply(y, t)[300:], atol=atol)
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import streamsmooth as ss
+from tests.support.filters import lined_up
 
 
 def noise(count, seed=0):
@@ -13,10 +14,6 @@ def noise(count, seed=0):
 
 def stairs(size, count=2000, every=100):
     return size * np.cumsum(np.random.default_rng(9).choice([-1, 1], count // every)).repeat(every)
-
-
-def aligned(made, y, t=None):
-    return np.concatenate([made.process(y, t)[made.delay :], made.flush()])
 
 
 def rms(errors):
@@ -38,7 +35,9 @@ def test_has_under_half_the_error_of_the_best_fixed_filter_on_steps(size, slope)
 def test_a_tank_drains_at_a_steady_rate_through_its_refill(per_day, size, tolerance, delay):
     days = np.arange(40 * per_day) / per_day
     level = 1000 - 10 * days + 500 * (days >= 20)
-    found = aligned(ss.Jump(deriv=(0, 1), delay=delay), level + size * noise(len(days)), 1.8e9 + 86400 * days)
+    found = lined_up(
+        ss.Jump(deriv=(0, 1), delay=delay), level + size * noise(len(days)), 1.8e9 + 86400 * days
+    )
     assert_allclose(found[2 * per_day :, 1] * 86400, -10, rtol=tolerance)
     assert_allclose(found[:, 0], level, rtol=0, atol=3 * size + 1e-9)
 
@@ -58,7 +57,7 @@ def test_a_spike_leaves_no_trace_and_never_shows_with_a_delay(spike, size):
     y[120 : 120 + len(spike)] += spike
     after = slice(120 + len(spike), None)
     assert_allclose(ss.Jump().process(y)[after], truth[after], atol=size + 1e-9)
-    assert_allclose(aligned(ss.Jump(delay=len(spike)), y)[50:], truth[50:], atol=size + 1e-9)
+    assert_allclose(lined_up(ss.Jump(delay=len(spike)), y)[50:], truth[50:], atol=size + 1e-9)
 
 
 def test_a_clean_square_wave_passes_unchanged():
@@ -78,13 +77,13 @@ def test_a_ramp_that_starts_suddenly_is_not_a_row_of_steps(slope):
 def test_between_steps_a_given_bandwidth_makes_it_the_smoothing_spline():
     y = np.sin(np.arange(200) / 30) + 0.1 * noise(200)
     settings = {"bandwidth": "4s", "deriv": (0, 1), "delay": 7}
-    found, spline = aligned(ss.Jump(noise=5, **settings), y), aligned(ss.SmoothingSpline(**settings), y)
+    found, spline = lined_up(ss.Jump(noise=5, **settings), y), lined_up(ss.SmoothingSpline(**settings), y)
     assert_allclose(found, spline, atol=1e-9)
 
 
 def test_a_delay_dates_a_small_step_back_to_where_it_began():
     truth = stairs(3, 4000, 200)
-    assert rms(aligned(ss.Jump(delay=20), truth + noise(4000)) - truth) < 0.35
+    assert rms(lined_up(ss.Jump(delay=20), truth + noise(4000)) - truth) < 0.35
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 30), (30, 1), (0, 1)])
@@ -121,7 +120,7 @@ def test_is_close_to_the_best_fixed_filter_on_a_sine():
 @pytest.mark.parametrize("delay", [0, 10])
 def test_standard_errors_cover_the_truth(delay):
     truth = stairs(20, 10_000)
-    value, error = aligned(ss.Jump(stderr=True, delay=delay), truth + noise(10_000)).T
+    value, error = lined_up(ss.Jump(stderr=True, delay=delay), truth + noise(10_000)).T
     assert 0.93 < np.mean(np.abs(value - truth) < 1.96 * error) < 0.995
 
 
@@ -138,6 +137,11 @@ def test_a_dead_sensor_does_not_look_alive():
     assert np.abs(value[:150] - 20).max() < 0.5
     assert np.isnan(value[150:160]).all()
     assert value[-1] == pytest.approx(25, abs=0.1)
+
+
+def test_describe_refuses_it():
+    with pytest.raises(ValueError, match="not linear"):
+        ss.describe("jump()")
 
 
 def test_recovers_from_an_overflow():

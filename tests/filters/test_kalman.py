@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import streamsmooth as ss
+from tests.support.filters import lined_up
 
 
 def whole_record(t, y, spacing, bandwidth, degree, period=None, damping=0.7, weights=1.0):
@@ -40,10 +41,6 @@ def recent_spacing(t, y, bandwidth):
     return spacing
 
 
-def aligned(made, y, t=None):
-    return np.concatenate([made.process(y, t)[made.delay :], made.flush()])
-
-
 MODELS = [
     {"bandwidth": 3.0, "degree": 2},
     {"bandwidth": 2.0, "degree": 4},
@@ -74,7 +71,7 @@ def test_uses_true_times_and_bridges_missing_samples(model):
     t = np.cumsum(rng.uniform(0.4, 1.6, 80))
     y = np.sin(t / 6) + rng.normal(0, 0.01, 80)
     y[[60, 70]] = np.nan
-    found = aligned(ss.Kalman(**model, deriv=(0, 1), delay=30), y, t + 1.8e9)
+    found = lined_up(ss.Kalman(**model, deriv=(0, 1), delay=30), y, t + 1.8e9)
     means, _ = whole_record(t, y, recent_spacing(t, y, model["bandwidth"]), **model)
     assert_allclose(found[49:], means[49:, :2], atol=1e-5)
     present = np.isfinite(y)
@@ -94,7 +91,7 @@ def test_follows_polynomials_exactly(degree, period, exact):
 @pytest.mark.parametrize("samples", [1, 30, 20_000])
 def test_the_bandwidth_means_the_same_at_any_sampling_rate(degree, samples):
     t = np.arange(40 * samples) / samples
-    found = aligned(ss.Kalman("1s", degree, dt=1 / samples), np.sin(t / 3) + 1e6)
+    found = lined_up(ss.Kalman("1s", degree, dt=1 / samples), np.sin(t / 3) + 1e6)
     fine = np.arange(4000) / 100
     expected = np.interp(t, fine, ss.Kalman("1s", degree, dt=0.01).process(np.sin(fine / 3) + 1e6))
     assert_allclose(found[t > 15][:-samples], expected[t > 15][:-samples], rtol=0, atol=0.04 / samples + 4e-4)
@@ -102,7 +99,7 @@ def test_the_bandwidth_means_the_same_at_any_sampling_rate(degree, samples):
 
 def test_half_of_a_swing_with_the_period_of_two_pi_bandwidths_passes():
     t = np.arange(3000) / 10
-    found = aligned(ss.Kalman("1s", delay=200, dt=0.1), np.sin(t))
+    found = lined_up(ss.Kalman("1s", delay=200, dt=0.1), np.sin(t))
     assert_allclose(found[500:-500], np.sin(t[500:-500]) / 2, atol=1e-3)
 
 
@@ -120,7 +117,7 @@ def test_standard_errors_cover_a_signal_that_follows_the_model(delay):
     rng = np.random.default_rng(4)
     fine = np.cumsum(np.cumsum(np.cumsum(rng.normal(0, 0.1**0.5 / 5**3, 200_000)))) * 0.1**2
     truth = np.column_stack([fine, np.gradient(fine, 0.1)])[::10]
-    found = aligned(
+    found = lined_up(
         ss.Kalman(5, deriv=(0, 1), delay=delay, stderr=True), truth[:, 0] + rng.normal(size=20_000)
     )
     covered = np.mean(np.abs(found[100:, :2] - truth[100:]) < 1.96 * found[100:, 2:], axis=0)
@@ -139,6 +136,21 @@ def test_holds_its_value_in_a_dropout_and_then_gives_none():
 def test_samples_that_span_a_sliver_of_the_bandwidth_give_no_rate():
     t = np.repeat(np.arange(10) * 3600.0, 2) + np.tile([0, 0.02], 10)
     assert np.isnan(ss.Kalman("4min", deriv=1).process(np.repeat(np.arange(11) * -0.2, 2)[1:-1], t)).all()
+
+
+@pytest.mark.parametrize("deriv", [0, 1, 2])
+def test_describe_gives_its_response_to_a_tone_and_to_a_ramp(deriv):
+    made = ss.Kalman("0.3s", period="3s", damping=0.3, deriv=deriv, delay=2, dt=0.1)
+    response, t = ss.describe(made), np.arange(400) / 10
+    swing = np.exp(2j * np.pi * response.cutoff * t)
+    gain = (made.fresh().process(swing.real)[-1] + 1j * made.fresh().process(swing.imag)[-1]) / swing[-1]
+    assert gain == pytest.approx(response.frequency_response(response.cutoff))
+    on_ramp = made.fresh().process(t)[-1]
+    steady = [1, on_ramp, 1][deriv]
+    assert abs(gain) / (2 * np.pi * response.cutoff) ** deriv == pytest.approx(steady / np.sqrt(2))
+    if deriv == 2:
+        assert np.isnan([response.gain, response.lag, response.overshoot]).all()
+        assert f"a steady derivative 1 of 1 comes out as {on_ramp:.4g}" in str(response)
 
 
 def test_recovers_from_an_overflow():

@@ -4,6 +4,8 @@ import importlib
 import inspect
 import pkgutil
 
+import numpy as np
+
 import streamsmooth.filters
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
@@ -30,6 +32,11 @@ def with_settings(spec, **settings):
     if hasattr(made, "filters"):
         return type(made)(*(with_settings(stage.spec, **settings) for stage in made.filters))
     return type(made)(**{**made._settings, **settings})
+
+
+def lined_up(made, y, t=None):
+    """Outputs without the placeholders of a delay in samples, so that output i describes y[i]."""
+    return np.concatenate([made.process(y, t)[made.delay :], made.flush()])
 
 
 CLASSES = list(filter_classes())

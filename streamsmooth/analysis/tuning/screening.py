@@ -54,7 +54,7 @@ def screen_kalman(reference: Reference, candidate: Candidate) -> Errors:
     return dict(_forms(reference, candidate, parts)) if np.isfinite(parts).all() else {}
 
 
-@lru_cache(maxsize=2048)
+@lru_cache(maxsize=1024)
 def _kalman_taps(candidate: Candidate, deriv: int) -> Floats:
     width = max(candidate.width, 12)  # a narrower one settles no sooner
     impulse = np.zeros((_KALMAN_SETTLES + _KALMAN_FADES) * width + 2 * candidate.delay)

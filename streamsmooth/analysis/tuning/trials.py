@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from streamsmooth.analysis.tuning.alignment import run_aligned
 from streamsmooth.analysis.tuning.candidates import NO_GUARD, Candidate
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors
+from streamsmooth.filters.alignment import aligned
 
 # Work is counted, not timed, so that a record gives the same answer on every machine. A unit is about 1 ns.
 _WORK = 1.5e9
@@ -44,7 +44,7 @@ class Trials:
     def error(self, candidate: Candidate) -> float:
         if candidate not in self.errors:
             self._work_left -= self._work(candidate) * len(self._values)
-            found = run_aligned(candidate.build(self._deriv, 1.0, 1.0), self._values, self._times)
+            found = aligned(candidate.build(self._deriv, 1.0, 1.0), self._values, self._times).values[:, 0]
             # A missing estimate is scored as if it were 0.
             misses = (np.nan_to_num(found) - self._wanted)[self._scored]
             self.errors[candidate] = float(np.mean(misses**2))

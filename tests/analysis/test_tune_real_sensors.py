@@ -1,0 +1,131 @@
+"""tune, on what real sensors do: interference, coarse readings, steps and a few spikes."""
+
+import numpy as np
+import pytest
+from numpy.polynomial import Polynomial
+from numpy.testing import assert_allclose
+
+import streamsmooth as ss
+from benchmarks import measured, oracle, signals
+from streamsmooth.analysis.tuning import blemishes
+from streamsmooth.analysis.tuning.opening import run_settled
+from streamsmooth.analysis.tuning.resolution import resolution_of
+
+ROWS = np.arange(1000.0)
+NOISE = np.random.default_rng(0).normal(size=1000)
+
+
+def error(found, case, order):
+    return oracle.errors(found.apply(case.y, case.t)[:, None].repeat(3, axis=1), case)[order]
+
+
+def read(folder, name):
+    table = np.genfromtxt(folder / "measured" / f"{name}.csv", delimiter=",", names=True)
+    return table["value"], table["time"]
+
+
+@pytest.mark.parametrize("name", ["hand height", "hand angle, second half", "solar energy, second half"])
+def test_is_near_the_best_savgol_on_measured_records(reference_data, name):
+    every = [each for record in measured.records(reference_data) for each in (record, *record.parts())]
+    _, order, case = next(record for record in every if record.name == name)
+    found = ss.tune(case.y, case.t, deriv=order)
+    assert error(found, case, order) < 1.5 * oracle.best_savgol(case)[-1, order]
+
+
+def test_a_faint_line_over_jitter_is_no_acceleration():
+    jitter = 1e-6 * np.cumsum(np.cumsum(np.diff(NOISE, prepend=0)))
+    y = np.sin(ROWS / 25) + jitter + 2e-4 * np.sin(2.6 * ROWS)
+    misses = ss.tune(y, deriv=2).apply(y) + np.sin(ROWS / 25) / 25**2
+    assert misses[50:-50].std() < 0.02 / 25**2
+
+
+def test_a_causal_rate_of_a_swinging_signal_gets_a_kalman_filter_that_beats_every_savgol():
+    case = signals.measure(signals.chirp, 0.05, 50)
+    found = ss.tune(case.y, case.t, deriv=1, max_delay=0)
+    assert found.spec.startswith("kalman(")
+    assert error(found, case, 1) < 0.8 * oracle.best_savgol(case)[0, 1]
+    assert error(found, case, 1) == pytest.approx(found.error, rel=0.15)
+
+
+def test_steps_get_the_jump_filter():
+    case = signals.stepped("drift", 10, 100, 50)
+    found = ss.tune(case.y, case.t, max_delay=0)
+    assert found.spec.startswith("jump(")
+    assert (found.steps, found.outliers) == (np.count_nonzero(np.abs(np.diff(case.truth[:, 0])) > 5), 0)
+    assert error(found, case, 0) < 0.5
+
+
+def test_the_rate_of_a_tank_is_the_one_between_refills():
+    level = 1000 - 0.4 * ROWS + 300 * (ROWS >= 480) + 0.5 * NOISE
+    found = ss.tune(level, deriv=1, max_delay=0)
+    assert "1, left out of the rate" in str(found)
+    assert_allclose(found.apply(level), -0.4, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        np.cumsum(0.01 + 5 * (ROWS % 100 == 50)),  # a meter with brief draws
+        np.sin(ROWS // 20 / 5),  # readings that are held
+        np.tanh((ROWS - 500) / 6) + 0.002 * NOISE,  # a quick but smooth edge
+        np.abs(ROWS - 500) + 0.002 * NOISE,  # a bend
+    ],
+)
+def test_what_belongs_to_the_rate_is_no_step(y):
+    assert not blemishes.find(ROWS, y, 1e-9, 1)[1].any()
+
+
+def test_the_steps_of_a_house_stay_sharp(reference_data):
+    y, t = read(reference_data, "house_power")
+    found = ss.tune(y, t)
+    assert np.abs(found.apply(y, t) - y).max() < 0.1
+    assert "use the readings as they are" in str(found)
+
+
+def test_a_few_outliers_are_guarded_against():
+    truth = np.sin(ROWS / 50)
+    y = truth + 0.05 * NOISE + 0.8 * np.isin(ROWS, [40, 600])
+    found = ss.tune(y, deriv=1, max_delay=20)
+    assert found.outliers == 2
+    assert np.abs(found.apply(y + 100 * (ROWS == 300)) - found.apply(y)).max() < 0.002
+
+
+@pytest.mark.parametrize(
+    ("y", "step"),
+    [
+        (np.round(20 + np.sin(ROWS / 200) + 0.01 * NOISE, 1), 0.1),
+        (np.convolve(np.round(20 + ROWS / 800 + 0.015 * NOISE, 1), np.ones(3) / 3, "valid").round(4), 0.1),
+        (np.round(13000 + 0.033 * ROWS, 2), 0.01),  # a counter, which never repeats a reading
+        (np.round(20.04 + 0.012 * NOISE, 1), 0.1),  # two levels
+        (NOISE, 0),
+        (ROWS, 0),
+        (ROWS // 100 % 2, 0),  # a switch
+        (np.repeat([0.0, 200, 500, 100, 400, 0, 300], 100), 0),  # loads
+    ],
+)
+def test_finds_the_step_of_a_coarse_sensor(y, step):
+    assert resolution_of(y) == pytest.approx(step, rel=0.02)
+
+
+def test_finds_the_step_of_a_thermometer_whose_logger_averages(reference_data):
+    assert resolution_of(read(reference_data, "room_temperature")[0]) == pytest.approx(0.1, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    "spec", ["savgol(21, deriv=1)", "savgol(21, deriv=1, delay=4)", 'savgol("20.5s", deriv=1, delay="4s")']
+)
+def test_the_first_estimates_come_from_the_first_full_window(spec):
+    y = np.concatenate([[np.nan] * 3, NOISE[:60]])
+    parabola = Polynomial.fit(ROWS[3:24], y[3:24], 2)
+    assert_allclose(run_settled(ss.from_spec(spec), y, ROWS[:63])[3:19], parabola.deriv()(ROWS[3:19]))
+
+
+@pytest.mark.parametrize(
+    "spec", ["spline(bandwidth=5)", "kalman(5)", "jump()", "chain(hampel(7), lowess(40, delay=3))"]
+)
+def test_the_first_estimate_is_not_the_first_sample(spec):
+    y = np.concatenate([[2.5], NOISE[:200]])
+    settled = run_settled(ss.from_spec(spec), y, None)
+    assert abs(settled[0]) < 1.25
+    made = ss.from_spec(spec)
+    assert_allclose(settled[100:150], made.process(y)[made.delay :][100:150], atol=1e-12)
