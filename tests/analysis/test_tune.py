@@ -157,9 +157,11 @@ def test_an_outage_does_not_use_up_the_delay(even):
     assert 0.1 < made.delay <= 0.3
     aligned = found.apply(y, t)
     assert miss(aligned, wave(t, 1)) < 0.1
-    estimates = made.estimates(y, t)
-    between = np.interp(t[200:400], estimates.time, estimates.values[:, 0])
-    assert_allclose(aligned[200:400], between, atol=1e-9 if even else 0.03)
+    for row in range(250, 400, 7):  # what a stream gives at the moment when this row is due
+        due, stream = t[row] + made.delay, made.fresh()
+        arrived = t <= due + 1e-12
+        stream.process(y[arrived], t[arrived])
+        assert aligned[row] == pytest.approx(stream.step(None, max(due, t[arrived][-1])), abs=1e-9)
 
 
 def test_apply_takes_other_records_with_or_without_times():
