@@ -66,7 +66,8 @@ class Channels:
 
     def take_columns(self, times: Floats, columns: Mapping[str, Floats], out: list[Result]) -> bool:
         """Filter rows of all the fields at once. False, with nothing changed, if they overfill a window."""
-        blueprint, published, missing = self._blueprint, {}, 0
+        blueprint, missing = self._blueprint, 0
+        published: dict[str, Floats] = {}
         samples, weights = clean_columns(columns, blueprint.fields.__getitem__)
         for name, xs in samples.items():
             channel = self.by_name[name]

@@ -49,6 +49,9 @@ class FieldNames:
             if field in self.old_names:
                 yield (self.old_names[field], Match.PATH_END), suffix
 
+    def is_set(self, option: str) -> bool:
+        return option in self._tables
+
     def choose(self, fields: Iterable[str]) -> None:
         self._chosen = tuple(fields)
 

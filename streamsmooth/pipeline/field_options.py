@@ -15,6 +15,8 @@ UNBOUNDED = (-math.inf, math.inf)
 MAX_DECIMALS = 15  # as many digits as a double holds
 RATE_UNITS = ("s", "min", "h", "d")
 
+_UNSET = ()  # the default, which is one object
+
 Table = dict[str, list[Any]]  # one option's values, by the name that they were given for
 Range = tuple[float, float]
 
@@ -40,7 +42,9 @@ class FieldRules:
 def tables(options: PipelineOptions) -> dict[str, Table]:
     """The table of each of these options that is set."""
     given = ((option, getattr(options, option)) for option in _PARSERS)
-    found = {option: table for option, value in given if (table := _table(option, value))}
+    found = {
+        option: table for option, value in given if value is not _UNSET and (table := _table(option, value))
+    }
     _refuse_contradictions(found)
     return found
 

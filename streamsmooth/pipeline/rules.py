@@ -33,7 +33,11 @@ class Rules:
     """What the stages of a pipeline consult. An infinite duration turns its rule off."""
 
     def __init__(self, options: PipelineOptions) -> None:
-        _check(options)
+        given = msgspec.structs.asdict(options).items()
+        self.in_force = {
+            name for name, x in given if x is not _DEFAULTS[name] and _differs(x, _DEFAULTS[name])
+        }
+        _check(options, self.in_force)
         self.by_field = field_options.tables(options)
         self.dt = None if options.dt is None else option_seconds(options.dt, "dt")
         self.lateness = option_seconds(options.lateness, "lateness", zero=True)
@@ -52,9 +56,6 @@ class Rules:
         self.acts_on_silence = bool(
             min(self.heartbeat, self.timeout) < math.inf or self.throttled or self.instants
         )
-        self.in_force = {
-            name for name, default in _DEFAULTS.items() if _differs(getattr(options, name), default)
-        }
         if self.heartbeat < math.inf:
             self.in_force.add("heartbeat")
         for option, effect in _AGAINST_EVERY.items():
@@ -78,9 +79,9 @@ class Rules:
             self.max_gap = min(self.max_gap or math.inf, MAX_FILLED * step)
 
 
-def _check(options: PipelineOptions) -> None:
-    for name, allowed in _CHOICES.items():
-        if allowed and (given := getattr(options, name)) not in (*allowed, _DEFAULTS[name]):
+def _check(options: PipelineOptions, in_force: set[str]) -> None:
+    for name in sorted(in_force):
+        if (allowed := _CHOICES[name]) and (given := getattr(options, name)) not in allowed:
             raise UserError(f"{name} must be {' or '.join(map(repr, allowed))}, not {given!r}")
     for name in ("max_sensors", "max_fields"):
         if not isinstance(getattr(options, name), int) or getattr(options, name) < 1:
@@ -90,9 +91,9 @@ def _check(options: PipelineOptions) -> None:
 
 
 def _differs(given: Any, default: Any) -> bool:
-    if given is None or (isinstance(given, list | tuple | dict) and not given):
-        return False
-    return default in (None, ()) or bool(given != default)
+    if default == ():
+        return given is not None and not (isinstance(given, list | tuple | dict) and not given)
+    return default is None or bool(given != default)
 
 
 def _endless(option: str, value: Any) -> float:

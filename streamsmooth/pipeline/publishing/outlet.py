@@ -173,7 +173,8 @@ class Outlet:
             out[-1].time_style = replace(self.style, utc_offset=offset)
 
     def _find_units(self) -> Units | None:
-        stated, units = self.stated_units or {}, {}
+        stated = self.stated_units or {}
+        units: dict[str, str] = {}
         for name, channel in self._channels.items():
             shown = channel.field.presentation
             units |= shown.units_for(stated[name]) if name in stated else shown.units

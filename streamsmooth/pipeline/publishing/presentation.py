@@ -57,7 +57,8 @@ class Presentation:
         return [self._column(suffix, unit) for suffix in self._suffixes]
 
     def units_for(self, stated_unit: str | None) -> dict[str, str]:
-        return {column.name: column.unit for column in self.columns(stated_unit) if column.unit}
+        columns = self._columns if stated_unit is None else self.columns(stated_unit)
+        return {column.name: column.unit for column in columns if column.unit}
 
     def _column(self, suffix: str, unit: str | None) -> Column:
         parts = _SUFFIX.fullmatch(suffix)
@@ -73,6 +74,8 @@ class Presentation:
 
     def _option(self, option: str, *suffixes: str | None) -> Any:
         """What is given for the last of these outputs that has a value. None stands for the whole field."""
+        if not self._names.is_set(option):
+            return None
         given = [
             each for suffix in suffixes or (None,) for each in self._names.values(option, self._field, suffix)
         ]
