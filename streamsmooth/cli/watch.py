@@ -60,7 +60,7 @@ class Watch:
         self._title = title
         self._pipeline, self._spec = pipeline, pipeline.spec
         self._console = console or Console(stderr=True)
-        self._traces = Traces(pipeline.options.dt)
+        self._traces = Traces(pipeline.options.dt, pipeline.describe)
         self.observe = self._traces.add
         self._notices = _Notices()
         self._done = threading.Event()

@@ -1,7 +1,7 @@
 """The recent past of a few fields, kept as cheaply as possible for a view that another thread draws."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsmooth.analysis.thinning import longest_pause
 from streamsmooth.cli.terminal_chart import Points
+from streamsmooth.pipeline.publishing.presentation import Column
 from streamsmooth.records import Block, Input, Output, Record, Result
 
 HISTORY = 600  # samples
@@ -34,6 +35,7 @@ class Trace:
     outputs: deque[tuple[float, Any, Any]] = field(default_factory=lambda: deque(maxlen=HISTORY))
     timed: bool = False  # the readings have times of their own; otherwise they carry their arrival
     dated: bool = True  # the outputs carry dates, not multiples of a spacing
+    columns: dict[int, Column] = field(default_factory=dict)  # how it is published, by order of derivative
 
     def curves(self, delay: int | float, dt: float | None) -> Curves:
         # Copying a deque is one step for the interpreter, so no lock is needed.
@@ -63,8 +65,10 @@ class Trace:
 class Traces:
     """The first `MAX_TRACES` fields that appear."""
 
-    def __init__(self, dt: float | None) -> None:
-        self._dt = dt
+    def __init__(
+        self, dt: float | None, describe: Callable[[Iterable[str]], list[Column]] | None = None
+    ) -> None:
+        self._dt, self._describe = dt, describe
         self.shown: list[Trace] = []
         self._of_sensor: dict[str | None, list[Trace]] = {}
 
@@ -87,16 +91,20 @@ class Traces:
         for name in item.values:
             if name not in known and len(self.shown) < MAX_TRACES:
                 traces.append(Trace(sensor, name))
+                for column in self._describe(item.values) if self._describe else ():
+                    if column.field == name and not column.is_error:
+                        traces[-1].columns[column.order] = column
                 self.shown.append(traces[-1])
 
 
 def _add_reading(trace: Trace, item: Record | Block, now: float, dt: float | None) -> None:
+    """Readings are calibrated as the outputs are, since both share an axis."""
+    scale, offset = next(((each.scale, each.offset) for each in trace.columns.values()), (1.0, 0.0))
     if isinstance(item, Record):
         if item.time is not None or not trace.timed:
             trace.timed = item.time is not None
-            trace.readings.append(
-                (now - item.age if item.time is None else item.time, item.values[trace.name])
-            )
+            time, x = now - item.age if item.time is None else item.time, item.values[trace.name]
+            trace.readings.append((time, None if x is None else scale * x + offset))
         return
     values = item.values[trace.name]
     rows = np.arange(max(len(values) - HISTORY, 0), len(values))
@@ -107,20 +115,27 @@ def _add_reading(trace: Trace, item: Record | Block, now: float, dt: float | Non
         times = item.start + (item.spacing or dt or 0.0) * rows
     else:
         times = now - (item.spacing or 0.0) * (len(values) - 1 - rows)
-    trace.readings.extend(zip(times.tolist(), values[rows].tolist(), strict=True))
+    trace.readings.extend(zip(times.tolist(), (scale * values[rows] + offset).tolist(), strict=True))
 
 
 def _add_output(trace: Trace, result: Result) -> None:
-    values, name, rate = result.values, trace.name, f"{trace.name}_d1"
+    values, of_value, of_rate = result.values, trace.columns.get(0), trace.columns.get(1)
+    name = of_value.name if of_value else trace.name
+    rate, factor = (
+        (of_rate.name, of_rate.factor) if of_rate else (f"{trace.name}_d1", 1.0)
+    )  # drawn per second
     if (name not in values and rate not in values) or (isinstance(result, Output) and result.event):
         return
     trace.dated = result.time_style.iso
     if isinstance(result, Output):
-        trace.outputs.append((result.time, values.get(name), values.get(rate)))
+        slope = result.values.get(rate)
+        trace.outputs.append(
+            (result.time, values.get(name), slope / factor if isinstance(slope, float) else None)
+        )
     else:
         times = result.time[-HISTORY:].tolist()
         columns = [
-            result.values[each][-HISTORY:].tolist() if each in values else [None] * len(times)
-            for each in (name, rate)
+            (result.values[each][-HISTORY:] / divisor).tolist() if each in values else [None] * len(times)
+            for each, divisor in ((name, 1.0), (rate, factor))
         ]
         trace.outputs.extend(zip(times, *columns, strict=True))

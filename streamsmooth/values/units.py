@@ -7,10 +7,11 @@ from streamsmooth.values.text import tidy
 
 _UNIT = re.compile(
     r".*[°%/^].*"
-    r"|[nuμmckMGh]?(?:V|A|W|Wh|Ah|VA|var|Pa|Hz|g|m[23]?|s|N|T|K|J|l|L|bar|Ω|[Oo]hms?)"
-    r"|[CF]|deg ?[CF]?|rad|rpm|pp[mb]|psi|dBm?|lx|lbs?|ft|gal|mph|pH"
+    r"|[nuμmckMGh]?(?:V|A|W|Wh|Pa|Hz|g|m|s|N|T|K|J|l|L|bar|Ω|[Oo]hms?)"
+    r"|[CF]|deg ?[CF]?|rad|rpm|pp[mb]|psi|dBm?"
     r"|(?i:volts?|amps?|amperes?|watts?|counts|lux|units?|celsius|kelvin|percent|degrees|deg c)"
 )
+_ONLY_IN_BRACKETS = re.compile(r"[mkM]?(?:Ah|VAh?|varh?|m[23])|lx|lbs?|ft|gal|mph|pH")  # else they are names
 _LONGEST = 24
 _AT_END = re.compile(r"[(\[]\s*([^()\[\]]+?)\s*[)\]]\s*$")
 _TIMES_HOURS = re.compile(r"([mkMG]?(?:W|A|VA|var))h")
@@ -25,7 +26,7 @@ def is_unit(text: str) -> bool:
 def unit_in_name(name: str) -> str | None:
     """The unit of "Temp (°C)"; "Temp (inside)" and Power[0] have none."""
     found = _AT_END.search(name[-2 * _LONGEST :])
-    return found[1] if found and is_unit(found[1]) else None
+    return found[1] if found and (is_unit(found[1]) or _ONLY_IN_BRACKETS.fullmatch(found[1])) else None
 
 
 def rate_unit(unit: str, per: str, order: int) -> str:

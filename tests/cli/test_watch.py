@@ -127,3 +127,13 @@ def test_redirected_data_is_the_same_with_the_view(tmp_path):
     assert "200 used, 200 out" in terminal.text
     assert re.search("[⠁-⣿]{5}", terminal.text)
     assert (tmp_path / "out.csv").read_text() == streamsmooth("run", path, "--filter", SPEC).stdout
+
+
+@pytest.mark.parametrize("as_block", [False, True])
+def test_a_renamed_and_calibrated_field_is_drawn_on_one_scale(as_block):
+    pipeline = Pipeline("savgol(3, degree=1, deriv=(0, 1))", scale=2, offset=1, rename="x=y", rate_per="h")
+    traces, t = Traces(None, pipeline.describe), np.arange(40.0)
+    for item in [Block({"x": t}, t)] if as_block else [Record({"x": x}, x) for x in t.tolist()]:
+        traces.add([item], pipeline.push(item, 0), 0)
+    (trace,) = traces.shown
+    assert (trace.readings[-1], trace.outputs[-1]) == ((39, 79), pytest.approx((39, 79, 2)))

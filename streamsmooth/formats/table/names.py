@@ -4,18 +4,13 @@ import re
 from collections.abc import Sequence
 
 from streamsmooth.errors import UserError
+from streamsmooth.values import units
 from streamsmooth.values.durations import UNIT_WORDS
 from streamsmooth.values.names import Match, best_matches
 from streamsmooth.values.text import listed, quoted, tidy
 from streamsmooth.values.time_names import bracketed
 
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|-+|.*[°%/^].*|[yhmd]{2,4}([-:. ][yhmds]{2,4})+"
-    r"|[nuμmckMGh]?(?:V|A|W|Wh|Pa|Hz|g|m|s|N|T|K|J|l|L|bar|Ω|[Oo]hms?)"
-    r"|[CF]|deg ?[CF]?|rad|rpm|pp[mb]|psi|dBm?"
-    r"|(?i:volts?|amps?|amperes?|watts?|counts|lux|units?|celsius|kelvin|percent|degrees|deg c|utc)"
-    r"|TS|RN|Smp|Avg"
-)
+_IN_UNITS_ROW = re.compile(r"[(\[].*[)\]]|-+|[yhmd]{2,4}([-:. ][yhmds]{2,4})+|(?i:utc)|TS|RN|Smp|Avg")
 _STATISTICS = ("Smp", "Avg")  # they stand in a row of their own, below that of the units
 _UNIT_AFTER_NAME = re.compile(r"(?:, ?| / )([^\s,()]+)(?: \(.*\))?$")
 _SIEMENS = re.compile(r"[mnuμ]?S")
@@ -45,7 +40,7 @@ def is_unit(cell: str) -> bool:
     text = tidy(cell)
     if bracketed(text) and not text.startswith(("(", "[")):
         return False
-    return text.casefold() in UNIT_WORDS or (len(text) <= 24 and _UNIT.fullmatch(text) is not None)
+    return units.is_unit(text) or (len(text) <= 24 and _IN_UNITS_ROW.fullmatch(text) is not None)
 
 
 def count_units(row: Sequence[str]) -> int:

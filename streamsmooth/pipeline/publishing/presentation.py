@@ -33,6 +33,13 @@ class Column(NamedTuple):
     decimals: int | None
     per: str  # the unit of time in a derivative
     field_unit: str | None
+    scale: float  # the field's calibration
+    offset: float
+
+    @property
+    def factor(self) -> float:
+        """What a derivative per second is multiplied by."""
+        return float(UNIT_SECONDS[self.per] ** self.order)
 
 
 class Presentation:
@@ -44,7 +51,7 @@ class Presentation:
         self._columns = self.columns()
         self.names = tuple(column.name for column in self._columns)
         self._places = tuple(enumerate(self.names))
-        self._factors = [_factor(column) for column in self._columns]
+        self._factors = [column.factor for column in self._columns]
         self._rounds = any(column.decimals is not None for column in self._columns)
         scaled = any(factor != 1 for factor in self._factors)
         self.converts = bool(scaled or rules.angle or rules.counter or rules.bounds != UNBOUNDED)
@@ -70,7 +77,19 @@ class Presentation:
         per = self._option("rate_per", None, estimate, suffix) or "s"
         own_unit = self._option("unit", estimate, suffix) or (unit and rate_unit(unit, per, order))
         decimals = self._option("decimals", None, estimate, suffix)
-        return Column(name, self._field, self.label, order, is_error, own_unit, decimals, per, unit)
+        return Column(
+            name,
+            self._field,
+            self.label,
+            order,
+            is_error,
+            own_unit,
+            decimals,
+            per,
+            unit,
+            self._rules.scale,
+            self._rules.offset,
+        )
 
     def _option(self, option: str, *suffixes: str | None) -> Any:
         """What is given for the last of these outputs that has a value. None stands for the whole field."""
@@ -143,13 +162,9 @@ class Presentation:
             value = angles.wrap(value, self._rules.angle, signed)
         value, slope = (
             _rounded(value, of_value.decimals),
-            _rounded(slope * _factor(of_slope), of_slope.decimals),
+            _rounded(slope * of_slope.factor, of_slope.decimals),
         )
         return value if math.isfinite(value) else None, slope if math.isfinite(slope) else None
-
-
-def _factor(column: Column) -> float:
-    return float(UNIT_SECONDS[column.per] ** column.order)
 
 
 def _rounded(y: float, decimals: int | None) -> float:
