@@ -20,7 +20,7 @@ PACKAGES = (
     "fastlowess",
     "csaps",
     "pandas",
-    "aiomqtt",
+    "polars",
     "pyspark",
 )
 
@@ -41,6 +41,17 @@ def write(section: str, text: str) -> None:
     PAGE.write_text(before + start + text.strip() + end + rest.partition(end[1:])[2], encoding="utf-8")
 
 
+def without_targets(table: str) -> str:
+    """The targets, in the last two columns, are for the developers' terminal and not for the manual."""
+    lines = table.splitlines()
+    has_targets = False
+    for number, line in enumerate(lines):
+        has_targets = line.startswith("|") and (has_targets or line.endswith("| target | |"))
+        if has_targets:
+            lines[number] = line.rsplit("|", 3)[0] + "|"
+    return "\n".join(lines)
+
+
 def main() -> None:
     if sys.version_info < (3, 12):
         sys.exit("screamer needs Python 3.12 or newer: make benchmark PYTHON=python3.13 VENV=.venv-bench")
@@ -53,7 +64,7 @@ def main() -> None:
         command = [sys.executable, "-m", f"benchmarks.{topic}"]
         table = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         print(f"{topic}\n\n{table}", flush=True)
-        write(topic, table)
+        write(topic, without_targets(table))
 
 
 if __name__ == "__main__":

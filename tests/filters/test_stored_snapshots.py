@@ -16,6 +16,8 @@ from tests.support.filters import CLASSES, example_specs
 
 FIXTURE = Path(__file__).with_name("snapshots_1.json")
 STORED = json.loads(FIXTURE.read_text())
+for later in sorted(FIXTURE.parent.glob("snapshots_1_*.json")):  # a released fixture is never edited
+    STORED["filters"] += json.loads(later.read_text())["filters"]
 INDEX = np.arange(80)
 VALUES = np.where(INDEX == 37, np.nan, abs(INDEX % 32 - 16) + (INDEX * 7 % 5) / 8)
 TIMES = 1.8e9 + INDEX + (INDEX % 3) / 4
