@@ -56,6 +56,5 @@ if __name__ == "__main__":
             f = ss.from_spec(example_specs(kind)[-1])
             feed(f, True, slice(40))
             snapshot = base64.b64encode(f.snapshot()).decode()
-            STORED["filters"].append({"spec": f.spec, "timed": True, "snapshot": snapshot})
-    entries = ",\n".join(json.dumps(entry) for entry in STORED["filters"])
-    FIXTURE.write_text(f'{{"filters": [\n{entries}\n],\n"peaks": "{STORED["peaks"]}"}}\n')
+            entry = json.dumps({"spec": f.spec, "timed": True, "snapshot": snapshot})
+            FIXTURE.with_stem(f"snapshots_1_{kind._name}").write_text(f'{{"filters": [\n{entry}\n]}}\n')
