@@ -156,6 +156,15 @@ class RollingFit(PolynomialFilter):
             self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
             self._fitted = np.zeros(self.channels or 1, dtype=bool)
 
+    def _step_by_block(self, x: Any, t: Any, weight: Any) -> Any:
+        if self.channels or self._sets_epoch(t):
+            return super()._step_by_block(x, t, weight)
+        # Checking one sample as a block would cost as much as fitting it.
+        (value, time, weighting), out = self._checked_sample(x, t, weight), self._new_output(1)
+        times = None if time is None else np.array([time])
+        self._alone(self._advance, np.array([[value]]), times, np.array([[weighting]]), out, None)
+        return tuple(out[0, 0].tolist()) if self._returns_tuple else out.item()
+
     def _advance(
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
@@ -189,8 +198,13 @@ class RollingFit(PolynomialFilter):
         """The window's times, and for each channel the values, times and weights that are present."""
         held = self._held()
         held[:, 1] *= self._state.item(TICK_SECONDS)
-        present = [rows if rows[2].all() else rows.compress(rows[2] > 0, axis=1) for rows in held]
-        return held[0, 1], [(rows[0], rows[1], rows[2]) for rows in present]
+        channels: list[Sequence[Floats]] = []
+        for channel in range(len(held)):
+            rows = held[channel]
+            if np.count_nonzero(rows[2]) < rows.shape[1]:
+                rows = rows.compress(rows[2] > 0, axis=1)
+            channels.append((rows[0], rows[1], rows[2]))
+        return held[0, 1], channels
 
     def _refit(self, tracker: Tracker, times: Floats, channels: list[Sequence[Floats]]) -> None:
         if self.warmup == "nan" and not self.ready:

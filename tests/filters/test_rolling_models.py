@@ -57,3 +57,12 @@ def test_an_exponential_that_is_nearly_a_line_is_followed():
 @pytest.mark.parametrize("model", ["exp1+offset", "gauss1+offset", "sin1+offset", "rat11"])
 def test_a_constant_determines_no_shape(model):
     assert np.isnan(ss.RollingFit(model, 10).process(np.full(14, 20.3), T[:14])).all()
+
+
+@pytest.mark.parametrize("t", [None, T, np.datetime64("2027-01-01") + (T * 1e9).astype("m8[ns]")])
+def test_steps_give_the_bits_of_a_block(t):
+    y = np.where(np.arange(70) == 40, np.nan, 9 * np.exp(-0.4 * T) + 20 + NOISE)
+    f = ss.RollingFit("exp1+offset", 30, deriv=(0, 1), delay=2)
+    expected = f.fresh().process(y, t, W)
+    assert np.isfinite(expected[30:]).all()
+    assert_array_equal([f.step(y[i], None if t is None else t[i], W[i]) for i in range(70)], expected)

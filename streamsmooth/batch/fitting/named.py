@@ -166,6 +166,8 @@ class Ratio(Searched):
         return coefficients[: self.top + 1], np.concatenate(([1.0], coefficients[self.top + 1 :]))
 
     def moved(self, coefficients: Any, shift: float) -> Any:
+        if shift == 0:
+            return coefficients
         upper, lower = self._split(coefficients)
         return np.concatenate((shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:]))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
-from streamsmooth.batch.fitting.named import Shiftable
+from streamsmooth.batch.fitting.named import Searched, Shiftable
 from streamsmooth.batch.fitting.robust import Robust, coarsest_scale, solve, starting_values, typical_residual
 from streamsmooth.batch.fitting.solvers import Factors, Problem, descent, least_squares
 from streamsmooth.batch.fitting.uncertainty import uncertainty
@@ -23,6 +23,7 @@ from streamsmooth.values.arrays import Floats
 HIGHEST_ORDER = 2
 _MAX_EVALUATIONS = 200
 _SCREENING_DEGREE = 2  # spikes are looked for as robust loess does, whatever the model
+_NEAR_MIDDLE = 0.1  # of the window: a zero that close conditions the fit as well, and need not be moved
 _OFFSETS = np.arange(-2.0, 3.0)
 _STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 _FAILURES = (StartError, ArithmeticError, np.linalg.LinAlgError)
@@ -64,7 +65,15 @@ class Tracker(NamedTuple):
         model = self.model
         if np.count_nonzero(t[1:] != t[:-1]) + min(len(t), 1) < len(model.names):
             return None
-        zero = t.item(0) + (t.item(-1) - t.item(0)) / 2 if isinstance(model, Shiftable) else origin
+        span = t.item(-1) - t.item(0)
+        zero = t.item(0) + span / 2 if isinstance(model, Shiftable) else origin
+        if (
+            isinstance(model, Searched)
+            and last
+            and not afresh
+            and abs(last.zero - zero) <= _NEAR_MIDDLE * span
+        ):
+            zero = last.zero
         problem = self._problem(t - zero, y, weights)
         best, least = None, math.inf
         if last is not None and not model.linear:

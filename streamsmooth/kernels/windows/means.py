@@ -63,7 +63,7 @@ def _reach(plan: Pointer, last: float, at: float, seconds: float) -> float:
     span, delay = plan[DURATION] / seconds, plan[DELAY] / seconds
     if span == 0:
         return math.inf
-    return span if at == last - delay else max(span - 2 * (delay - (last - at)), last - at)  # type: ignore[no-any-return]
+    return span if at == last - delay else max(span - 2 * (delay - (last - at)), last - at)
 
 
 @inline
@@ -76,7 +76,7 @@ def _weight_within(reach: float, t: Pointer, w: Pointer, n: int, i: int) -> floa
 def _mean_over_time(sums: Pointer, level: float, x: Pointer, w: Pointer, n: int) -> float:
     """If no value has stood for any time yet, the one that stands now."""
     if sums[0] == 0:
-        return x[n - 1] if w[n - 1] > 0 else math.nan  # type: ignore[no-any-return]
+        return x[n - 1] if w[n - 1] > 0 else math.nan
     mean = mean_of(sums, level)
     return mean if math.isfinite(mean) and math.isfinite(sums[0]) else math.nan
 
