@@ -156,7 +156,7 @@ def fit_by_basis(
 
 @inline
 def workspace(n: int, degree: int) -> Floats:
-    return np.empty((degree + 2) * n + (degree + 1) ** 2)
+    return np.empty((degree + 2) * n + (degree + 1) * (degree + 1))
 
 
 @helper

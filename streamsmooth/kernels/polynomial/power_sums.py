@@ -77,7 +77,8 @@ def solve_power_sums(
                 share *= max(d3, 0.0) / m6
                 p3, s3, g3 = z * z * z - l32 * p2 - l31 * p1 - l30, 3 * z * z - l32 * s2 - l31, d0 / d3
                 value, slope = value + g3 * p3 * p3, slope + g3 * s3 * s3
-                second, third = second + g3 * (6 * z - 2 * l32) ** 2, 36 * g3
+                bend = 6 * z - 2 * l32
+                second, third = second + g3 * (bend * bend), 36 * g3
                 a2 -= l32 * a3
                 a1 -= l31 * a3
                 a0 -= l30 * a3
@@ -88,7 +89,8 @@ def solve_power_sums(
         if highest >= 0 and not value <= SAFE_SUM * SAFE_SUM:
             return UNSAFE
         if highest > 0:
-            u = (SLIVER * max(duration, span)) ** 2
+            u = SLIVER * max(duration, span)
+            u *= u  # numba compiles a whole function for each kind of **
             if not (line * u <= _LINE_LIMIT and u * (slope + u * (second + u * third)) <= _CURVE_LIMIT):
                 return UNSAFE
         a0 -= l10 * a1
