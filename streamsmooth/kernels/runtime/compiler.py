@@ -61,6 +61,14 @@ class _Compiler(QuickCompiler):
             return super().compile_extra(function)
 
 
+class _WrapperlessCompiler(_Compiler):
+    """For calls from compiled code. A wrapper for C would hold a second copy of the function."""
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.flags.no_cfunc_wrapper = _IS_TRIED
+        return super().compile_extra(function)
+
+
 @cache
 def _announce() -> None:
     """A command shows this. A program does so only if it asks for debugging messages."""
@@ -170,23 +178,23 @@ keep_small, keep_apart = _marker("optsize"), _marker("noinline")
 
 @cache
 @blaming_untried_numba()
-def _c_function(function: Callable[..., Any], signature: Any, on_disk: bool) -> Any:
+def _c_function(function: Callable[..., Any], signature: Any, compiler: type, on_disk: bool) -> Any:
     if numba.config.DISABLE_JIT:
         _refuse_without_jit()
-    compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS), _Compiler)
+    compiled = CFunc(function, (signature.args, signature.return_type), {}, dict(_OPTIONS), compiler)
     (_keep_on_disk(compiled, function) if on_disk else compiled).compile()
     return compiled
 
 
 def c_address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` with the C calling convention. The address stays valid for good."""
-    return int(_c_function(function, signature, True).address)
+    return int(_c_function(function, signature, _Compiler, True).address)
 
 
 @blaming_untried_numba()
 def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = True) -> int:
     """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
-    compiled = _c_function(function, signature, on_disk)
+    compiled = _c_function(function, signature, _WrapperlessCompiler, on_disk)
     address = compiled._library.get_pointer_to_function(compiled.native_name.removeprefix("cfunc."))
     if not address or address == compiled.address:
         raise LookupError(f"numba gives {function.__name__} a name that is not known here")

@@ -1,5 +1,6 @@
 """Short cuts through numba's compiler and cache. They use its internals, so only tried releases get them."""
 
+import gc
 from types import CodeType
 from typing import Any
 
@@ -20,6 +21,16 @@ class QuickCache(FunctionCache):  # type: ignore[misc]
 
 class QuickCompiler(Compiler):  # type: ignore[misc]
     """Leaves out the passes for array expressions and closures, which search at length and find nothing."""
+
+    def compile_extra(self, function: Any) -> Any:
+        # Compiling makes millions of objects, and each full collection on the way visits them all.
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
 
     def define_pipelines(self) -> Any:
         (manager,) = super().define_pipelines()
