@@ -49,13 +49,16 @@ def _json(text: bytes) -> Any:
         raise UnusableError("too_deep", "the message is nested too deeply") from None
 
 
-def parser_for(name: str) -> Parser:
-    """The decoder of this name, which raises nothing but UnusableError. A class gives a new instance."""
+def parser_for(name: str, options: object) -> tuple[Parser, Any]:
+    """The decoder of this name, which raises nothing but UnusableError, and its new instance if a class."""
     entry = DECODERS.find(name)
     if name == DEFAULT_DECODER:
-        return json_or_text
+        return json_or_text, None
     is_class = isinstance(entry.item, type)
-    decode = entry.item(**entry.settings).decode if is_class else entry.item
+    instance: Any = entry.item(**entry.settings) if is_class else None
+    if hasattr(instance, "_take_options"):
+        instance._take_options(options)
+    decode = entry.item if instance is None else instance.decode
     settings = {} if is_class else entry.settings
     wants_topic = _wants_topic(decode, name)
 
@@ -67,7 +70,7 @@ def parser_for(name: str) -> Parser:
         except Exception as error:  # one bad message must not stop every sensor
             raise UnusableError("malformed", f"{name}: {type(error).__name__}: {error!s:.200}") from None
 
-    return parse
+    return parse, instance
 
 
 def _wants_topic(decode: Callable[..., Any], name: str) -> bool:

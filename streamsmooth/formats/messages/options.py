@@ -21,6 +21,7 @@ from streamsmooth.values.numbers import DecimalMark
 from streamsmooth.values.options import about
 
 DEPTH_CEILING = 200
+BY_POSITION = "position"  # as `name_by`
 
 
 class PayloadOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -42,12 +43,20 @@ class PayloadOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     decoder: Annotated[str, about("The format of each message or line; plug-ins can add more.", "NAME")] = (
         DEFAULT_DECODER
     )
+    name_by: Annotated[
+        str | None,
+        about(
+            "The member that names each object in a message, or 'position'. Default: an evident one.", "NAME"
+        ),
+    ] = None
 
     def __post_init__(self) -> None:
         DECODERS.find(self.decoder)
         for name in ("fields", "keys", "ignore_topics"):
             if isinstance(getattr(self, name), str) or not all(getattr(self, name)):
                 raise UserError(f"{name} must be a list of names, not {getattr(self, name)!r}")
+        if self.name_by is not None and not (isinstance(self.name_by, str) and self.name_by):
+            raise UserError(f"name_by must be a member's name or 'position', not {self.name_by!r}")
         if self.decimal not in (None, *get_args(DecimalMark)):
             raise UserError(f"decimal is point or comma, not {self.decimal!r}")
         if self.date_order not in (None, *get_args(DateOrder)):

@@ -1,131 +1,173 @@
 """Deciding which paths of a message hold its time, its sensor's name and its readings."""
 
-import re
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 from typing import Any
 
+from streamsmooth.formats.messages.members import is_identifier, names_a_setting
+from streamsmooth.formats.messages.memory import Memory
+from streamsmooth.formats.messages.notices import Notices
+from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.messages.paths import MAX_NAME, UnusableError
-from streamsmooth.values.dates import is_moment
+from streamsmooth.formats.messages.time_fields import (
+    Found,
+    TimeFields,
+    evident_time,
+    holds_time,
+    is_another_time,
+    stated_time,
+)
 from streamsmooth.values.names import Match, best_matches, dotted, folded, match
 from streamsmooth.values.numbers import as_number
-from streamsmooth.values.time_names import (
-    EPOCH_2001,
-    NO_TIME,
-    TimeName,
-    is_temperature,
-    temperature_notice,
-    time_name,
-    time_unit_in,
-    usual_rank,
-)
+from streamsmooth.values.text import listed, quoted
+from streamsmooth.values.time_names import NO_TIME
+from streamsmooth.values.units import is_unit
 
-_TOPIC_PART = re.compile(r"topic(?:\[(-?\d+)\]|\.(-?\d+))?")
+_CACHED_CHARACTERS = 1_000_000
+_WHOLE_NAME = ""  # what is noted of a name once a field has had just that name
+
+Shape = tuple[object, ...]
 
 
 @dataclass(frozen=True, slots=True)
 class Selection:
     """The meaning of one set of paths."""
 
-    time: str | None
-    time_unit: str | None  # from the time field's name
+    time: TimeFields | None
     keys: tuple[str | None, ...]  # None where the message lacks one
     fields: dict[str, str]  # path by output name
     named: frozenset[str]  # the fields that were asked for one by one, so that text in them means missing
     open_paths: tuple[str, ...]  # this holds only while `holds_time` says the same of their values
-    notice: str | None  # a guess that the user should know of
 
 
-def topic_level(key: str) -> int | slice | None:
-    """Which levels of the topic a key such as topic[1] names; None if it names a field."""
-    match = _TOPIC_PART.fullmatch(key)
-    if match is None:
-        return None
-    index = match[1] or match[2]
-    return slice(None) if index is None else int(index)
+class Selector:
+    """Works out each shape of message once. Only where a name leaves it open does its value count."""
+
+    def __init__(self, options: PayloadOptions, memory: Memory, notices: Notices) -> None:
+        self._options, self._memory, self._notices = options, memory, notices
+        self._selections: dict[Shape, Selection] = {}
+        self._cached = 0
+        self._in_doubt = False  # whether the selection being made may not hold for the next such message
+
+    def select(self, flat: Mapping[str, Any], purpose: tuple[bool, str] | None = None) -> Selection:
+        """The time, keys and fields of a whole message."""
+        shape: Shape = tuple(flat) if purpose is None else (purpose, *flat)
+        selection = self._selections.get(shape) or self._select_anew(flat, shape, purpose)
+        if selection.open_paths:
+            shape += tuple(holds_time(path, flat[path]) for path in selection.open_paths)
+            selection = self._selections.get(shape) or self._select_anew(flat, shape, purpose)
+        return selection
+
+    def time_and_keys(self, flat: Mapping[str, Any], within: str = "") -> Selection:
+        """Of an object that may be an entry of the list `within`, with which an option's path may begin."""
+        return self.select(flat, (False, within))
+
+    def fields(self, flat: Mapping[str, Any]) -> Selection:
+        """Of values from which the time and the keys have been taken."""
+        return self.select(flat, (True, ""))
+
+    def _select_anew(
+        self, flat: Mapping[str, Any], shape: Shape, purpose: tuple[bool, str] | None
+    ) -> Selection:
+        paths = tuple(path for path in flat if isinstance(path, str))
+        if any(len(path) > MAX_NAME for path in paths):
+            raise UnusableError("name_too_long", f"a field's name is longer than {MAX_NAME} characters")
+        only_fields, within = purpose or (False, "")
+        self._in_doubt = False
+        found, keys = Found(None), tuple[str | None, ...]()
+        if not only_fields:
+            # A message may lack the time or a key, and then another field must not stand in for it.
+            keys = tuple(_one(key.removeprefix(f"{within}."), paths) for key in self._options.keys)
+            found = self._time(flat, paths, within, whole=purpose is None)
+        taken = {*keys, *((found.time.path, *found.time.others) if found.time else ())}
+        rest = {path: flat[path] for path in paths if path not in taken}
+        fields, named = self._fields(rest) if only_fields or purpose is None else ({}, set())
+        selection = Selection(found.time, keys, fields, frozenset(named), found.open_paths)
+        self._cached += sum(len(str(path)) + 20 for path in shape)
+        if self._cached > _CACHED_CHARACTERS:
+            self._selections.clear()
+            self._cached = 0
+        if not self._in_doubt:
+            self._selections[shape] = selection
+        if found.notice:
+            self._notices.say("time", found.notice)
+        return selection
+
+    def _time(self, flat: Mapping[str, Any], paths: Sequence[str], within: str, whole: bool) -> Found:
+        """With `--time none`, the times in a list still show that it is a run of samples."""
+        stated = self._options.time
+        if stated is not None and stated.casefold() != NO_TIME:
+            name = stated.removeprefix(f"{within}.")
+            return Found(stated_time(name, paths, lambda part: _one(part, paths)))
+        if stated is not None and whole:
+            return Found(None)
+        asked = {folded(name) for name in (*self._options.fields, *self._options.keys)}
+        return evident_time({path: flat[path] for path in paths if folded(path) not in asked}, paths)
+
+    def _fields(self, rest: Mapping[str, Any]) -> tuple[dict[str, str], set[str]]:
+        if not self._options.fields:
+            return {path: path for path in self._readings(list(rest), rest)}, set()
+        chosen, named = dict[str, str](), set()
+        for name in self._options.fields:
+            below = [path for path in rest if folded(path).startswith(f"{folded(name)}.")]
+            if below and name not in rest and match(name, below[0]):
+                chosen.update((path, path) for path in self._readings(below, rest))
+            elif (path := self._field(name, rest)) is not None:
+                output = name if dotted(name) == dotted(path) else path
+                chosen[output] = path
+                named.add(output)
+        return chosen, named
+
+    def _readings(self, paths: list[str], flat: Mapping[str, Any]) -> list[str]:
+        currents = [path for path in flat if path.casefold().endswith("q")][:100]
+        identifiers = dict.fromkeys(path for path in paths if is_identifier(path, currents))
+        if numeric := [path for path in identifiers if as_number(flat[path]) is not None]:
+            self._notices.say(
+                "identifier",
+                f"identifiers are not filtered: {listed(numeric, 5)} "
+                "(--key keeps sensors apart by one, and --field filters one)",
+            )
+        return [path for path in paths if path not in identifiers and not is_another_time(path)]
+
+    def _field(self, name: str, flat: Mapping[str, Any]) -> str | None:
+        """A beginning stands for one field for good, and for none once some field has the very name."""
+        fact = f"field {name}"
+        meant = self._memory.get(fact)
+        longer = best_matches(name, flat)
+        with_unit = [path for path in longer if is_unit(path[len(name) :].lstrip("_ -"))]
+        if (path := _one(name, tuple(flat))) is not None:
+            if meant != _WHOLE_NAME:
+                self._settle(fact, _WHOLE_NAME)
+            if meant:
+                notice = f"field: {name!r} means {quoted(path)} from here on, and not {quoted(meant)}"
+                self._notices.say("field", notice, logging.WARNING)
+        elif with_unit and len(longer) == 1:
+            path = with_unit[0]
+        elif meant is not None:
+            return meant if meant in longer else None
+        elif (path := _only(name, longer)) is not None:
+            if names_a_setting(path[len(name) :]):
+                return None
+            if isinstance(flat[path], str) and as_number(flat[path]) is None:
+                self._in_doubt = True
+                return None
+            self._settle(fact, path)
+        if path is not None and dotted(path) != dotted(name):
+            self._notices.say("field", f"field: {name!r} is taken to mean {quoted(path)}")
+        return path
+
+    def _settle(self, fact: str, path: str) -> None:
+        self._memory.note(fact, path)
+        self._selections.clear()
 
 
-def select(
-    message: Mapping[str, Any], fields: tuple[str, ...], time: str | None, keys: tuple[str, ...]
-) -> Selection:
-    """What the paths mean. Only where a name leaves it open does the kind of its value count."""
-    paths = tuple(path for path in message if isinstance(path, str))
-    if any(len(path) > MAX_NAME for path in paths):
-        raise UnusableError("name_too_long", f"a field's name is longer than {MAX_NAME} characters")
-    # A message may lack the time or a key, and then another field must not stand in for it.
-    key_paths = tuple(_one(key, paths, Match.PATH_END) for key in keys)
-    time_path = notice = None
-    open_paths: tuple[str, ...] = ()
-    if time is None:
-        asked = {folded(name) for name in (*fields, *keys)}
-        time_path, open_paths, notice = _evident_time(
-            {path: message[path] for path in paths if folded(path) not in asked}, paths
-        )
-    elif time.casefold() != NO_TIME:
-        time_path = _one(time, paths, Match.PATH_END)
-    rest = tuple(path for path in paths if path != time_path and path not in key_paths)
-    chosen = {} if fields else {path: path for path in rest if not _is_another_time(path)}
-    named = set()
-    for name in fields:
-        below = [path for path in rest if folded(path).startswith(f"{folded(name)}.")]
-        if below and name not in rest and match(name, below[0]):
-            chosen.update((path, path) for path in below)
-        elif (path := _one(name, rest, Match.BEGINNING)) is not None:
-            output = name if dotted(name) == dotted(path) else path
-            chosen[output] = path
-            named.add(output)
-    unit = None if time_path is None else time_unit_in(_last(time_path))
-    return Selection(time_path, unit, key_paths, chosen, frozenset(named), open_paths, notice)
+def _one(name: str, paths: Sequence[str]) -> str | None:
+    """The path that has this name, or ends in it."""
+    return name if name in paths else _only(name, best_matches(name, paths, Match.PATH_END))
 
 
-def _one(name: str, paths: tuple[str, ...], least: Match) -> str | None:
-    found = [name] if name in paths else best_matches(name, paths, least)
+def _only(name: str, found: list[str]) -> str | None:
     if len(found) > 1:
         raise UnusableError("ambiguous_field", f"{name!r} could mean any of {found[:5]}: give the whole name")
     return found[0] if found else None
-
-
-def _last(path: str) -> str:
-    return path.rpartition(".")[2]
-
-
-def _is_another_time(path: str) -> bool:
-    """A usual name for a time is no field, even if it is not the time. A t may be a temperature."""
-    return time_name(_last(path)) is TimeName.USUAL and usual_rank(_last(path)) != usual_rank("t")
-
-
-def _evident_time(
-    free: dict[str, Any], paths: tuple[str, ...]
-) -> tuple[str | None, tuple[str, ...], str | None]:
-    """The least nested path with a usual name for a time, or else one with a likely name and a time in it.
-
-    Also the paths whose values had a say, and what to tell the user.
-    """
-    usual, likely, notice = [], [], None
-    for path in free:
-        kind = time_name(_last(path))
-        if _last(path) == "t" and (path != "t" or is_temperature(path, paths)):
-            kind = TimeName.LIKELY
-        if kind is TimeName.USUAL:
-            usual.append((path.count("."), usual_rank(_last(path)), path))
-        elif kind is TimeName.LIKELY and "." not in path:
-            likely.append(path)
-    if usual:
-        return min(usual)[2], (), None
-    for path in likely:
-        if holds_time(path, free[path]):
-            return path, tuple(likely), None
-        if path == "t":
-            notice = temperature_notice(path)
-    return None, tuple(likely), notice
-
-
-def holds_time(path: str, value: object) -> bool:
-    """Whether a field whose name leaves it open is the time. A bare date is too coarse for a message's."""
-    number = as_number(value)
-    if number is None:
-        return isinstance(value, datetime) or (isinstance(value, str) and ":" in value and is_moment(value))
-    if path == "t" or "dat" in path.casefold():
-        return number >= EPOCH_2001
-    return True
