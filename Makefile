@@ -10,7 +10,7 @@ NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit -
 demo: $(VENV)/.has-demo
 	$(BIN)/streamsmooth demo
 
-test: $(VENV)/.has-test
+test: $(VENV)/.has-test $(VENV)/.has-pysparkplug
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/spark --ignore tests/browser $(PYTEST_ARGS)
 
 test-browser: $(VENV)/.has-test
@@ -46,6 +46,11 @@ $(VENV)/.has-brokers: tests/interop/install.sh | $(VENV)/pyvenv.cfg
 
 $(VENV)/.has-node-red: | $(VENV)/pyvenv.cfg
 	$(NPM_INSTALL) node-red@4 node-red-node-smooth
+	@touch $@
+
+# The tests use only its encoder, and it would replace paho with a release that is too old.
+$(VENV)/.has-pysparkplug: | $(VENV)/pyvenv.cfg
+	$(BIN)/python -m pip install --quiet --no-deps pysparkplug==0.6.1
 	@touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(VENV)/pyvenv.cfg

@@ -38,6 +38,10 @@ TimeUnitOption = Annotated[
         "UNIT",
     ),
 ]
+NameByOption = Annotated[
+    str | None,
+    about("The member that names each object in JSON, or 'position'. Default: an evident one.", "NAME"),
+]
 TimezoneOption = Zone
 DecimalOption = Annotated[DecimalMark | None, about("The decimal mark, for numbers such as 1,234.", "MARK")]
 DateOrderOption = Annotated[

@@ -11,6 +11,7 @@ from streamsmooth.formats.options import (
     DecimalOption,
     FieldsOption,
     KeysOption,
+    NameByOption,
     TimeOption,
     TimeUnitOption,
     TimezoneOption,
@@ -43,12 +44,7 @@ class PayloadOptions(Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
     decoder: Annotated[str, about("The format of each message or line; plug-ins can add more.", "NAME")] = (
         DEFAULT_DECODER
     )
-    name_by: Annotated[
-        str | None,
-        about(
-            "The member that names each object in a message, or 'position'. Default: an evident one.", "NAME"
-        ),
-    ] = None
+    name_by: NameByOption = None
 
     def __post_init__(self) -> None:
         DECODERS.find(self.decoder)

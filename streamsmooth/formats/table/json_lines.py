@@ -23,7 +23,7 @@ _LINES_THAT_SHOW_SENSORS = 1000
 
 class JsonLines:
     def __init__(self, options: TableOptions, payload: PayloadOptions | None) -> None:
-        shared = ("fields", "time", "keys", "time_unit", "timezone", "decimal", "date_order")
+        shared = ("fields", "time", "keys", "time_unit", "timezone", "decimal", "date_order", "name_by")
         given = {name: getattr(options, name) for name in shared if getattr(options, name)}
         self._decoder = PayloadDecoder(msgspec.structs.replace(payload or PayloadOptions(), **given))
         self.time_name = options.time

@@ -12,6 +12,7 @@ from streamsmooth.formats.options import (
     DecimalOption,
     FieldsOption,
     KeysOption,
+    NameByOption,
     TimeOption,
     TimeUnitOption,
     TimezoneOption,
@@ -55,6 +56,7 @@ class TableOptions(msgspec.Struct, frozen=True, kw_only=True):
             "and an output file grows row by row."
         ),
     ] = False
+    name_by: NameByOption = None
 
     def __post_init__(self) -> None:
         if self.dt is not None and not (math.isfinite(self.dt) and self.dt > 0):

@@ -1,0 +1,1 @@
+"""Sparkplug B, the industrial convention for topics and payloads on MQTT."""
