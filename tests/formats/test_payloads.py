@@ -228,7 +228,31 @@ def test_python_items_that_are_no_readings(item):
     assert isinstance(*PayloadDecoder().convert(item), Unusable)
 
 
-NAMES = st.sampled_from(["time", "t", "dt", "samples", "x", "id", "n", "v", "bn", "bt", "", "key", "event"])
+NAMES = st.sampled_from(
+    [
+        "name",
+        "value",
+        "q",
+        "sec",
+        "nsec",
+        "date",
+        "u",
+        "s",
+        "time",
+        "t",
+        "dt",
+        "samples",
+        "x",
+        "id",
+        "n",
+        "v",
+        "bn",
+        "bt",
+        "",
+        "key",
+        "event",
+    ]
+)
 ANY_JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=4),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(NAMES, inner, max_size=4),

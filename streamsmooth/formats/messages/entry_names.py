@@ -56,9 +56,9 @@ class EntryNames:
             if len(ids.get(entry.name, ())) > 1 and repeats[entry.name, _instant(entry)] > 1:
                 entry.naming = [*entry.members.ids[:1], *entry.naming]
         merged = [e for e in named if not (e.time or e.keys or e.lists) and (is_tag(e) or not is_message)]
-        repeats = Counter(entry.name for entry in merged)
+        uses = Counter(entry.name for entry in merged)
         for entry in merged:
-            if repeats[entry.name] > 1:
+            if uses[entry.name] > 1:
                 entry.naming = []
         if naming := next((entry.naming for entry in named if entry.naming), None):
             notice = (

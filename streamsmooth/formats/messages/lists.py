@@ -137,8 +137,8 @@ class Lists:
             try:
                 if item is not None:
                     read[place] = self._entry(item, entries.depth, path, outer)
-            except UnusableError as fault:
-                self._parts.append(Part({}, None, [], entry=item, fault=fault))
+            except UnusableError as error:
+                self._parts.append(Part({}, None, [], entry=item, fault=error))
         self._names.settle(list(read.values()), joined(prefix, path), self._topic, is_message)
         levels = [level for level in path.split(".") if level]
         sensor = joined(prefix, *(level for level in levels if not is_container(level)))

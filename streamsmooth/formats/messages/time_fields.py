@@ -55,7 +55,8 @@ def stated_time(name: str, paths: Sequence[str], find: Callable[[str], str | Non
 
 def evident_time(free: Mapping[str, Any], paths: Sequence[str]) -> Found:
     """The least nested path with a usual name for a time, or else one with a likely name and a time in it."""
-    usual, likely, notice = [], [], None
+    usual: list[tuple[int, int, str, TimeFields | None]] = []
+    likely, notice = [], None
     candidates = tuple(free)
     for path in free:
         name = last_name(path)

@@ -103,9 +103,9 @@ class Sparkplug:
     def _birth(self, message: Any, node: str, device: str) -> None:
         self._forget(node, device)
         if not device:  # its devices are about to be born again, perhaps with other aliases
-            for name, each in self._nodes.get(node, {}).items():
+            for other, each in self._nodes.get(node, {}).items():
                 each.aliases.clear()
-                self._changed.add((node, name))
+                self._changed.add((node, other))
         born = self._device(node, device)
         born.session = _session(message)
         for metric, name, _, _ in _samples(message.metrics, {}, "", 0, False):
