@@ -3,6 +3,7 @@
 import ast
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -53,6 +54,7 @@ class Design:
         call: Any = ast.parse(last, mode="eval").body
         settings = dict(zip(_parameters(call.func.id), map(ast.literal_eval, call.args), strict=False))
         settings |= {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+        settings = {key: _in_larger_unit(value) for key, value in settings.items()}
         return cls(call.func.id, settings, tuple(before))._with_rate()
 
     @property
@@ -154,8 +156,19 @@ class Design:
         return with_rate
 
 
-def _round(seconds: float) -> str:
-    return durations.rounded_text(seconds, 2).replace(" ", "")
+def _round(seconds: float, digits: int = 2) -> str:
+    return durations.rounded_text(seconds, digits).replace(" ", "")
+
+
+def _in_larger_unit(setting: Any) -> Any:
+    """A filter's own spec says 1800s for 30min."""
+    if not (isinstance(setting, str) and setting[:1].isdigit() and setting.endswith("s")):
+        return setting
+    with suppress(ValueError):
+        length = durations.seconds(setting)
+        if durations.seconds(shorter := _round(length, 4)) == length:
+            return shorter
+    return setting
 
 
 def _literal(value: Any) -> str:

@@ -62,6 +62,11 @@ class Page:
         browser.get(address)
         wait_until(lambda: browser.execute_script("return window.Bokeh?.documents[0]?.is_idle"), "the page")
 
+    def settle(self):
+        """Wait until the plots have been laid out and painted again."""
+        for _ in range(10):
+            self.browser.execute_async_script("requestAnimationFrame(() => setTimeout(arguments[0], 50))")
+
     def get(self, name, attribute):
         return self.browser.execute_script(f"{_MODEL} return model.{attribute}", name)
 

@@ -155,6 +155,7 @@ def test_every_method_can_follow_any_other_and_every_slider_makes_a_filter(start
         ("sgolay(9, 3, deriv=2)", "savgol(9, degree=3, deriv=(0, 1, 2))"),
         ("savgol(9, 0)", "savgol(9, degree=0)"),
         ("median(5)", "median(5)"),
+        ("median('0.5h', delay='100.25s')", 'median("30min", delay="100.25s")'),
         ("chain(hampel(7), lowess('2s'))", 'chain(hampel(7), lowess("2s", deriv=(0, 1)))'),
     ],
 )
