@@ -24,8 +24,8 @@ def run_settled(made: Filter, values: Floats, times: Floats | None) -> Floats:
     if not len(present):
         return estimates
     start = int(present[0])
-    elapsed = np.arange(len(values) - start) * made.dt if times is None else times[start:] - times[start]
-    length, early = _first_window(made, elapsed)
+    instants = np.arange(len(values)) * made.dt if times is None else times
+    length, early = _first_window(made, np.asarray(instants[start:] - instants[start], np.float64))
     if early > 0:
         window = {"window": length} if isinstance(made, WindowedFilter) else {}
         waiting = made._kind(**{**made._settings, **window, "delay": length - 1})

@@ -94,7 +94,8 @@ def _typical_stretch(reference: Reference, length: int) -> slice:
     liveliness = np.cumsum(np.nan_to_num(np.diff(reference.estimates, prepend=np.nan)) ** 2)
     in_stretch = (liveliness[length:] - liveliness[:-length]) / length
     misfit = np.abs(in_stretch - liveliness[-1] / len(liveliness))
-    blemishes, margin = np.cumsum(reference.blemished), length // 10  # the ends may not be scored
+    blemishes: Floats = np.cumsum(reference.blemished, dtype=np.float64)
+    margin = length // 10  # the ends may not be scored
     inside = blemishes[length - margin : len(blemishes) - margin] - blemishes[margin : margin - length]
     enough = inside >= min(blemishes[-1] * (length - 2 * margin) / len(blemishes), inside.max())
     start = int(np.where(enough, misfit, np.inf).argmin())

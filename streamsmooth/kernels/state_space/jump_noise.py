@@ -48,7 +48,7 @@ def note_reading(state: Pointer, x: float) -> None:
 def least_variance(state: Pointer) -> float:
     """A rounded reading may be half a step off for many samples in a row."""
     step = state[STEP] if state[STEP_VOTES] >= _ENOUGH_VOTES else 0.0
-    return max(step / 2, _ROUNDING * abs(state[READING]), 1e-150) ** 2  # type: ignore[no-any-return]
+    return max(step / 2, _ROUNDING * abs(state[READING]), 1e-150) ** 2
 
 
 @inline
