@@ -7,6 +7,7 @@ from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors
 from streamsmooth.filters.alignment import aligned
+from streamsmooth.values.arrays import Floats
 
 # Work is counted, not timed, so that a record gives the same answer on every machine. A unit is about 1 ns.
 _WORK = 1.5e9
