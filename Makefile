@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 NODE_TOOLS ?= $(abspath $(VENV))/node
+HOME_ASSISTANT ?= $(abspath $(VENV))/home-assistant
 NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit --no-fund --ignore-scripts
 
 .PHONY: demo test test-browser test-spark test-interop soak lint benchmark
@@ -19,8 +20,8 @@ test-browser: $(VENV)/.has-test
 test-spark: $(VENV)/.has-test $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark $(PYTEST_ARGS)
 
-test-interop: $(VENV)/.has-test $(VENV)/.has-brokers
-	NODE_TOOLS=$(NODE_TOOLS) $(BIN)/pytest tests/interop --no-skips $(PYTEST_ARGS)
+test-interop: $(VENV)/.has-test $(VENV)/.has-brokers $(HOME_ASSISTANT)/.installed
+	NODE_TOOLS=$(NODE_TOOLS) HOME_ASSISTANT=$(HOME_ASSISTANT) $(BIN)/pytest tests/interop --no-skips $(PYTEST_ARGS)
 
 soak: $(VENV)/.has-test
 	$(BIN)/pytest tests/soak --no-skips $(PYTEST_ARGS)
@@ -42,6 +43,10 @@ $(VENV)/pyvenv.cfg:
 $(VENV)/.has-brokers: tests/interop/install.sh | $(VENV)/pyvenv.cfg
 	bash tests/interop/install.sh
 	$(NPM_INSTALL) aedes@1
+	@touch $@
+
+$(HOME_ASSISTANT)/.installed: tests/interop/install_home_assistant.sh | $(VENV)/pyvenv.cfg
+	bash $< $(HOME_ASSISTANT) $(HOME_ASSISTANT_PYTHON)
 	@touch $@
 
 $(VENV)/.has-node-red: | $(VENV)/pyvenv.cfg

@@ -12,6 +12,7 @@ from streamsmooth.registry import SINKS, SOURCES
 
 if TYPE_CHECKING:
     from streamsmooth.connectors.endpoint import Endpoint
+    from streamsmooth.pipeline.pipeline import Pipeline
 
 # Reasons for passing over a message that is not at fault.
 REDELIVERED, OWN_OUTPUT = "redelivered", "own_output"
@@ -129,6 +130,9 @@ class Sink(Connector):
     topics: re.Pattern[str] | None = None  # matches every topic that it publishes to
     dropped: Mapping[str, int] = MappingProxyType({})  # outputs that were not delivered, by reason
     appears_at_end: bool = False  # nothing comes of it unless the source is read to its end
+
+    def _serve(self, pipeline: "Pipeline") -> None:
+        """Called before opening, for a sink that has to describe the outputs of its pipeline."""
 
     async def write(self, results: Sequence[Result]) -> None:
         """Send results on their way, and wait if too many are under way already."""

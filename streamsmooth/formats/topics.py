@@ -100,6 +100,10 @@ class TopicTemplate:
         pattern = literals[0] + "".join(f"(?>.*?{literal})" for literal in literals[1:-1])
         self.pattern = re.compile(pattern + (f".*{literals[-1]}" if self._names else ""), re.DOTALL)
 
+    def names_sensor(self, topic: str | None, key: str | None) -> bool:
+        """Whether it gives this sensor a topic to itself."""
+        return key is None or "key" in self._names or ("topic" in self._names and topic in (None, key))
+
     def fill(self, topic: str | None, key: str | None, field: str = "") -> str:
         """A record that came from no topic has its key in place of one, and `value` if it has neither."""
         if self._around_topic and topic and _is_plain(topic):  # the usual case, with nothing to escape

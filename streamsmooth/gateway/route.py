@@ -38,6 +38,7 @@ class Route:
         self.sink: Sink = end.connect()
         self.pipeline = Pipeline(options.filters, pipeline_options, live=self.source.live)
         self.pipeline._filter_only(chosen)
+        self.sink._serve(self.pipeline)
         # Whose resume points the source can use.
         self.origin = start.kind if self.source.checks_resume_point else start.name
         # Whether stopping leaves a job undone: a recording is half read, or an output file never appears.

@@ -29,6 +29,10 @@ def unit_in_name(name: str) -> str | None:
     return found[1] if found and (is_unit(found[1]) or _ONLY_IN_BRACKETS.fullmatch(found[1])) else None
 
 
+def without_unit(name: str) -> str:
+    return _AT_END.sub("", name).rstrip() if unit_in_name(name) else name
+
+
 def rate_unit(unit: str, per: str, order: int) -> str:
     """The unit of a derivative: °C/h, m/s², and kW for kWh per hour."""
     if order and per == "h" and (power := _TIMES_HOURS.fullmatch(unit)):

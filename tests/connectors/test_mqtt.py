@@ -247,6 +247,22 @@ async def test_l16_own_output_is_never_filtered_again(broker):
     assert announcement["state_topic"] == "smooth/a"
 
 
+async def test_entities_are_announced_again_on_a_birth_message_and_on_each_connection(broker):
+    fields = {f"air_{n}": 1 for n in range(MAX_WAITING)}
+    with Relay(broker.port) as relay, Probe(broker.port, "ha/sensor/#") as probe:
+        sink = MqttSink(relay.url("smooth/{topic}"), discovery="ha")
+        async with running(Pipeline("moving(1)"), MqttSource(broker.url("in")), sink):
+            probe.publish("in", fields)
+            await until(lambda: len(probe.messages) == len(fields))
+            for times, topic in enumerate(["ha/status", "homeassistant/status"], 2):
+                probe.publish(topic, "offline", "online")
+                await until(lambda times=times: len(probe.messages) == times * len(fields))
+            await sink.confirm()
+            relay.cut()
+            await until(lambda: len(probe.messages) == 4 * len(fields))
+    assert [each["name"] for each in probe.records("#", 1)] == [f"Air {n}" for n in range(MAX_WAITING)] * 4
+
+
 async def test_the_status_topic_follows_the_connection(broker):
     with Relay(broker.port) as relay, Probe(broker.port, "status") as probe:
         async with MqttSink(relay.url("out"), status="status"):

@@ -34,7 +34,7 @@ class AiomqttSink(Sink):
 
     async def write(self, results: Sequence[Result]) -> None:
         for output in each_output(results):
-            for topic, payload, _ in self._encoder.encode(output):
+            for topic, payload, _, _ in self._encoder.encode(output):
                 if publishable(topic):
                     await self._client.publish(topic, payload, self._qos, self._retain)
                 else:

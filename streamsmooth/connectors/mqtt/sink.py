@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Annotated, Self
+from typing import TYPE_CHECKING, Annotated, Self
 
 import msgspec
 
 from streamsmooth.connectors.base import Reporter, Sink
 from streamsmooth.connectors.endpoint import Endpoint
+from streamsmooth.connectors.mqtt.announcer import Announcer
 from streamsmooth.connectors.mqtt.options import MqttOptions, idle_tls_flags, parse_url
 from streamsmooth.connectors.mqtt.publisher import Publisher
 from streamsmooth.connectors.mqtt.reports import ReportOptions, reporter
@@ -17,6 +18,9 @@ from streamsmooth.formats.topics import any_of
 from streamsmooth.records import Result
 from streamsmooth.registry import register
 from streamsmooth.values.options import about
+
+if TYPE_CHECKING:
+    from streamsmooth.pipeline.pipeline import Pipeline
 
 
 class PublishingOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -58,8 +62,10 @@ class MqttSink(Sink):
         patterns = [self._encoder.topics]
         if status is not None:
             patterns.append(re.compile(re.escape(status)))
-        if discovery is not None:
-            patterns.append(re.compile(re.escape(discovery) + "/.*/config"))
+        self._announcer = None
+        if self._encoder.discovery is not None:
+            patterns.append(self._encoder.discovery.topics)
+            self._announcer = Announcer(self._encoder.discovery, self.publisher)
         self.topics = any_of(patterns)
         self.dropped: Mapping[str, int] = self.publisher.dropped
         self.server = broker.server
@@ -84,22 +90,30 @@ class MqttSink(Sink):
     def reporter(self, endpoint: Endpoint) -> Reporter:
         return reporter(endpoint.read(ReportOptions), self.publisher, self)
 
+    def _serve(self, pipeline: "Pipeline") -> None:
+        if self._encoder.discovery is not None:
+            self._encoder.discovery.describe = lambda key: pipeline.describe(sensor=key)
+
     @property
     def connected(self) -> bool:  # type: ignore[override]
         return self.publisher.connected
 
     async def __aenter__(self) -> Self:
         await self.publisher.__aenter__()
+        if self._announcer is not None:
+            self._announcer.start()
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        if self._announcer is not None:
+            self._announcer.stop()
         await self.publisher.__aexit__(*exception)
 
     async def write(self, results: Sequence[Result]) -> None:
         publisher, retain = self.publisher, self.publisher.broker.options.retain
         for output in each_output(results):
-            for topic, payload, is_announcement in self._encoder.encode(output):
-                publisher.submit(topic, payload, retain or is_announcement, is_output=not is_announcement)
+            for topic, payload, must_retain, is_output in self._encoder.encode(output):
+                publisher.submit(topic, payload, retain or must_retain, is_output=is_output)
             if publisher.full:
                 await publisher.room()
 

@@ -28,7 +28,7 @@ def each_output(results: Iterable[Result]) -> Iterator[Output]:
         columns = (column.tolist() for column in result.values.values())
         for time, *row in zip(result.time.tolist(), *columns, strict=True):
             values = {name: y if y - y == 0 else None for name, y in zip(result.values, row, strict=True)}
-            yield Output(time, values, result.key, result.topic, result.time_style)
+            yield Output(time, values, result.key, result.topic, result.time_style, result.units)
 
 
 def output_dict(output: Output) -> dict[str, Value]:

@@ -5,25 +5,23 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.output import home_assistant
 from streamsmooth.formats.output.encoders import (
     DEFAULT_MEASUREMENT,
     each_output,
     encode_bare,
     encode_influx,
     encode_json,
-    json_name,
 )
-from streamsmooth.formats.topics import TopicTemplate, check_topic, publishable
+from streamsmooth.formats.output.home_assistant import Discovery
+from streamsmooth.formats.topics import TopicTemplate, publishable
 from streamsmooth.records import Output, Result
-
-MAX_ANNOUNCED = 200_000  # beyond this the memory of announcements is cleared, and they are repeated
 
 
 class Message(NamedTuple):
     topic: str
     payload: bytes
     retain: bool = False  # whatever the sink's own setting is
+    is_output: bool = True  # False for what only Home Assistant reads
 
 
 class MessageEncoder:
@@ -54,16 +52,14 @@ class MessageEncoder:
         self.topics = re.compile(
             f"{self.template.pattern.pattern}|{self._by_field.pattern.pattern}", re.DOTALL
         )
+        self.discovery = None
         if discovery_prefix is not None:
-            check_topic(discovery_prefix, "the discovery prefix")
+            self.discovery = Discovery(discovery_prefix, status_topic, bare=self._format == "value")
             if self._format == "influx":
                 raise UserError("Home Assistant cannot read line protocol: use the format json or value")
         if not measurement:
             raise UserError("the InfluxDB measurement needs a name")
-        self._discovery_prefix = discovery_prefix
-        self._status_topic = status_topic
         self._measurement = measurement
-        self._announced: set[int] = set()
 
     def encode(self, result: Result) -> list[Message]:
         messages: list[Message] = []
@@ -80,8 +76,8 @@ class MessageEncoder:
         return messages
 
     def _add(self, topic: str, output: Output, messages: list[Message]) -> None:
-        if self._discovery_prefix is not None and publishable(topic):
-            self._announce(self._discovery_prefix, topic, output, messages)
+        if self.discovery is not None and publishable(topic):
+            self._announce(self.discovery, topic, output, messages)
         if payload := self._payload(output):
             messages.append(Message(topic, payload))
 
@@ -92,20 +88,13 @@ class MessageEncoder:
             return encode_influx(output, self._measurement)
         return encode_bare(*output.values.values())
 
-    def _announce(self, prefix: str, topic: str, output: Output, messages: list[Message]) -> None:
+    def _announce(self, discovery: Discovery, topic: str, output: Output, messages: list[Message]) -> None:
+        shared = not self.template.names_sensor(output.topic, output.key)
         for name, value in output.values.items():
-            entity = hash((topic, output.key, name))
-            if entity in self._announced or isinstance(value, bool):
+            if isinstance(value, bool):
                 continue
-            if len(self._announced) >= MAX_ANNOUNCED:
-                self._announced.clear()
-            self._announced.add(entity)
-            announcement = home_assistant.discovery(
-                prefix,
-                output.key or "",
-                json_name(name, output),
-                topic,
-                bare=self._format == "value",
-                status_topic=self._status_topic,
-            )
-            messages.append(Message(*announcement, retain=True))
+            entity, is_new = discovery.entity(topic, output, name, shared)
+            if is_new:
+                messages.append(Message(*discovery.announcement(entity), retain=True, is_output=False))
+            if own_topic := discovery.own_topic(entity):
+                messages.append(Message(own_topic, encode_bare(value), is_output=False))

@@ -35,6 +35,7 @@ class Column(NamedTuple):
     field_unit: str | None
     scale: float  # the field's calibration
     offset: float
+    is_counter: bool
 
     @property
     def factor(self) -> float:
@@ -89,6 +90,7 @@ class Presentation:
             unit,
             self._rules.scale,
             self._rules.offset,
+            self._rules.counter and not self._rules.angle,
         )
 
     def _option(self, option: str, *suffixes: str | None) -> Any:
