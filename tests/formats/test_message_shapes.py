@@ -6,6 +6,8 @@ import logging
 import pytest
 
 from streamsmooth import PayloadDecoder, PayloadOptions, Pipeline
+from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.formats.table.reader import TableReader
 from streamsmooth.records import Unusable
 
 NOW = 1772608500  # 2026-03-04T07:15:00Z
@@ -101,6 +103,8 @@ def test_signal_k():
             {"data": [{"id": i, "name": "probe", "value": v} for i, v in (("a", 1), ("b", 2))]},
             [("t", None, {"a.probe": 1, "b.probe": 2})],
         ),
+        ({"ts": 1, "tags": [{"id": "Cycle.Time", "v": 4.5}]}, [("t", 1, {"Cycle.Time": 4.5})]),
+        ([{"n": "a", "v": 1, "t": NOW * 1000}], [("t", NOW, {"a": 1})]),
         ({"sensors": [{"id": "a", "t": 21.5}]}, [("t", None, {"a.t": 21.5})]),
         (
             [{"id": 11, "ts": 1, "x": 4}, {"id": 12, "ts": 2, "x": 5}],
@@ -155,6 +159,7 @@ def test_objects_with_a_spacing_are_a_block_and_a_tag_states_its_unit():
         ({"header": {"stamp": {"secs": 12, "nsecs": 250_000_000}}}, 12.25, {"time": "header.stamp"}),
         ({"timestamp": {"seconds": str(NOW), "nanos": 250_000_000}}, NOW + 0.25, {}),
         ({"timestamp": {"seconds": NOW}}, NOW, {}),
+        ({"time": "08:15", "unixtime": NOW}, NOW, {}),
         ({"tv_sec": NOW, "tv_usec": 250_000}, NOW + 0.25, {}),
         ({"time": NOW, "msec": 250}, NOW + 0.25, {}),
         ({"time": NOW, "time_ms": NOW * 1000}, NOW, {}),
@@ -167,6 +172,19 @@ def test_objects_with_a_spacing_are_a_block_and_a_tag_states_its_unit():
 )
 def test_times_in_parts(stamp, time, options):
     assert read(stamp | {"x": 1}, **options) == [("t", time, {"x": 1})]
+
+
+def test_times_that_may_be_offsets_get_a_warning(caplog):
+    read({"ts": NOW, "samples": [{"t": 0, "x": 1}, {"t": 10, "x": 2}]})
+    assert "not as offsets" in caplog.text
+
+
+def test_json_lines_are_read_as_messages():
+    rooms = [{"room": "hall", "v": 18}, {"room": "attic", "v": 25}]
+    lines = [json.dumps({"ts": ts, "data": data}) for ts, data in enumerate([rooms, rooms[::-1]])]
+    reader = TableReader(TableOptions(name_by="room"))
+    records = reader.feed("\n".join(lines).encode()) + [item for rest in reader.finish() for item in rest]
+    assert [record.values for record in records] == [{"hall": 18, "attic": 25}] * 2
 
 
 def test_what_is_no_fraction():

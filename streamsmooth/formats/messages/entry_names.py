@@ -1,7 +1,7 @@
 """Whether the names that the entries of a list bear tell its series apart."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from streamsmooth.formats.messages.keys import key_text
@@ -24,11 +24,11 @@ class Entry:
     time: TimeFields | None
     keys: dict[int, str]  # the paths of those that the objects around it lack, by their place in the option
     members: Members
-    naming: list[str]
+    naming: list[str] = field(default_factory=list)  # the paths that its name is made of
+    name: str = ""
 
-    @property
-    def name(self) -> str:
-        return joined(*(key_text(self.flat[path]) for path in self.naming))
+    def name_by(self, naming: list[str]) -> None:
+        self.naming, self.name = naming, joined(*[key_text(self.flat[path]) for path in naming])
 
 
 class EntryNames:
@@ -43,27 +43,13 @@ class EntryNames:
         doubtful = [entry for entry in entries if self._is_doubtful(entry, is_message)]
         if doubtful and not self._names_several(doubtful, f"several {path} {topic}"):
             for entry in doubtful:
-                entry.naming = []
+                entry.name_by([])
         named = [entry for entry in entries if entry.naming]
-        ids: dict[str, set[str]] = {}
-        for entry in named:
-            if entry.members.ids and (
-                entry.time is None or isinstance(entry.flat[entry.members.ids[0]], str)
-            ):
-                ids.setdefault(entry.name, set()).add(key_text(entry.flat[entry.members.ids[0]]))
-        repeats = Counter((entry.name, _instant(entry)) for entry in named)
-        for entry in named:
-            if len(ids.get(entry.name, ())) > 1 and repeats[entry.name, _instant(entry)] > 1:
-                entry.naming = [*entry.members.ids[:1], *entry.naming]
-        merged = [e for e in named if not (e.time or e.keys or e.lists) and (is_tag(e) or not is_message)]
-        uses = Counter(entry.name for entry in merged)
-        for entry in merged:
-            if uses[entry.name] > 1:
-                entry.naming = []
+        if len({entry.name for entry in named}) < len(named):
+            _tell_namesakes_apart(named, is_message)
         if naming := next((entry.naming for entry in named if entry.naming), None):
-            notice = (
-                f"the objects in {quoted(path.rstrip('.') or 'the message')} are named by {listed(naming)}"
-            )
+            where = quoted(path.rstrip(".")) if path.rstrip(".") else "the message"
+            notice = f"the objects in {where} are named by {listed(naming)}"
             self._notices.say("list", f"{notice} (--name-by chooses another member)", subject=path)
 
     def _is_doubtful(self, entry: Entry, is_message: bool) -> bool:
@@ -103,3 +89,20 @@ def _instant(entry: Entry) -> str:
 def is_tag(entry: Entry) -> bool:
     """Whether it is a name with its value, unlike a row of several readings."""
     return bool(entry.naming) and (entry.members.value in entry.flat or bool(entry.lists))
+
+
+def _tell_namesakes_apart(named: list[Entry], is_message: bool) -> None:
+    """By their ids, or else by position."""
+    ids: dict[str, set[str]] = {}
+    for entry in named:
+        if entry.members.ids and (entry.time is None or isinstance(entry.flat[entry.members.ids[0]], str)):
+            ids.setdefault(entry.name, set()).add(key_text(entry.flat[entry.members.ids[0]]))
+    repeats = Counter((entry.name, _instant(entry)) for entry in named)
+    for entry in named:
+        if len(ids.get(entry.name, ())) > 1 and repeats[entry.name, _instant(entry)] > 1:
+            entry.name_by([*entry.members.ids[:1], *entry.naming])
+    merged = [e for e in named if not (e.time or e.keys or e.lists) and (is_tag(e) or not is_message)]
+    uses = Counter(entry.name for entry in merged)
+    for entry in merged:
+        if uses[entry.name] > 1:
+            entry.name_by([])

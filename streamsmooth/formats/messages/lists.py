@@ -4,7 +4,7 @@ An entry with a name gives that name to its values. One with a time or a key is 
 """
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -22,12 +22,13 @@ from streamsmooth.formats.messages.paths import (
     by_position,
     flatten,
     is_array,
+    is_flat,
     joined,
     last_name,
     too_many,
 )
 from streamsmooth.formats.messages.selection import Selector
-from streamsmooth.formats.messages.time_fields import TimeFields
+from streamsmooth.formats.messages.time_fields import TimeFields, is_another_time
 from streamsmooth.values.names import folded
 from streamsmooth.values.text import listed, quoted
 
@@ -98,6 +99,24 @@ class Lists:
             return rest
         return flat
 
+    def are_plain_rows(self, rows: Sequence[Any]) -> bool:
+        """Whether they are flat, timed, nameless and alike. Most batches are, and need no taking apart."""
+        shape = tuple(rows[0]) if type(rows[0]) is dict else ()
+        if self._options.name_by or not shape or not all(isinstance(path, str) for path in shape):
+            return False
+        members = members_of(shape)
+        if (
+            members.owners
+            or members.names
+            or members.ids
+            or members.kinds
+            or members.qualities
+            or members.unit
+        ):
+            return False
+        alike = all(type(row) is dict and tuple(row) == shape and is_flat(row) for row in rows)
+        return alike and self._selector.time_and_keys(rows[0]).time is not None
+
     def parts(self, flat: Mapping[str, Any], topic: str | None) -> list[Part]:
         """The message's own values come first. A message that is itself a list has the empty path."""
         plain, lists = self._open(flat)
@@ -105,7 +124,9 @@ class Lists:
         keys = [None if path is None else key_text(plain[path]) for path in selection.keys]
         whole = Part(plain, selection.time, keys, spacing=plain.get("dt"), entry=plain)
         taken = {*selection.keys, *paths_of(selection.time)}
-        whole.values = {path: value for path, value in plain.items() if path not in taken}
+        whole.values = {
+            path: value for path, value in plain.items() if path not in taken and not self._is_time(path)
+        }
         self._topic, self._parts = topic, [whole]
         for path, entries in lists.items():
             self._read_list(whole, "", path, entries)
@@ -174,7 +195,8 @@ class Lists:
     def _entry(self, item: Any, depth: int, within: str, outer: Part) -> Entry:
         if is_array(item):
             item = {self._options.time or "time": item[0], "value": item[1]}
-        flat, lists = self._open({str(path): value for path, value in flatten(item, depth).items()})
+        flat = {str(path): value for path, value in flatten(item, depth).items()}
+        flat, lists = self._open(flat) if Entries in map(type, flat.values()) else (flat, {})
         selection = self._selector.time_and_keys(flat, within)
         time = selection.time
         keys = {n: path for n, path in enumerate(selection.keys) if path and outer.keys[n] is None}
@@ -186,7 +208,9 @@ class Lists:
             naming = naming_members(flat, members, time is not None)
             if keys and not members.value:
                 naming = []
-        return Entry(item, flat, lists, time, keys, members, [n for n in naming if n not in keys.values()])
+        entry = Entry(item, flat, lists, time, keys, members)
+        entry.name_by([path for path in naming if path not in keys.values()])
+        return entry
 
     def _new_part(self, outer: Part, entry: Entry, sensor: str) -> Part:
         keys = [
@@ -204,14 +228,14 @@ class Lists:
         """The member that is just called `value` takes the entry's own name."""
         flat, members = entry.flat, entry.members
         value = members.value if entry.naming or entry.time else None
-        if value is not None and (not prefix or folded(value) in self._asked_for):
+        if value is not None and (not prefix or value.casefold() in self._asked_for):
             value = None
         is_bad_reading = members.value is not None and any(is_bad(flat[path]) for path in members.qualities)
         skipped = {*entry.naming, *entry.keys.values(), *paths_of(entry.time)}
         if members.value and entry.naming and not self._options.fields:
             skipped.update(members.qualities, members.kinds)
         for path, item in flat.items():
-            if path in skipped:
+            if path in skipped or self._is_time(path):
                 continue
             top, _, rest = path.partition(".")
             name = joined(prefix, rest if top == value else path)
@@ -223,6 +247,10 @@ class Lists:
             raise too_many()
         for path, entries in entry.lists.items():
             self._read_list(part, prefix, path, entries)
+
+    def _is_time(self, path: str) -> bool:
+        """Judged before an entry's name is put in front, since a tag may well be called Cycle.Time."""
+        return not self._options.fields and is_another_time(path)
 
     def _say_unnamed(self, subject: str, outcome: str, entry: Entry) -> None:
         notice = (

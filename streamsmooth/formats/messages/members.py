@@ -15,7 +15,7 @@ def _words(text: str) -> tuple[str, ...]:
 
 _IDENTIFIER_ENDS = _words("id uid uuid guid eui mac imei imsi iccid serial sn address addr")
 _IDENTIFIERS = _words(
-    "serialnumber serialno deviceid devid sensorid nodeid chipid deveui devaddr channel seq src pgn tid"
+    "serialnumber serialno deviceid devid sensorid nodeid chipid deveui devaddr channel seq src pgn tid bssid"
 )
 # What follows a quantity's name in the name of a setting or an alarm: temperature_threshold.
 _SETTINGS = _words(
@@ -37,7 +37,7 @@ _NAMES = _words(
 _OWNERS = _words(
     "device deviceid devicename sensor sensorid probe meter station machine asset node slave channel ch phase"
 )
-_KINDS = _words("type quantity kind")
+_KINDS = _words("type valuetype sensortype quantity kind")
 _VALUES = _words("value v val values reading")
 _UNITS = _words("unit units uom u engunit")
 _QUALITIES = _words("quality q qc qualitycode statuscode status good valid")
@@ -105,8 +105,14 @@ def members_of(paths: tuple[str, ...]) -> Members:
 def naming_members(entry: Mapping[str, Any], members: Members, timed: bool) -> list[str]:
     """The paths whose values make up an entry's name. The other entries have no say, as they come and go."""
 
+    if not (members.owners or members.names or members.ids or members.kinds):
+        return []
+
     def first(paths: Iterable[str], *kinds: type) -> list[str]:
-        return [path for path in paths if type(entry[path]) in kinds][:1]
+        for path in paths:
+            if type(entry[path]) in kinds:
+                return [path]
+        return []
 
     ids = [path for path in members.ids if not (timed and _GENERATED_ID.fullmatch(str(entry[path])))]
     kinds = [path for path in members.kinds if not _DATA_TYPE.fullmatch(str(entry[path]))]

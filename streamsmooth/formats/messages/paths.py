@@ -67,6 +67,10 @@ def is_array(value: object) -> bool:
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
+def is_flat(message: Mapping[Any, Any]) -> bool:
+    return len(message) <= MAX_VALUES and _SCALARS.issuperset(map(type, message.values()))
+
+
 def flatten(message: Mapping[Any, Any], max_depth: int) -> Mapping[str, Any]:
     """Values by path, as in ENERGY.Total. An array of plain values stays whole, and so do `Entries`."""
     if len(message) <= MAX_VALUES and _SCALARS.issuperset(map(type, message.values())):

@@ -17,10 +17,12 @@ from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.messages.paths import Entries, UnusableError, flatten, holds_entries, is_array
 from streamsmooth.formats.messages.readings import Readings, shared_units
 from streamsmooth.formats.messages.selection import Selector
+from streamsmooth.formats.messages.time_fields import TimeFields
 from streamsmooth.formats.messages.times import SensorTimes
 from streamsmooth.formats.topics import any_of, subscription_pattern
 from streamsmooth.records import SECONDS, Block, Input, Record, Unusable
 from streamsmooth.values.numbers import as_number
+from streamsmooth.values.times import unit_by_size
 
 __all__ = ["PayloadDecoder", "PayloadOptions"]
 
@@ -109,6 +111,8 @@ class PayloadDecoder:
         elif senml.is_senml(list(message)):
             return self._senml(message, topic, retained)
         elif holds_entries(message):
+            if self._lists.are_plain_rows(message):
+                return self._readings.of_rows(message, topic, retained)
             parts = self._lists.parts({"": Entries(message, self.options.max_depth)}, topic)
             return self._readings.of_parts(parts, topic, retained)
         return self._object({"value": message}, topic, retained)
@@ -143,8 +147,10 @@ class PayloadDecoder:
         prefix = self._readings.keys.of_topic(topic)
         for each in senml.measurements(pack, self.options.fields, self.memory):
             time, key = None if self._times.ignored else each.time, key_below(prefix, each.device)
-            units = shared_units(each.units)
-            items.append(Record(each.values, time, key, topic, SECONDS, retained, each.age, units))
+            units, style = shared_units(each.units), SECONDS
+            if time is not None and unit_by_size(time) != "s":  # against the standard, but common
+                time, style = self._times.of({"t": time}, TimeFields("t"), key)
+            items.append(Record(each.values, time, key, topic, style, retained, each.age, units))
         if not items:
             raise self._readings.no_fields({str(entry.get("n", "value")): None for entry in pack})
         return items

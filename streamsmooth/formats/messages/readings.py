@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -53,6 +53,17 @@ class Readings:
         block.key = self._key(flat, selection, topic)
         return self._timed(block, flat, selection.time, flat.get("dt"))
 
+    def of_rows(self, rows: Sequence[Mapping[str, Any]], topic: str | None, retained: bool) -> list[Input]:
+        """Of a list of flat messages, in time order."""
+        items: list[Input] = []
+        for row in rows:
+            try:
+                items.append(self.record(row, topic, retained))
+            except UnusableError as error:
+                items.append(_unusable(error, row, topic))
+        _sort_by_time(items)
+        return items
+
     def of_parts(self, parts: list[Part], topic: str | None, retained: bool) -> list[Input]:
         """In time order. One bad part spoils only itself."""
         items: list[Input] = []
@@ -65,11 +76,12 @@ class Readings:
             except UnusableError as error:
                 if part is parts[0] and len(parts) == 1:
                     raise
-                text = b"" if error.reason == "too_deep" else msgspec.json.encode(part.entry, enc_hook=str)
-                items.append(Unusable(error.reason, error.detail, topic, text))
+                items.append(_unusable(error, part.entry, topic))
         if not items:
             raise self.no_fields({path: None for part in parts for path in part.values})
         _sort_by_time(items)
+        if parts[0].time is not None:
+            self._look_for_offsets(items)
         if isinstance(whole, Record) and whole.time is None:
             _join_newest(whole, items)
         return items
@@ -77,6 +89,14 @@ class Readings:
     def no_fields(self, flat: Mapping[str, Any]) -> UnusableError:
         wanted = f"none of {list(self._options.fields)}" if self._options.fields else "no number"
         return UnusableError("no_fields", f"the message holds {wanted}; it has {listed_paths(flat)}")
+
+    def _look_for_offsets(self, items: list[Input]) -> None:
+        if any(isinstance(item, Record) and item.time is not None and item.time <= 0 for item in items):
+            notice = (
+                "the times in a list are taken as they stand, not as offsets from the message's own time. "
+                "If they are offsets, pass --time none and --dt, or write a decoder that adds them"
+            )
+            self._notices.say("time", notice, logging.WARNING)
 
     def _part(self, part: Part, topic: str | None, retained: bool) -> Record | Block | None:
         if part.fault is not None:
@@ -183,6 +203,14 @@ def shared_units(units: Mapping[str, str]) -> Mapping[str, str] | None:
 @lru_cache(maxsize=256)
 def _units(pairs: tuple[tuple[str, str], ...]) -> Mapping[str, str]:
     return dict(pairs)
+
+
+def _unusable(error: UnusableError, entry: object, topic: str | None) -> Unusable:
+    try:
+        text = msgspec.json.encode(entry, enc_hook=str)
+    except (RecursionError, TypeError, ValueError):  # a program's own objects may hold anything
+        text = b""
+    return Unusable(error.reason, error.detail, topic, text)
 
 
 def _sort_by_time(items: list[Input]) -> None:

@@ -64,7 +64,7 @@ class Selector:
         return self.select(flat, (False, within))
 
     def fields(self, flat: Mapping[str, Any]) -> Selection:
-        """Of values from which the time and the keys have been taken."""
+        """Of values from which all times and keys have been taken."""
         return self.select(flat, (True, ""))
 
     def _select_anew(
@@ -82,7 +82,7 @@ class Selector:
             found = self._time(flat, paths, within, whole=purpose is None)
         taken = {*keys, *((found.time.path, *found.time.others) if found.time else ())}
         rest = {path: flat[path] for path in paths if path not in taken}
-        fields, named = self._fields(rest) if only_fields or purpose is None else ({}, set())
+        fields, named = self._fields(rest, only_fields) if only_fields or purpose is None else ({}, set())
         selection = Selection(found.time, keys, fields, frozenset(named), found.open_paths)
         self._cached += sum(len(str(path)) + 20 for path in shape)
         if self._cached > _CACHED_CHARACTERS:
@@ -105,14 +105,17 @@ class Selector:
         asked = {folded(name) for name in (*self._options.fields, *self._options.keys)}
         return evident_time({path: flat[path] for path in paths if folded(path) not in asked}, paths)
 
-    def _fields(self, rest: Mapping[str, Any]) -> tuple[dict[str, str], set[str]]:
+    def _fields(self, rest: Mapping[str, Any], is_without_times: bool) -> tuple[dict[str, str], set[str]]:
         if not self._options.fields:
-            return {path: path for path in self._readings(list(rest), rest)}, set()
+            paths = [path for path in rest if is_without_times or not is_another_time(path)]
+            return {path: path for path in self._readings(paths, rest)}, set()
         chosen, named = dict[str, str](), set()
         for name in self._options.fields:
             below = [path for path in rest if folded(path).startswith(f"{folded(name)}.")]
             if below and name not in rest and match(name, below[0]):
-                chosen.update((path, path) for path in self._readings(below, rest))
+                chosen.update(
+                    (path, path) for path in self._readings(below, rest) if not is_another_time(path)
+                )
             elif (path := self._field(name, rest)) is not None:
                 output = name if dotted(name) == dotted(path) else path
                 chosen[output] = path
@@ -128,7 +131,7 @@ class Selector:
                 f"identifiers are not filtered: {listed(numeric, 5)} "
                 "(--key keeps sensors apart by one, and --field filters one)",
             )
-        return [path for path in paths if path not in identifiers and not is_another_time(path)]
+        return [path for path in paths if path not in identifiers]
 
     def _field(self, name: str, flat: Mapping[str, Any]) -> str | None:
         """A beginning stands for one field for good, and for none once some field has the very name."""

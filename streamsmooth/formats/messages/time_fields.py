@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 from streamsmooth.formats.messages.paths import last_name
@@ -21,6 +22,7 @@ from streamsmooth.values.time_names import (
 )
 
 _WHOLE_SECONDS = re.compile(r"(?:tv|epoch|time|stamp|timestamp|ts)?(?:sec|secs|second|seconds)")
+TIME_OF_DAY = re.compile(r"\s*(?:\d\d?:\d\d|\d{6}(?:\.\d+)?$)")
 _DATES = ("date", "datum", "day")
 _CALENDAR = (("year",), ("month",), ("day",), ("hour",), ("minute", "min"), ("second", "sec"))
 # Beside a complete time these are more often a device's uptime, or a duration, than its fraction.
@@ -74,7 +76,7 @@ def evident_time(free: Mapping[str, Any], paths: Sequence[str]) -> Found:
             likely.append(path)
     fractions = {other for *_, parts in usual if parts for other in parts.others}
     if usual := [each for each in usual if each[2] not in fractions]:
-        *_, path, parts = min(usual)
+        *_, path, parts = min(usual, key=lambda each: (each[0], _lacks_date(each[2], free), each[1:3]))
         return Found(parts or _with_its_parts(path, candidates))
     for path in likely:
         if holds_time(path, free[path]):
@@ -94,6 +96,7 @@ def holds_time(path: str, value: object) -> bool:
     return True
 
 
+@lru_cache(maxsize=1024)
 def is_another_time(path: str) -> bool:
     """A usual name for a time is no field, even if it is not the time. A t may be a temperature."""
     name = last_name(path)
@@ -104,6 +107,13 @@ def is_another_time(path: str) -> bool:
 
 def unit_of_fraction(path: str) -> str:
     return _fraction_unit(path) or "s"
+
+
+def _lacks_date(path: str, flat: Mapping[str, Any]) -> bool:
+    """A clock face such as 08:15 gives way to a complete time beside it."""
+    value = flat[path]
+    is_clock = isinstance(value, str) and ":" in value and TIME_OF_DAY.match(value) is not None
+    return is_clock and _with_its_parts(path, tuple(flat)).form != "date"
 
 
 def _fraction_unit(path: str) -> str | None:

@@ -9,7 +9,7 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.notices import Notices
 from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.messages.paths import MAX_VALUES, UnusableError, listed_paths
-from streamsmooth.formats.messages.time_fields import TimeFields, unit_of_fraction
+from streamsmooth.formats.messages.time_fields import TIME_OF_DAY, TimeFields, unit_of_fraction
 from streamsmooth.records import SECONDS, TimeStyle
 from streamsmooth.values.numbers import as_number
 from streamsmooth.values.time_names import EPOCH_2001, NO_TIME
@@ -17,7 +17,6 @@ from streamsmooth.values.time_reader import Time, TimeReader
 from streamsmooth.values.times import PER_SECOND, SPREADSHEET, time_zone
 
 _MAX_SENSORS = 200_000  # as many as a pipeline keeps by default; beyond it, all start afresh
-_TIME_OF_DAY = re.compile(r"\s*(?:\d\d?:\d\d|\d{6}(?:\.\d+)?$)")
 _COMPACT_DATE, _COMPACT_TIME = re.compile(r"^(\d{4})(\d\d)(\d\d)$"), re.compile(r"^(\d\d)(\d\d)(\d\d)")
 _UNIT_NAMES = {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
 _TWO_DIGIT_YEARS = 2000  # a device that sends messages was made in this century
@@ -74,7 +73,7 @@ class SensorTimes:
         value, other = flat[fields.path], flat[fields.others[0]]
         if fields.form == "calendar":
             return self.read(_calendar([value, *(flat[path] for path in fields.others)]), key)
-        if fields.form == "date" and isinstance(value, str) and _TIME_OF_DAY.match(value):
+        if fields.form == "date" and isinstance(value, str) and TIME_OF_DAY.match(value):
             date = _COMPACT_DATE.sub(r"\1-\2-\3", str(other).strip())
             value = date + " " + _COMPACT_TIME.sub(r"\1:\2:\3", value.strip())
         seconds, style = self.read(value, key, fields.path, fields.unit)
