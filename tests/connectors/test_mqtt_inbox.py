@@ -90,6 +90,21 @@ def test_b6_a_packet_id_may_be_used_again_for_the_same_reading(disturb, earlier)
 
 
 @DISTURBANCES
+def test_a_message_that_crosses_an_acknowledgement_does_not_prolong_receipts(disturb):
+    """The broker gave out id 2 only because 1 was not free yet."""
+    subscriber = Subscriber()
+    subscriber.get(b"20.5", 1)
+    subscriber.session.receive(publish("a", b"20.6", 2) + PINGRESP, 0)
+    subscriber.inbox.take()
+    subscriber.save()
+    subscriber.inbox.acknowledge([2], 0)
+    subscriber.inbox.fence()
+    subscriber.wait()
+    disturb(subscriber)
+    assert subscriber.get(b"20.6", 2, dup=True) is NEW
+
+
+@DISTURBANCES
 @pytest.mark.parametrize(("first_id", "verdict"), [(1, NEW), (5000, SEEN)])
 def test_a_copy_without_the_dup_flag_is_known_unless_its_id_may_be_in_use_again(disturb, first_id, verdict):
     subscriber = Subscriber()

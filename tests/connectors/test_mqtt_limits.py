@@ -55,7 +55,7 @@ async def test_b1_a_dead_letter_is_shortened_to_fit(tmp_path, protocol):
 @PROTOCOLS
 async def test_an_output_that_is_too_large_is_counted_and_named(tmp_path, protocol, caplog):
     with Mosquitto(tmp_path, "max_packet_size 300") as broker, Probe(broker.port, "#") as probe:
-        sink = MqttSink(broker.url("out/{key}"), MqttOptions(protocol=protocol, refused="drop"))
+        sink = MqttSink(broker.url("out/{key}"), MqttOptions(protocol=protocol))
         assert await deliver(sink, probe, outputs("x" * 200, "a"), 1) == [1]
     assert sink.dropped == {"too_large" if protocol == "5" else "refused": 1}
     assert "out/xxx" in caplog.text

@@ -92,9 +92,15 @@ class Sender(Listener):
     def __init__(self, objects=lambda packet: False, announced=None, **options):
         self.warnings, self.taken, self.connections, self.now = [], [], 0, 0.0
         self.objects, self.announced, self.session = objects, announced or {}, None
+        self.kinds, self.blamed = set(), []
         broker, _ = parse_url("mqtt://broker", MqttOptions(**options))
-        self.outbox = Outbox(broker, lambda _, text: self.warnings.append(text), lambda: self.now)
+        self.outbox = Outbox(broker, self.warn, lambda: self.now)
         self.on_confirmed, self.on_refused = self.outbox.confirmed, self.outbox.refused
+
+    def warn(self, kind, text):
+        if kind not in self.kinds:
+            self.kinds.add(kind)
+            self.warnings.append(text)
 
     def on_connected(self, welcome):
         self.outbox.connected(self.session, welcome)
@@ -106,7 +112,7 @@ class Sender(Listener):
     def deliver(self, *publications):
         for publication in publications:
             self.outbox.add(publication)
-        while self.outbox.waiting or self.session.unconfirmed:
+        while not (self.outbox.confirmed_up_to(self.outbox.submitted) or self.outbox.failure):
             assert self.connections < 50
             if self.session is None:
                 self.connect()
@@ -115,7 +121,7 @@ class Sender(Listener):
                 if isinstance(packet, mqtt5.PingReqPacket):
                     self.session.receive(PINGRESP, 0)
                 elif self.objects(packet):
-                    self.outbox.lost(HangUpError("lost"))
+                    self.blamed.append(self.outbox.lost(HangUpError("lost")))
                     self.connect()
                     break
                 else:
@@ -171,10 +177,51 @@ def test_b3_a_message_that_keeps_ending_connections_counts_as_refused():
     assert sender.deliver(*messages("denied"))[4:] == ["denied"]
 
 
-def test_a_refusal_that_must_stop_the_run_is_never_confirmed():
-    sender = Sender(lambda packet: packet.topic == "denied")
-    sender.deliver(*messages("a", "denied", "b"))
-    assert "denied" in str(sender.outbox.failure)
+@pytest.mark.parametrize("retain", [False, True])
+@pytest.mark.parametrize("order", ["Xab", "aXb", "XYXaYb", "aXXYb"])
+def test_by_default_too_no_message_blocks_the_others(order, retain):
+    sender = Sender(lambda packet: packet.topic.isupper())
+    assert sender.deliver(*(Publication(topic, b"1", retain) for topic in order)) == ["a", "b"]
+    assert (sender.outbox.failure, sender.outbox.dropped) == (None, {"refused": len(order) - 2})
+    assert all(f"publication to {topic} " in str(sender.warnings) for topic in order if topic.isupper())
+
+
+def test_with_no_other_output_waiting_the_broker_is_tried_with_a_copy():
+    sender = Sender(lambda packet: len(packet.payload) > 1000)
+    sender.deliver(Publication("a", b"1"), Publication("a", b"2"), Publication("a", bytes(3000)))
+    assert [packet.payload for packet in sender.taken] == [b"1", b"2", b"2"]
+    assert sender.outbox.dropped == {"refused": 1}
+
+
+@pytest.mark.parametrize("topics", ["a", "aaa", "abcdefghijklmnopqrstuvwxyz"])
+def test_a_broker_that_never_took_an_output_stops_the_run_with_none_confirmed(topics):
+    sender = Sender(lambda packet: True)
+    sender.deliver(*messages(*topics))
+    assert "refused the publication to a " in str(sender.outbox.failure)
+    assert (sender.outbox.confirmed_up_to(1), sender.outbox.dropped) == (False, {})
+
+
+@pytest.mark.parametrize("topics", ["aaaa", "abab", "bcdefghijklb"])
+@pytest.mark.parametrize("outage", [1, 3, 4, 5, 7, 8, 40])
+def test_a_broker_that_takes_nothing_for_a_while_loses_nothing(topics, outage):
+    sender = Sender()
+    sender.deliver(Publication("a", b"00"))
+    sender.objects = lambda packet: sender.connections <= outage
+    outputs = [(topic, b"%02d" % number) for number, topic in enumerate(topics, 1)]
+    sender.deliver(*(Publication(*output) for output in outputs))
+    taken = [(packet.topic, packet.payload) for packet in sender.taken if packet.payload != b"00"]
+    assert sorted(taken, key=lambda output: output[0]) == sorted(outputs)  # each topic's in order
+    assert (sender.outbox.failure, sender.outbox.dropped) == (None, {})
+    assert outage < 40 or not sender.blamed[-1]  # else it would not back off
+
+
+def test_a_refusal_in_so_many_words_stops_the_run_and_is_never_confirmed():
+    sender = Sender()
+    sender.deliver(*messages("a"))
+    sender.outbox.add(Publication("denied", b"1"))
+    sender.outbox.send()
+    sender.session.receive(b"\x40\3\0\2\x87", 0)
+    assert "denied (Not authorized)" in str(sender.outbox.failure)
     assert (sender.outbox.confirmed_up_to(1), sender.outbox.confirmed_up_to(2)) == (True, False)
 
 

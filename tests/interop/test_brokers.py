@@ -164,8 +164,8 @@ def test_a_denied_topic_is_named_and_blocks_no_other(tmp_path, broker, probe, to
         probe.publish(f"{topic}/denied", 1)
         assert gateway.process.wait(60) == 2
     assert refusal in gateway.log()
-    with start(*arguments, "--refused", "drop") as gateway:
-        probe.publish(f"{topic}/allowed", 2)
+    probe.publish(f"{topic}/allowed", 2)  # with an output that it takes, the broker itself is not at fault
+    with start(*arguments) as gateway:
         assert probe.values("out/#", 1)[0] == 2
         gateway.wait_for(refusal)
 

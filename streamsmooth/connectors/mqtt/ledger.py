@@ -12,6 +12,7 @@ from zlib import crc32
 from streamsmooth.connectors.mqtt.packet_reader import DUP, RETAIN, Delivery
 
 MAX_TOPICS = 250_000  # beyond this the memory of topics starts over
+_JUST_FREED = 100  # packet ids that may have been in use when a message was sent, but not when it is taken
 
 # The journal is `_START` and then records of kind, packet id, topic checksum and message checksum.
 _START = b"\0\0ledger 2"  # no packet id is 0, so no journal of the first format begins like this
@@ -41,7 +42,7 @@ class Ledger:
     """Changes are recorded in a journal once `load` has been called."""
 
     def __init__(self, subscription: str) -> None:
-        self.reuses_ids = True  # until the broker is seen to pass over a packet id that was free
+        self.reuses_ids = True  # unless the latest packet id was far above those that were free
         self._subscription = crc32(subscription.encode())
         self._open: list[int] = []  # receipts of this connection, oldest first, as packet id << 32 | checksum
         self._doubtful: dict[int, int] = {}  # of earlier connections: their messages may yet come again
@@ -50,7 +51,6 @@ class Ledger:
         self._first_format: set[int] = set()  # checksums, which say what was seen but not on which topic
         self._complete = False  # whether every message retained before the session began has been seen
         self._resending = False
-        self._last_id = 0
         self._low_ids = 0  # up to here, a broker that takes the lowest free id may give one to a new message
         self._journal: list[bytes] | None = None
         self._room = -1  # bytes that may be added before the next snapshot
@@ -86,7 +86,7 @@ class Ledger:
         return snapshot, True
 
     def connected(self, resumed: bool) -> None:
-        self._resending, self._last_id = False, 0
+        self._resending = False
         self._record(_CONNECTED)
         self._low_ids = len(self._doubtful) + 1
         if not resumed:
@@ -116,9 +116,8 @@ class Ledger:
             latest.clear()
             self._replayed.clear()
             self._complete, self._room = False, -1
-        if self.reuses_ids and (first_id := deliveries[0][2]):
-            self.reuses_ids = bool(self._open) or not 0 < self._last_id == first_id - 1
-            self._last_id = deliveries[-1][2]
+        if first_id := deliveries[0][2]:
+            self.reuses_ids = first_id <= len(self._open) + _JUST_FREED
         for position, (name, payload, packet_id, flags) in enumerate(deliveries):
             topic, kind = crc32(name.encode()), _LATEST
             checksum = crc32(payload, topic)

@@ -2,11 +2,15 @@
 
 No message may hold up the others. MQTT 3.1.1 has no way to refuse one but to hang up, so after a hang-up
 the unconfirmed messages are sent one at a time, and one that keeps ending its connection counts as refused.
+
+A broker that takes nothing hangs up in just the same way. So an output that must not be lost is first set
+aside, and is dropped only if the broker takes another output and then hangs up on this one once more.
 """
 
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import mqtt5
 
@@ -26,6 +30,15 @@ _BAN = 600.0  # seconds for which the like of a refused message is not tried, as
 _SIZE_JITTER = 32  # bytes by which one sensor's messages differ
 _SHORT = 400  # a payload that any broker takes
 _MAX_SUSPECTS = 10_000
+_MAX_ASIDE, _MAX_TOPICS_ASIDE = 1000, 8  # past these, with no output taken meanwhile, none is likely to be
+_MAX_NAMED = 20  # topics whose warnings do not hide one another
+
+
+class _Ban(NamedTuple):
+    size: int  # of the smallest payload that it covers
+    until: float
+    why: str
+    proven: bool  # that the broker takes other outputs
 
 
 class Outbox:
@@ -43,7 +56,11 @@ class Outbox:
         self._to_isolate = 0  # so many more messages go one at a time
         self._healthy = False  # whether this connection has shown that it lasts without them
         self._strikes: Counter[str] = Counter()
-        self._banned: dict[str, tuple[int, float, str]] = {}  # by topic: from which size, until when, and why
+        self._banned: dict[str, _Ban] = {}  # by topic
+        self._aside: list[tuple[Publication, str]] = []  # outputs under a ban that is not proven, and why
+        self._on_last_try: set[str] = set()  # topics
+        self._last_taken: Publication | None = None  # of the outputs
+        self._named: set[str] = set()
         self._retain_ends_connections = False
 
     def add(self, publication: Publication) -> None:
@@ -51,9 +68,15 @@ class Outbox:
         self.waiting.append(publication)
 
     def confirmed_up_to(self, number: int) -> bool:
-        queues = (self._session.unconfirmed.values() if self._session else (), self.waiting)
-        oldest = (next((each.number for each in queue if each.number), math.inf) for queue in queues)
-        return min(self._stuck, *oldest) > number
+        if self._stuck <= number or (self._aside and self._aside[0][0].number <= number):
+            return False
+        for queue in (self._session.unconfirmed.values() if self._session else (), self.waiting):
+            for each in queue:
+                if each.number > number:
+                    break
+                if each.number:
+                    return False
+        return True
 
     def connected(self, session: Session, welcome: mqtt5.ConnAckPacket) -> None:
         self._session = session
@@ -71,8 +94,11 @@ class Outbox:
         session, waiting = self._session, self.waiting
         if session is None or not self._healthy:
             return
-        window, under_way = 1 if self._to_isolate else self._window, session.unconfirmed
-        while waiting and len(under_way) < window:
+        window, under_way, aside = 1 if self._to_isolate else self._window, session.unconfirmed, self._aside
+        while (waiting or aside) and len(under_way) < (1 if aside else window):
+            if aside and self._has_none_to_try():
+                self._try_the_broker(session)
+                break
             publication = waiting.popleft()
             if self._banned and self._is_banned(publication):
                 continue
@@ -89,6 +115,14 @@ class Outbox:
                 self._retain_ends_connections, self._may_retain = True, False
                 self._retains(publication.topic)
             del self._strikes[publication.topic]
+        if self._on_last_try:
+            self._on_last_try -= {publication.topic for publication in publications}
+        for publication in reversed(publications):
+            if publication.is_output:
+                self._last_taken = publication
+                if self._aside:
+                    self._give_last_try()
+                break
 
     def refused(self, publication: Publication, code: int) -> None:
         """Raises a ConnectionError if the message should be tried again on a new connection."""
@@ -99,7 +133,9 @@ class Outbox:
             text = f"the broker refused the publication to {topic} ({reason_text(code)})"
             raise ConnectionError(text) if code == _QUOTA else HangUpError(text, code)
         self._to_isolate = max(0, self._to_isolate - 1)
-        return self._give_up(publication, reason_text(code), "allow it in the broker's access list")
+        if self._must_deliver(publication):
+            return self._stop(publication, reason_text(code), "allow it in the broker's access list")
+        return self._drop(publication, reason_text(code))
 
     def lost(self, error: Exception) -> bool:
         """The connection has ended. Return whether a message, rather than the broker, may be the cause."""
@@ -108,6 +144,9 @@ class Outbox:
         suspects, self._session = list(self._session.unconfirmed.values()), None
         code = error.code if isinstance(error, HangUpError) else None
         blamed = isinstance(error, HangUpError) and bool(suspects)
+        if blamed and self._aside and suspects[0].is_output and not suspects[0].number:
+            blamed = False  # it was the copy
+            self._warn("outage", f"{self._refusal(*self._aside[0])}, and takes no other: outputs are kept")
         if blamed:
             # At QoS 0 the suspects are not sent again, so the next messages stand in for them.
             self._to_isolate = max(self._to_isolate, len(suspects) if self._broker.options.qos else _WINDOW)
@@ -126,30 +165,58 @@ class Outbox:
             self._banned.clear()
         self._strikes[topic] += 1
         enough = _STRIKES_IF_PASSING if code in _PASSING_REFUSALS else _STRIKES
-        if code != TOO_LARGE and (self._strikes[topic] < enough or self._tries_without_retain(publication)):
+        proven = topic in self._on_last_try
+        if not (proven or code == TOO_LARGE) and (
+            self._strikes[topic] < enough or self._tries_without_retain(publication)
+        ):
             return
-        why = reason_text(code) if code else f"it ended {self._strikes[topic]} connections in a row"
+        why = reason_text(code) if code else f"it ended {enough} connections in a row"
         del self._strikes[topic]
+        self._on_last_try.discard(topic)
+        # QoS 0 allows no second try, and no copy of another output.
+        proven |= not self._broker.options.qos and self._last_taken is not None
         if publication.shorten:
             size = _SHORT if size >= _SHORT else 0
         elif code != TOO_LARGE:
             size -= _SIZE_JITTER
-        self._banned[topic] = size, self._clock() + _BAN, why
+        self._banned[topic] = _Ban(size, self._clock() + _BAN, why, proven)
 
     def _is_banned(self, publication: Publication) -> bool:
-        """If it is like a message that was refused, shorten it or give it up."""
-        size, until, why = self._banned.get(publication.topic, (0, -math.inf, ""))
-        if len(publication.payload) < size or self._clock() > until:
+        """If it is like a message that was refused, shorten it, set it aside or drop it."""
+        ban = self._banned.get(publication.topic)
+        if ban is None or len(publication.payload) < ban.size or self._clock() > ban.until:
             return False
-        if publication.shorten and size and (payload := publication.shorten(size - 1)):
+        if publication.shorten and ban.size and (payload := publication.shorten(ban.size - 1)):
             publication.payload = payload
             return False
-        if why == reason_text(TOO_LARGE):
+        if ban.why == reason_text(TOO_LARGE):
             self._too_large(publication, 0, "its limit")
+        elif ban.proven or not self._must_deliver(publication):
+            self._drop(publication, ban.why)
         else:
-            limits = f"its limits on QoS and on size (this is {len(publication.payload):,} bytes)"
-            self._give_up(publication, why, f"check the broker's access list and {limits}")
+            self._aside.append((publication, ban.why))
         return True
+
+    def _has_none_to_try(self) -> bool:
+        topics = {each.topic for each, _ in self._aside}
+        return not self.waiting or len(self._aside) >= _MAX_ASIDE or len(topics) >= _MAX_TOPICS_ASIDE
+
+    def _try_the_broker(self, session: Session) -> None:
+        """Send a copy of the last output that it took. If it never took one, the settings are at fault."""
+        last, (publication, why) = self._last_taken, self._aside[0]
+        copy = last and Publication(last.topic, last.payload, last.retain)
+        if copy is None or session.publish(copy, self._qos, copy.retain and self._may_retain):
+            limits = f"its limits on QoS and on size (this is {len(publication.payload):,} bytes)"
+            self._stop(publication, why, f"check the broker's access list and {limits}")
+
+    def _give_last_try(self) -> None:
+        """The broker takes outputs, though it may have begun to only now."""
+        for publication, _ in reversed(self._aside):
+            self._banned.pop(publication.topic, None)
+            self._on_last_try.add(publication.topic)
+            self.waiting.appendleft(publication)
+        self._to_isolate = max(self._to_isolate, len(self._aside))
+        self._aside.clear()
 
     def _tries_without_retain(self, publication: Publication) -> bool:
         """The last try of a retained message: a 3.1.1 broker cannot say that it retains none."""
@@ -174,17 +241,26 @@ class Outbox:
         if publication.is_output:
             self.dropped["too_large"] += 1
         return self._warn(
-            f"too_large {publication.is_output}",  # an announcement's warning must not hide an output's
+            self._kind_of_warning("too_large", publication),
             f"dropped a message of {len(publication.payload):,} bytes to {publication.topic}: "
             f"it is too large for {self._broker}, being over {limit}",
         )
 
-    def _give_up(self, publication: Publication, why: str, advice: str) -> None:
-        refusal = f"{self._broker} refused the publication to {printable(publication.topic)} ({why})"
-        if self._must_deliver(publication):
-            self._stuck = min(self._stuck, publication.number)
-            self.failure = self.failure or UserError(f"{refusal}: {advice}, or set refused to drop")
-        else:
-            if publication.is_output:
-                self.dropped["refused"] += 1
-            self._warn(f"refused {publication.is_output}", refusal)
+    def _refusal(self, publication: Publication, why: str) -> str:
+        return f"{self._broker} refused the publication to {printable(publication.topic)} ({why})"
+
+    def _stop(self, publication: Publication, why: str, advice: str) -> None:
+        self._stuck = min(self._stuck, publication.number)
+        error = UserError(f"{self._refusal(publication, why)}: {advice}, or set refused to drop")
+        self.failure = self.failure or error
+
+    def _drop(self, publication: Publication, why: str) -> None:
+        if publication.is_output:
+            self.dropped["refused"] += 1
+        self._warn(self._kind_of_warning("refused", publication), self._refusal(publication, why))
+
+    def _kind_of_warning(self, reason: str, publication: Publication) -> str:
+        """Warnings are limited by kind, and none may hide the name of another topic that loses outputs."""
+        if publication.is_output and len(self._named) < _MAX_NAMED:
+            self._named.add(publication.topic)
+        return f"{reason} {publication.topic if publication.topic in self._named else publication.is_output}"
