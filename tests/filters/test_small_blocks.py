@@ -108,6 +108,21 @@ def test_a_masked_entry_is_missing_and_columns_may_lie_any_way():
     assert_array_equal(ss.MovingAverage(1, channels=3).process(np.asfortranarray(XS[:4])), XS[:4])
 
 
+@pytest.mark.parametrize("spec", ['moving("30s")', CHAINS[2]])
+@pytest.mark.parametrize("overwritten", [0, 1, 2])
+def test_an_input_may_be_the_output_while_a_window_grows(spec, overwritten):
+    given = [XS[:, 2].copy(), TIMES.copy(), np.linspace(1, 2, 80)]
+    expected = ss.from_spec(spec).process(*given)
+    assert_array_equal(ss.from_spec(spec).process(*given, out=given[overwritten]), expected)
+
+
+def test_a_block_that_fails_in_place_keeps_its_samples():
+    xs = np.array([1.0, 2, 3, 100])
+    with pytest.raises(IndexError):
+        ss.Chain(Picky(2), ss.MovingAverage(2)).process(xs, out=xs)
+    assert xs.tolist() == [1, 2, 3, 100]
+
+
 def test_out_is_filled_even_if_it_is_the_input():
     xs = np.array([2.0, 4, 10])
     assert ss.MovingAverage(2).process(xs, out=xs) is xs

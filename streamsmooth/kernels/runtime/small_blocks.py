@@ -175,7 +175,7 @@ def _rows_of(array: int, rows: int) -> Any:
 
 @helper
 def _suits(array: int, dimensions: int, shape: Pointer) -> bool:
-    """Whether outputs of this shape can go straight into the caller's object."""
+    """Whether outputs of this shape can be copied into the caller's object."""
     keep_small()
     fields, needed = words_at(array), CONTIGUOUS_AND_ALIGNED | WRITABLE
     if fields[TYPE] != _array_type() or fields[DTYPE] != _float64_dtype():
@@ -187,7 +187,7 @@ def _suits(array: int, dimensions: int, shape: Pointer) -> bool:
 
 
 @helper
-def _try_block(self: int, samples: int, times: int, weighting: int, array: int) -> Any:
+def _try_block(self: int, samples: int, times: int, weighting: int, given: int) -> Any:
     keep_small()
     if not is_idle(self):
         return DECLINED
@@ -209,22 +209,25 @@ def _try_block(self: int, samples: int, times: int, weighting: int, array: int) 
 
     shape, dimensions = as_words(on_stack(3)), 2 if channels else 1
     shape[0], shape[1] = rows, channels
-    shape[dimensions] = int(plan_of(self)[OUTPUTS])
+    shape[dimensions] = outputs = int(plan_of(self)[OUTPUTS])
     dimensions += int(plan_of(self)[RETURNS_TUPLE])
-    if array == none():
-        array = _new_array(_array_type(), dimensions, shape, _FLOAT64, 0, 0, 0, 0, 0)
-        if not array:
-            return 0
-    elif _suits(array, dimensions, shape):
-        keep(array)
-    else:
+    if given != none() and not _suits(given, dimensions, shape):
         return DECLINED
-    out = floats_at(words_at(array)[DATA])
-    outcome = take_rows(self, rows, channels if channels else 1, xs, t, timed, weights, weighted, out)
-    if outcome == DONE:
+    # The caller's array may be an input too, which Python must find unchanged if a row is refused.
+    array = _new_array(_array_type(), dimensions, shape, _FLOAT64, 0, 0, 0, 0, 0)
+    if not array:
+        return 0
+    out, width = floats_at(words_at(array)[DATA]), channels if channels else 1
+    outcome = take_rows(self, rows, width, xs, t, timed, weights, weighted, out)
+    if outcome == DONE and given == none():
         return array
+    if outcome == DONE:
+        target = floats_at(words_at(given)[DATA])
+        for i in range(rows * width * outputs):
+            target[i] = out[i]
+        keep(given)
     release(array)
-    return outcome
+    return given if outcome == DONE else outcome
 
 
 def small_block(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
