@@ -16,9 +16,9 @@ from streamsmooth.errors import CompilerError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Raise this once tests/filters passes with a newer release. Any beyond it goes without the short cuts.
-NEWEST_TRIED = (0, 68)
-_IS_TRIED = tuple(map(int, re.findall(r"\d+", numba.__version__)[:2])) <= NEWEST_TRIED
+# Add a release here once tests/filters passes with it. Any other goes without the short cuts.
+TRIED_RELEASES = ("0.68",)
+_IS_TRIED = ".".join(numba.__version__.split(".")[:2]) in TRIED_RELEASES
 
 # Only fused multiply-add: the other fast-math flags assume away NaN or reorder sums.
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
@@ -37,7 +37,7 @@ def blaming_untried_numba() -> Iterator[None]:
         raise CompilerError(
             f"streamsmooth has not been tried with numba {numba.__version__}, and fails with it "
             f"({type(error).__name__}). Upgrade streamsmooth, "
-            f'or run  pip install "numba=={NEWEST_TRIED[0]}.{NEWEST_TRIED[1]}.*"'
+            f'or run  pip install "numba=={TRIED_RELEASES[-1]}.*"'
         ) from error
 
 
