@@ -3,7 +3,7 @@
 import re
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -27,6 +27,7 @@ class Batch:
     receipts: bytes = b""  # added to the end of the resume point, for one that is too long to give whole
     urgent: bool = False  # the sender may be waiting for acknowledgements
     resume_point: bytes | None = None  # where to go on after these items; it is saved with their effect
+    memory: Mapping[str, bytes | None] | None = None  # entries that these items changed; None removes one
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +37,7 @@ class Saved:
     resume_point: bytes  # empty if there is none
     identity: str  # letters and digits that belong to this pipeline in this state folder, for good
     subscriptions: tuple[str, ...]  # the source's `subscription` in earlier runs, the latest last
+    memory: Mapping[str, bytes] = field(default_factory=dict)  # what its batches' `memory` added up to
 
 
 @dataclass(frozen=True, slots=True)

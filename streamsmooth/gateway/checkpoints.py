@@ -31,6 +31,7 @@ class _Owed:
     inputs: int = 0  # that those acknowledge
     receipts: list[bytes] = field(default_factory=list)
     replaces: bool = False  # whether the receipts begin with a whole resume point
+    memory: dict[str, bytes | None] = field(default_factory=dict)
 
 
 class _Cadence:
@@ -91,6 +92,8 @@ class Checkpoints:
             owed.receipts, owed.replaces = [batch.resume_point], True
         if batch.receipts:
             owed.receipts.append(batch.receipts)
+        if batch.memory:
+            owed.memory.update(batch.memory)
         self._cadence.arrived(len(batch.items))
         if batch.urgent:
             self._cadence.due.set()
@@ -130,8 +133,8 @@ class Checkpoints:
             owed, self._owed = self._owed, _Owed()
         self.waiting_since = time.monotonic()
         await flow.sink.confirm()
-        if state and (changes or owed.receipts):
-            await state.save(changes, b"".join(owed.receipts), owed.replaces)
+        if state and (changes or owed.receipts or owed.memory):
+            await state.save(changes, b"".join(owed.receipts), owed.replaces, owed.memory)
             self.saved += 1
         self.waiting_since = math.inf
         for acknowledge in owed.acknowledgements:

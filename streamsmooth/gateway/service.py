@@ -104,7 +104,7 @@ class Gateway:
                 logger.warning(
                     "%sthe filter settings have changed, so this pipeline starts afresh", _label(name)
                 )
-            source.resume(Saved(state.receipts, state.client_id, state.subscriptions))
+            source.resume(Saved(state.receipts, state.client_id, state.subscriptions, state.memory))
         return states
 
     async def _run_one(self, name: str, stop: asyncio.Event) -> None:

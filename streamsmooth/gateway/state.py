@@ -1,4 +1,4 @@
-"""One pipeline's sensors and resume point on disk, changed only by whole checkpoints."""
+"""One pipeline's sensors, resume point and source's memory on disk, changed only by whole checkpoints."""
 
 import functools
 import hashlib
@@ -6,17 +6,23 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from streamsmooth.gateway.state_folder import StateFolder
 
 _ROWS_PER_STATEMENT = 128
 _CELLS_PER_ROW = 3
 
+Changes = Mapping[str, bytes | None]  # None removes an entry
+
 
 def _checksum(sensor: bytes, state: bytes) -> int:
     """SQLite checks its own structure, but not what a row holds."""
     return zlib.crc32(state, zlib.crc32(sensor))
+
+
+def _is_sound(name: object, data: object, checksum: object) -> bool:
+    return type(name) is bytes and type(data) is bytes and _checksum(name, data) == checksum
 
 
 @functools.cache
@@ -46,6 +52,7 @@ class PipelineState:
                 "SELECT position, receipts FROM receipts WHERE pipeline = ? ORDER BY position", (self._id,)
             ).fetchall()
             self.origin = self._saved_origin()
+            self.memory = self._saved_memory()
         self.changed: bool = saved_fingerprint != fingerprint
         try:
             self.subscriptions = tuple(json.loads(subscriptions))
@@ -58,8 +65,18 @@ class PipelineState:
     def _database(self) -> sqlite3.Connection:
         return self._folder.database
 
+    def _has_table(self, name: str) -> bool:
+        return bool(self._database.execute("SELECT 1 FROM sqlite_master WHERE name = ?", (name,)).fetchone())
+
+    def _saved_memory(self) -> dict[str, bytes]:
+        query = "SELECT name, data, checksum FROM memories WHERE pipeline = ?"
+        rows = self._database.execute(query, (self._id,)).fetchall() if self._has_table("memories") else []
+        if not all(_is_sound(*row) for row in rows):
+            raise self._folder.damaged("a checksum in the source's memory is wrong")
+        return {name.decode(errors="surrogatepass"): data for name, data, _ in rows}
+
     def _saved_origin(self) -> str | None:
-        if not self._database.execute("SELECT 1 FROM sqlite_master WHERE name = 'origins'").fetchone():
+        if not self._has_table("origins"):
             return None
         query = "SELECT CAST(origin AS BLOB) FROM origins WHERE pipeline = ?"
         row = self._database.execute(query, (self._id,)).fetchone()
@@ -74,7 +91,7 @@ class PipelineState:
             for sensor, state, checksum in self._database.execute(
                 "SELECT sensor, state, checksum FROM sensors WHERE pipeline = ?", (self._id,)
             ):
-                if not (type(sensor) is type(state) is bytes and _checksum(sensor, state) == checksum):
+                if not _is_sound(sensor, state, checksum):
                     raise self._folder.damaged("a sensor's checksum is wrong")
                 try:
                     load(sensor.decode(errors="surrogatepass"), state)
@@ -101,16 +118,21 @@ class PipelineState:
             ).fetchone()
             self._database.execute("REPLACE INTO origins VALUES (?, ?)", (self._id, os.fsencode(origin)))
             if not keep_receipts:
-                self.receipts = b""
+                self.receipts, self.memory = b"", {}
+                self._database.execute("DELETE FROM memories WHERE pipeline = ?", (self._id,))
                 self._database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
             if self.changed:
                 self._database.execute("DELETE FROM sensors WHERE pipeline = ?", (self._id,))
 
-    async def save(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool = False) -> None:
-        """Return once these sensors and receipts are on the disk, all of them or none."""
-        await self._folder.writer.submit(functools.partial(self._write, changes, receipts, replaces))
+    async def save(
+        self, changes: Changes, receipts: bytes, replaces: bool = False, memory: Changes | None = None
+    ) -> None:
+        """Return once these sensors, receipts and memories are on the disk, all of them or none."""
+        await self._folder.writer.submit(
+            functools.partial(self._write, changes, receipts, replaces, memory or {})
+        )
 
-    def _write(self, changes: dict[str, bytes | None], receipts: bytes, replaces: bool) -> None:
+    def _write(self, changes: Changes, receipts: bytes, replaces: bool, memory: Changes) -> None:
         database, cells, evicted = self._database, list[object](), []
         for name, state in changes.items():
             sensor = name.encode(errors="surrogatepass")
@@ -127,6 +149,8 @@ class PipelineState:
                 del cells[-rows * _CELLS_PER_ROW :]
             if evicted:
                 database.executemany("DELETE FROM sensors WHERE pipeline = ? AND sensor = ?", evicted)
+            for name, data in memory.items():
+                self._remember(name.encode(errors="surrogatepass"), data)
             if replaces:
                 database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
             if receipts:
@@ -134,3 +158,10 @@ class PipelineState:
                 database.execute(
                     "INSERT INTO receipts VALUES (?, ?, ?)", (self._id, self._position, receipts)
                 )
+
+    def _remember(self, name: bytes, data: bytes | None) -> None:
+        if data is None:
+            self._database.execute("DELETE FROM memories WHERE pipeline = ? AND name = ?", (self._id, name))
+        else:
+            row = self._id, name, data, _checksum(name, data)
+            self._database.execute("REPLACE INTO memories VALUES (?, ?, ?, ?)", row)

@@ -35,8 +35,13 @@ CREATE TABLE receipts (
     PRIMARY KEY (pipeline, position)
 ) WITHOUT ROWID;
 """
-# Which source the receipts are of. A file of this version may lack the table, and is whole without it.
+# Which source the receipts are of, and what that source remembers, such as Sparkplug's aliases.
+# A file of this version may lack these tables, and is whole without them.
 _ORIGINS = "CREATE TABLE IF NOT EXISTS origins (pipeline INTEGER PRIMARY KEY, origin BLOB NOT NULL)"
+_MEMORIES = """CREATE TABLE IF NOT EXISTS memories (
+    pipeline INTEGER NOT NULL, name BLOB NOT NULL, data BLOB NOT NULL, checksum INTEGER NOT NULL,
+    UNIQUE (pipeline, name)
+)"""
 
 
 class _Writer:
@@ -115,6 +120,7 @@ class StateFolder:
             self.database = sqlite3.connect(self.path, timeout=1, check_same_thread=False)
             self.database.executescript("PRAGMA locking_mode = EXCLUSIVE; PRAGMA synchronous = FULL")
             self.database.execute(_ORIGINS)
+            self.database.execute(_MEMORIES)
             self._writable = True
 
     def _create(self) -> None:

@@ -91,6 +91,7 @@ class MqttSource(Link, Source):
         self._client_id = self.broker.options.client_id or saved.identity
         self._unwanted = any_of(as_rewritten(subscription_pattern(topic)) for topic in self._stale())
         self._inbox.ledger.load(saved.resume_point)
+        self._decoder.memory.resume(saved.memory, self.subscription)
 
     @property
     def behind(self) -> bool:
@@ -112,7 +113,8 @@ class MqttSource(Link, Source):
             receipts, replaces = inbox.ledger.take_journal()
             items = self._decode(deliveries, verdicts)
             added, whole = (b"", receipts) if replaces else (receipts, None)
-            yield Batch(items, acknowledge, added, self._window_is_filling(), whole)
+            memory = self._decoder.memory.take_changes()
+            yield Batch(items, acknowledge, added, self._window_is_filling(), whole, memory)
 
     def _window_is_filling(self) -> bool:
         """MQTT 3.1.1 does not tell the broker's window; going far past the usual one shows it is wide."""
