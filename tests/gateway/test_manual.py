@@ -41,6 +41,8 @@ def test_zigbee2mqtt(tmp_path, broker, probe):
         probe.send(
             [("zigbee2mqtt/bridge/info", {"temperature": 1}), ("zigbee2mqtt/attic/availability", "online")]
         )
+        probe.publish("zigbee2mqtt/upstairs/bath/set", {"temperature": 30})
+        probe.publish("zigbee2mqtt/valve", {"temperature_threshold": 30})
         for minute, temperature in ((15, 12.4), (16, 13.0)):
             seen = f"2026-03-04T08:{minute}:02+01:00"
             probe.publish(
@@ -55,8 +57,9 @@ def test_tasmota(tmp_path, broker, probe):
         gateway.wait_for("subscribed to", 2)
         for n, power in enumerate([300, 300, 9000, 300]):
             energy = {"Total": 5 + n / 1000, "TotalStartTime": "2025-01-01T00:00:00", "Power": power}
-            probe.publish("tele/plug/SENSOR", {"Time": f"2026-03-04T08:15:{n}0", "ENERGY": energy})
+            probe.publish("tele/plug/SENSOR", {"Time": f"2026-07-04T08:15:{n}0", "ENERGY": energy})
         assert [record["ENERGY.Power"] for record in probe.records("smooth/plug/power", 4)] == [300] * 4
+        assert probe.records("smooth/plug/power", 4)[0]["time"] == "2026-07-04T08:15:00+01:00"
         assert probe.records("smooth/plug/rate", 4)[3]["ENERGY.Total_d1"] == pytest.approx(1e-4)
 
 

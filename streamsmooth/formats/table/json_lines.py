@@ -16,6 +16,7 @@ from streamsmooth.formats.table.text import Lines
 from streamsmooth.formats.table.times import say_unit
 from streamsmooth.records import Block, Input, Record, Unusable
 from streamsmooth.values.durations import elapsed
+from streamsmooth.values.time_names import EPOCH_2001
 from streamsmooth.values.times import unit_of_style
 
 _LINES_THAT_SHOW_SENSORS = 1000
@@ -69,7 +70,8 @@ class JsonLines:
             unit = unit_of_style(style)
             first = np.hstack([np.asarray(item.time) for item in timed if item.key == timed[0].key])
             is_guess = unit == "s" and self._decoder.options.time_unit is None
-            say_unit("numbers", unit, first * style.per_second, is_guess=is_guess)
+            if first[0] < EPOCH_2001:  # else the decoder has said it all; it cannot judge the spacing
+                say_unit("numbers", unit, first * style.per_second, is_guess=is_guess)
 
     def _drop_fields_without_numbers(self, records: list[Record]) -> None:
         """A null may stand in for a text. As in a table, only a number makes a field."""
