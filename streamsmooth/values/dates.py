@@ -32,8 +32,14 @@ DATE = (
     rf"|{_MONTH}[- /]\d\d?[-/, ]+\d{{2,4}}|\d{{4}}[- /]{_MONTH}[- /]\d\d?|(?:19|20)\d\d-[01]\d)"
 )
 MOMENT = re.compile(rf"(?:{DATE}(?:$|[T_ ,/:-]+(?=\d)))?(?:{CLOCK})?")
-COMPACT_MOMENT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T_ -]?(\d\d)(\d\d)(?:(\d\d)([.,]\d+)?)?(Z|[-+]\d{4})?)?")
+COMPACT_MOMENT = re.compile(
+    r"(\d{4})(\d\d)(\d\d)(?:[T_ :-]?(\d\d)(\d\d)(?:(\d\d)([.,]\d+)?)?(Z|[-+]\d{4})?)?"
+)
 COMPACT_CLOCK = re.compile(r"([01]\d|2[0-4])([0-5]\d)([0-5]\d(?:\.\d+)?)?")
+_YEAR_LAST = re.compile(r"(?:[A-Z][a-z]{2} )?([A-Z][a-z]{2} \d\d?) (\d\d?:\d\d:\d\d.{0,20}) (\d{4})")
+_PERIOD = re.compile(r"(\d{4}-\d\d-\d\dT[^/]+)/\d{4}-\d\d-\d\dT[^/]+")
+_DAYS_AND_CLOCK = re.compile(r"(\d{1,3}) days?,? (\d\d?)(:\d\d:\d\d(?:\.\d+)?)")
+_IN_CHARACTERS = re.compile(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?(.*)")
 _DATE_NAME = re.compile(r"dat(?:e|um)|yymmdd|ymd", re.IGNORECASE)
 _COMPACT_START = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 
@@ -41,7 +47,7 @@ _COMPACT_START = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d")
 def is_moment(text: str) -> bool:
     """Whether this is a date, a time of day or both."""
     text = tidy(text)
-    return bool(text and (MOMENT.fullmatch(text) or COMPACT_MOMENT.fullmatch(text)))
+    return bool(text and (MOMENT.fullmatch(text) or COMPACT_MOMENT.fullmatch(text) or _respelled(text)))
 
 
 def is_date_name(name: str) -> bool:
@@ -61,12 +67,23 @@ def may_be_compact(number: float) -> bool:
 
 
 def spelled_out(text: str) -> str:
-    """20240131, 2024013113 or 20240131T134500 with its separators; any other text as it is."""
+    """20240131, 2024013113 or 20240131T134500 with its separators, and rarer forms as `MOMENT` has them."""
     compact = COMPACT_MOMENT.fullmatch(text + "00" if len(text) == 10 and text.isdigit() else text)
     if compact is None:
-        return text
+        return _respelled(text) or text
     clock = r" \4:\5:\6\7\8" if compact[6] else r" \4:\5\8" if compact[4] else ""
     return compact.expand(r"\1-\2-\3" + clock)
+
+
+def _respelled(text: str) -> str | None:
+    if found := _YEAR_LAST.fullmatch(text):
+        return found.expand(r"\1 \3 \2")
+    if found := _PERIOD.fullmatch(text):
+        return found[1]
+    if found := _DAYS_AND_CLOCK.fullmatch(text):
+        return f"{24 * int(found[1]) + int(found[2])}{found[3]}"
+    found = _IN_CHARACTERS.fullmatch(text)
+    return found.expand(r"\1-\2-\3 \4").strip() if found else None
 
 
 def order_shown(numeric: re.Match[str], known: DateOrder | None) -> DateOrder | None:

@@ -28,6 +28,10 @@ _DOUBTFUL_QUALIFIERS = _set("since start test run total system device sensor hos
 _FINE_UNITS = _set("s ms us ns")
 _FRACTION = re.compile(r"(?:frac(?:tion(?:al)?)?(?:of)?a?|sub)sec(?:ond)?s?|sec(?:ond)?s?frac(?:tion)?")
 _FINER_SECONDS = re.compile(r"(?:(?P<ms>m|milli)|(?P<us>u|μ|micro)|(?P<ns>n|nano))s(?:ec(?:ond)?s?)?")
+# The capital in mS and milliSec begins no word, or they would be seconds.
+_SPLIT_PREFIX = re.compile(r"((?<![A-Za-z])[munμ](?=S)|(?i:milli|micro|nano))[ _-]?[Ss]")
+_SINCE = re.compile(r"(?i)(?<=[a-z]s) (?:since|from|after) .*|(?<=^s) since .*")
+_MULTIPLE = re.compile(r"[x*]? ?[\d.][\d./e-]* ?[^\W\d_]+$")
 _HUMIDITY, _TEMPERATURE = _set("h rh hum humidity"), _set("temp temperature")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60})[)\]}>]")
 
@@ -99,9 +103,13 @@ def temperature_notice(name: str) -> str:
 
 
 def time_unit_in(name: str) -> str | None:
-    """'ms' for 'Time (ms)', 'time_ms', 'timeMs', 't/ms' and 'millis'."""
+    """'ms' for 'Time (ms)', 'time_ms', 'timeMs', 'Time (mS)' and 'millis'; none for 'Time (10 ms)'."""
     for text in (*bracketed(name), name):
-        words = name_words(text)
+        words = name_words(_SPLIT_PREFIX.sub(lambda unit: unit[1] + "s", _SINCE.sub("", tidy(text))))
+        if words and text is not name and _MULTIPLE.match(text):
+            return None
+        if words and (finer := _FINER_SECONDS.fullmatch(words[-1])):
+            return finer.lastgroup
         if words and words[-1] in UNIT_WORDS:
             return UNIT_WORDS[words[-1]]
     return "ms" if name.casefold() in ("timems", "timestampms") else None

@@ -8,7 +8,7 @@ from typing import Self
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.boundaries import TIMES, Boundaries, Heading, filled_cells
-from streamsmooth.formats.table.cells import VALUES, Kind, kind_of
+from streamsmooth.formats.table.cells import VALUES, Kind, has_value, kind_of
 from streamsmooth.formats.table.columns import Roles
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.rows import SPACES, Cells, is_comment, is_empty, split_plain, uncommented
@@ -18,7 +18,10 @@ from streamsmooth.formats.table.text import Lines
 from streamsmooth.formats.table.time_parts import Part
 from streamsmooth.values.text import quoted
 
-_SUMMARY = re.compile(r"(?i)\W*(?:(?:grand )?totals?|sum|summe|average|mean|min|max|count)\W*")
+_SUMMARY = re.compile(
+    r"(?i)\W*(?:(?:grand )?totals?|sum|summe|average|avg|mean|median|mittelwert|(?:min|max)(?:imum)?|count"
+    r"|st(?:an)?d(?:ard)?\.? ?(?:dev(?:iation)?)?|stdev|rms)\W*"
+)
 _ROWS_THAT_SHOW_A_FORMAT = 5
 _ROWS_THAT_SHOW_LABELS = 100
 
@@ -34,8 +37,8 @@ class Body:
         self._roles = roles
         self._chosen, self._whole = chosen, whole
         above = [layout.dialect.split(uncommented(line)) for line in layout.above]
-        self._boundaries = Boundaries(row for row in above if not _has_value(row))
-        firsts = [row[0] for row in layout.sample[:_ROWS_THAT_SHOW_LABELS] if _has_value(row)]
+        self._boundaries = Boundaries(row for row in above if not has_value(row))
+        firsts = [row[0] for row in layout.sample[:_ROWS_THAT_SHOW_LABELS] if has_value(row)]
         self._is_labelled = 2 * sum(kind_of(cell) is Kind.WORDS for cell in firsts) > len(firsts)
         self._first_words = {row[0] for row in above if row and kind_of(row[0]) is Kind.WORDS}
         self._usual_labels = {cell for cell, n in Counter(row[0] for row in layout.sample).items() if n > 1}
@@ -131,7 +134,7 @@ class Body:
 
     def _repeats_a_setting(self, row: list[str], line: str, number: int) -> bool:
         """A recording in segments has 'Samples,8192' above each."""
-        if row[0] not in self._first_words or self._is_labelled or not _has_value(row):
+        if row[0] not in self._first_words or self._is_labelled or not has_value(row):
             return False
         spacing = self._roles.spacing
         for stated in stated_spacings([line], self._layout.dialect):
@@ -165,7 +168,8 @@ class Body:
         pushed = (
             len(row) > self._layout.row_width and self._last_is_sparse and last not in self._layout.beside
         )
-        return bool("".join(beyond).strip()) or (pushed and kind_of(row[last]) is Kind.NUMBER)
+        is_remark = "".join(beyond).strip()[:1] in ("", "#")
+        return not is_remark or (pushed and kind_of(row[last]) is Kind.NUMBER)
 
     def _is_cut(self, row: list[str], line: str) -> bool:
         """Whether a last line with no line end is shorter than a finished one would be."""
@@ -181,10 +185,6 @@ class Body:
             return False
         lengths = set(map(_fixed_part, earlier))
         return len(lengths) == 1 and _fixed_part(last) < lengths.pop()
-
-
-def _has_value(row: list[str]) -> bool:
-    return any(kind_of(cell) in VALUES for cell in row)
 
 
 def _fixed_part(cell: str) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import VALUES, Kind, kind_of, numbers_in
+from streamsmooth.formats.table.cells import VALUES, Kind, has_value, kind_of, numbers_in
 from streamsmooth.formats.table.names import is_units_row
 from streamsmooth.values.text import quoted
 from streamsmooth.values.time_names import is_axis_name, is_time_name
@@ -70,7 +70,7 @@ class Boundaries:
     def take(self, line: int, row: Sequence[str]) -> Heading | None:
         """The heading of the table that this row is the first of, if it is the first of one."""
         is_plain = not self.open and row[0][:1].isdigit()
-        if not is_plain and not any(kind_of(cell) in VALUES for cell in row):
+        if not is_plain and not has_value(row):
             cells = filled_cells(row)
             if len(cells) > 1 and all(kind_of(cell) is Kind.WORDS for cell in cells):
                 self.open = (*self.open[1 - HEADER_ROWS :], (line, row))

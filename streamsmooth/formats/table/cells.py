@@ -32,6 +32,10 @@ def kind_of(cell: str) -> Kind:
     return Kind.MOMENT if is_moment(cell) else Kind.WORDS
 
 
+def has_value(row: Sequence[str]) -> bool:
+    return any(kind_of(cell) in VALUES for cell in row)
+
+
 def usual_kind(column: Sequence[str]) -> Kind:
     """Values outvote words three to one, since a sensor that is out writes words."""
     counts = Counter(map(kind_of, column))

@@ -1,22 +1,23 @@
 """Which of a table's columns are its time, its keys and its fields."""
 
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.cells import Kind, is_counter, kind_of, usual_kind
+from streamsmooth.formats.table.cells import Kind, is_counter, kind_of, numbers_in, steps_in, usual_kind
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.names import find_column, is_unit
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.settings import StatedSpacing
 from streamsmooth.formats.table.tally import log
-from streamsmooth.formats.table.time_columns import asked_time, evident_time, rising_axis
+from streamsmooth.formats.table.time_columns import asked_time, evident_time, rising_axis, warn_of_other_times
 from streamsmooth.formats.table.time_parts import Part, Parts
 from streamsmooth.formats.table.time_signs import Sample
 from streamsmooth.values.numbers import read_number
 from streamsmooth.values.text import listed, quoted
-from streamsmooth.values.time_names import NO_TIME
+from streamsmooth.values.time_names import NO_TIME, is_axis_name
 
 _ROWS_THAT_SHOW_ROLES = 300
 _LIST = re.compile(r"\d{1,3}(?:,\d{1,3}){2,}")
@@ -44,7 +45,7 @@ def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> R
     kinds = [Kind.WORDS if _holds_ids(column) else usual_kind(column) for column in columns]
     keys = [find_column(name, names, "--key") for name in options.keys]
     fields = list(dict.fromkeys(find_column(name, names, "--field") for name in options.fields))
-    sample = Sample(names, layout.units, columns, kinds, bool(layout.header_line))
+    sample = Sample(names, layout.units, columns, kinds)
     time, spacing = _find_time(sample, layout.spacings, options, keys + fields, guess_x)
     others = [i for i in range(len(names)) if i not in (*time.values(), *keys) and i not in layout.beside]
     numeric = [index for index in others if kinds[index] is Kind.NUMBER]
@@ -64,6 +65,7 @@ def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> R
     empty = [index for index in others if kinds[index] is Kind.MISSING and index not in fields]
     if not fields and not numeric:  # a sensor that has not given its first reading yet
         fields, empty = [index for index in empty if not names[index].isdigit()], []
+    warn_of_other_times(sample, time, fields or numeric)
     return Roles(
         time,
         spacing,
@@ -86,6 +88,8 @@ def _find_time(
     time = evident_time(sample, free, has_dt=options.dt is not None) if options.time is None else {}
     if time or options.dt is not None:
         return time, None
+    if _has_another_axis(sample):
+        spacings = [spacing for spacing in spacings if spacing.has_unit]
     spacing = spacings[0] if len(spacings) == 1 else None
     if options.time is None:
         x = _find_x(sample, free, len(taken) - len(options.keys)) if guess_x else None
@@ -97,6 +101,15 @@ def _find_time(
             "the header states several spacings, so none is used: %s", listed([s.source for s in spacings])
         )
     return time, None if time else spacing
+
+
+def _has_another_axis(sample: Sample) -> bool:
+    """Above wavelengths or angles that step evenly, a bare interval or rate is not one in time."""
+    steps = steps_in(sample.columns[0])
+    is_even = len(steps) > 2 and all(step and math.isclose(step, steps[0], rel_tol=0.1) for step in steps)
+    is_named = len(sample.names) > 1 and sample.names[0] != "1" and not is_axis_name(sample.names[0])
+    counts_up = is_even and steps[0] > 0 and all(map(float.is_integer, numbers_in(sample.columns[0])))
+    return is_even and is_named and not counts_up
 
 
 def _find_x(sample: Sample, free: list[int], fields: int) -> int | None:

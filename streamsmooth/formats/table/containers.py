@@ -30,6 +30,7 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 _ZIP, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
+_MAX_BLANK_MEGABYTES = 2
 _ADDED_BY_THE_SYSTEM = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$|Thumbs\.db$|desktop\.ini$)|/$")
 
 
@@ -55,7 +56,7 @@ class StoredTable:
                     options, delimiter=",", encoding="utf-8", decimal="point", header_line=1
                 )
             elif unpack := _unpacker(start):
-                self._read = lambda file: _plain(chunk_bytes, unpack(file))
+                self._read = lambda file: _with_content(_plain(chunk_bytes, unpack(file)))
 
     def chunks(self) -> Generator[bytes, None, None]:
         """From the start. Several of these may be under way at once."""
@@ -97,7 +98,7 @@ def pipe_chunks(pipe: IO[bytes], size: int) -> Iterator[bytes]:
     first = pipe.read(size)
     if unpack := _unpacker(first):
         with _damage_reported(), unpack(_Rejoined(first, pipe)) as text:
-            yield from iter(partial(text.read1, size), b"")
+            yield from _with_content(iter(partial(text.read1, size), b""))
     elif first:
         yield first
         yield from iter(partial(pipe.read, size), b"")
@@ -112,13 +113,26 @@ def _plain(size: int, file: IO[bytes]) -> Iterator[bytes]:
         yield from iter(partial(file.read, size), b"")
 
 
+def _with_content(unpacked: Iterator[bytes]) -> Iterator[bytes]:
+    """Padding packs a thousandfold and meets no limit on lines, so a small file could take hours."""
+    blank = 0
+    for chunk in unpacked:
+        blank = 0 if chunk.strip(b"\0\x1a\r\n\t ,;") else blank + len(chunk)
+        if blank > _MAX_BLANK_MEGABYTES * 10**6:
+            raise UserError(
+                f"it unpacks to over {_MAX_BLANK_MEGABYTES} MB of empty lines or NUL bytes in a row, "
+                "which is the limit. Unpack it first"
+            )
+        yield chunk
+
+
 def _member(size: int, name: str, file: IO[bytes]) -> Iterator[bytes]:
     with zipfile.ZipFile(file) as archive:
         try:
             member = archive.open(name)
         except RuntimeError as error:  # a password, or an unknown way of compressing
             raise UserError(f"the archive cannot be opened ({str(error)[:200]}). Unpack it first") from None
-        yield from _plain(size, member)
+        yield from _with_content(_plain(size, member))
 
 
 @contextmanager

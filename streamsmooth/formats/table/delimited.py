@@ -1,6 +1,7 @@
 """The rows of a delimited table, once its layout is known, as blocks of numbers."""
 
 import re
+import statistics
 from collections import Counter
 from collections.abc import Iterable
 from operator import itemgetter
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.body import Body
-from streamsmooth.formats.table.cells import Kind, kind_of
+from streamsmooth.formats.table.cells import Kind, kind_of, steps_in
 from streamsmooth.formats.table.columns import Roles, holds_lists
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.names import unit_after_comma
@@ -29,6 +30,8 @@ SENSOR_NAME = re.compile(
     r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name"
     r"|field|measurement|variable|parameter|metric)"
 )
+_ROWS_THAT_SHOW_TURNS = 200
+_LEAP = 5  # in one series, a row is nearer to its neighbour than to the last with the same remark
 _DOTTED_DATE = re.compile(r"\s*\d\d?\.\d\d?\.\d\d")
 
 
@@ -78,7 +81,7 @@ class DelimitedTable:
         return len(set(map(itemgetter(*indexes), self._layout.sample)))
 
     def _find_sensor_columns(self) -> list[int]:
-        """By their names, or because they are what tells apart rows with one time."""
+        """By their names, or because they tell apart rows with one time, or values that leap to and fro."""
         roles, rows = self._roles, len(self._layout.sample)
         if roles.keys:
             return []
@@ -87,8 +90,26 @@ class DelimitedTable:
             for index in roles.labels:
                 if self._distinct([*times, index]) == rows > self._distinct([index]):
                     return [index]
+        if taking_turns := [index for index in roles.labels if self._takes_turns(index)]:
+            return taking_turns[:1]
         possible = [index for index in roles.labels + roles.numeric if index not in roles.counters]
         return [index for index in possible if SENSOR_NAME.fullmatch(self._layout.names[index])]
+
+    def _takes_turns(self, label: int) -> bool:
+        """Whether a field steps far less among the rows of each label than from row to row."""
+        rows = self._layout.sample[:_ROWS_THAT_SHOW_TURNS]
+        groups: dict[str, list[list[str]]] = {}
+        for row in rows:
+            groups.setdefault(row[label], []).append(row)
+        if not 1 < len(groups) <= len(rows) / 2:
+            return False
+
+        def step(parts: Iterable[list[list[str]]], field: int) -> float:
+            steps = [abs(step) for part in parts for step in steps_in([row[field] for row in part])]
+            return statistics.median(steps or [0])
+
+        fields = [index for index in self._roles.fields if index not in self._roles.counters][:3]
+        return any(step([rows], field) > _LEAP * step(groups.values(), field) for field in fields)
 
     def _announce(self) -> None:
         if isinstance(self._time, WrittenTime) and self._options.time is None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.boundaries import HEADER_ROWS, filled_cells, used_width
-from streamsmooth.formats.table.cells import VALUES, Kind, kind_of
+from streamsmooth.formats.table.cells import VALUES, Kind, has_value, kind_of
 from streamsmooth.formats.table.names import count_units, is_unit, is_units_row
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import SEPARATOR_HINT, SPACES, Dialect, is_comment, uncommented
@@ -43,12 +43,12 @@ def find_header(
         heads = [cells[column].strip() for column in filled]
         return (
             sum(bool(best_matches(name, named)) for name in asked),
-            not any(kind_of(cell) in VALUES for cell in heads) or _numbers_its_channels(named),
+            not has_value(heads) or _numbers_its_channels(named),
             all(heads[1:]) or (heads[0] != "" and any(map(is_time_name, named))),
             2 * sum(map(is_unit, named)) <= len(named),
             len(set(named)) == len(named),
             any(map(is_time_name, named)),
-            not any(kind_of(cell) in VALUES for cell in named),
+            not has_value(named),
             not is_unit(named[0]),
         )
 

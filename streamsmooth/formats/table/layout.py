@@ -15,7 +15,7 @@ from streamsmooth.formats.table.boundaries import (
     largest,
     used_width,
 )
-from streamsmooth.formats.table.cells import VALUES, Kind, kind_of, usual_kind
+from streamsmooth.formats.table.cells import VALUES, Kind, has_value, kind_of, usual_kind
 from streamsmooth.formats.table.header import (
     MAX_NAME_CHARACTERS,
     NAME_WITH_UNIT,
@@ -24,6 +24,7 @@ from streamsmooth.formats.table.header import (
     split_names,
     units_among,
 )
+from streamsmooth.formats.table.names import is_units_row
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import (
     ONE_COLUMN,
@@ -103,7 +104,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
     def share(delimiter: str) -> float:
         rows = [Dialect(delimiter).split(line)[:MAX_COLUMNS] for line in body]
-        return sum(len(row) > 1 and any(kind_of(cell) in VALUES for cell in row) for row in rows) / len(rows)
+        return sum(len(row) > 1 and has_value(row) for row in rows) / len(rows)
 
     def all_values(delimiter: str) -> int:
         rows = [Dialect(delimiter).split(line)[:MAX_COLUMNS] for line in body]
@@ -144,7 +145,7 @@ def _lay_out(
         return None
     table = next((each for each in tables if each.size >= 1), tables[0]) if stated else largest(tables)
     settings, rows = _settings_and_rows(rows, table)
-    with_values = [row for row in rows.values() if any(kind_of(cell) in VALUES for cell in row)]
+    with_values = [row for row in rows.values() if has_value(row)]
     if not with_values:
         return None
     body = with_values[len(with_values) // 2 :]
@@ -157,7 +158,10 @@ def _lay_out(
     if start is None:
         return None
     start = _include_missing(rows, start, kinds)
-    header_index, header = _header(lines, range(table.first, start), dialect, kinds, options)
+    # Names with a number among them pass for data, and the units below them for the heading.
+    is_headed_by_units = table.heading is not None and is_units_row(table.heading.names)
+    top = max(table.first - is_headed_by_units, 0)
+    header_index, header = _header(lines, range(top, start), dialect, kinds, options)
     if header is not None:
         # What stands between the header and the first clean row is units, or else data with a flaw.
         flawed = [index for index in rows if header_index < index < start and _is_data(rows[index], kinds)]
@@ -252,6 +256,8 @@ def _is_data(row: list[str], kinds: list[Kind]) -> bool:
     """'5s,15s,20d' is none, though each could be a number with a unit: it gives the columns' formats."""
     if len(row) > 2 and all(_FORMAT_CODE.fullmatch(cell) for cell in row) and set(kinds) != {Kind.NUMBER}:
         return False
+    if kinds[0] in VALUES and row[0].endswith(("=", ":")) and kind_of(row[0]) is Kind.WORDS:
+        return False  # a setting for each column, such as 'Range='
     return any(kind_of(cell) is kind for cell, kind in zip(row, kinds, strict=False) if kind in VALUES)
 
 

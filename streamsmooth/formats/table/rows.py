@@ -14,7 +14,7 @@ SEPARATOR_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 
 # '#N/A' and '#DIV/0!' are cells, and so is a column that is named '#'.
 _COMMENT = re.compile(r"\s*(?:#(?! *[,;\t]|N/A|[A-Z/0]+[!?])|//|%(?![,;\t])|```)")
-_COMMENT_MARKS = re.compile(r"^\s*(?:#+|//|%+)")
+_COMMENT_MARKS = re.compile(r"^(?!\t+#\t)\s*(?:#+|//|%+)")
 _TIME_OF_DAY = r"\d\d?:\d\d\S*(?: [AaPp][Mm]\b)?"
 _WORDS = re.compile(rf'"([^"]*)"|({_TIME_OF_DAY}|\S+)')
 _WORDS_AND_STAMPS = re.compile(rf'"([^"]*)"|((?:\d+[-/.]\w+[-/.]\d+ +)?{_TIME_OF_DAY}|\S+)')

@@ -36,12 +36,16 @@ _VALUE = re.compile(rf"(?P<value>\d+:\d\d:\d\d(?:\.\d+)?|[+.]?\d[\d.,]*(?<!,)(?:
 _VALUE_BETWEEN_COMMAS = re.compile(_VALUE.pattern.replace(r"[\d.,]", r"[\d.]"))
 _NEXT_VALUE = re.compile(r'[ \w]*"?[,;\t] ?"?[-+.\d]')
 _HERTZ = re.compile(r"(?P<prefix>[kKMG]?)(?i:hz|hertz|sps|fps|(?:s|sa|samples?|scans?|pts)/s(?:ec(?:ond)?)?)")
+_PER_SAMPLE = re.compile(r"(?i)[\d.,]+ ?[a-zμ]+/sample\b")
+_FRAMES = re.compile(r"(?i)frame\W+sub ?frame")
+_ALONE_ON_A_LINE = re.compile(r"(\d+(?:\.\d+)?)[,; ]*")
 _PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
 class StatedSpacing(NamedTuple):
     seconds: float
     source: str  # the words that state it
+    has_unit: bool = True
 
     def agrees_with(self, seconds: float) -> bool:
         return math.isclose(self.seconds, seconds, rel_tol=_SAME_SPACING)
@@ -75,7 +79,7 @@ def stated_spacings(lines: Sequence[str], dialect: Dialect) -> list[StatedSpacin
     """Each different spacing that these lines state, as a label followed by a value or standing above one."""
     lines = [tidy(line[:_MAX_CHARACTERS]) for line in lines]
     different: list[StatedSpacing] = []
-    for line in (*lines, *_labels_above_values(lines, dialect)):
+    for line in (*lines, *_labels_above_values(lines, dialect), *_unlabelled(lines)):
         for spacing in _spacings_in(line):
             if not any(spacing.agrees_with(other.seconds) for other in different):
                 different.append(spacing)
@@ -88,6 +92,15 @@ def _labels_above_values(lines: list[str], dialect: Dialect) -> Iterator[str]:
             for label, value in zip(labels, values, strict=False):
                 if kind_of(value) is Kind.NUMBER and _WHOLE_LABEL.fullmatch(label.strip()):
                     yield f"{label.strip()}: {value.strip()}"
+
+
+def _unlabelled(lines: list[str]) -> Iterator[str]:
+    """'0.5 msec/sample' needs no label, nor does a number that stands alone above frames and sub-frames."""
+    yield from (f"interval: {line}" for line in lines if _PER_SAMPLE.match(line))
+    if any(map(_FRAMES.match, lines)):
+        yield from (
+            f"frame rate: {alone[1]} Hz" for line in lines if (alone := _ALONE_ON_A_LINE.fullmatch(line))
+        )
 
 
 def _spacings_in(line: str) -> Iterator[StatedSpacing]:
@@ -103,14 +116,14 @@ def _spacings_in(line: str) -> Iterator[StatedSpacing]:
             )
             if 0 < spacing < math.inf:
                 words = re.sub(r'[\s"]+', " ", f"{label[0]}{value[0]}").strip(" #%/,;|")
-                yield StatedSpacing(spacing, words)
+                yield StatedSpacing(spacing, words, bool(label["label_unit"]) or _is_known(unit))
             if unit or line[value.end() : value.end() + 1] != label["gap"] or label["gap"] == " ":
                 break
             place = value.end() + 1  # each channel has its own
 
 
 def _is_known(unit: str) -> bool:
-    return unit.casefold() in UNIT_WORDS or _HERTZ.fullmatch(unit) is not None
+    return unit.casefold().removesuffix("/sample") in UNIT_WORDS or _HERTZ.fullmatch(unit) is not None
 
 
 def _in_seconds(value: str, unit: str, label: re.Match[str]) -> float:

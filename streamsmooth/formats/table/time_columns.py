@@ -83,7 +83,9 @@ def evident_time(sample: Sample, free: list[int], *, has_dt: bool) -> Parts:
     ]
     candidates += [calendar] if calendar else []
     if not candidates:
-        unnamed = [index for index in numbers if not sample.has_header and is_epoch(sample.columns[index])]
+        unnamed = [
+            index for index in numbers if names[index] == str(index + 1) and is_epoch(sample.columns[index])
+        ]
         capital_t = [index for index in numbers if names[index] == "T" and counts_time(sample.columns[index])]
         candidates = [{Part.NUMBER: i} for i in unnamed + capital_t if is_one_way(sample.columns[i])]
     if not candidates:
@@ -114,6 +116,19 @@ def rising_axis(sample: Sample, free: list[int], spacing: StatedSpacing | None) 
         if not counts_rows:
             break
     return {}
+
+
+def warn_of_other_times(sample: Sample, time: Parts, fields: list[int]) -> None:
+    """Channels with different rates stand side by side, each behind a time column of one name."""
+    for own in time.values() if len(time) == 1 else ():
+        for index, name in enumerate(sample.names):
+            is_twin = name == f"{sample.names[own]}_{index + 1}"
+            if is_twin and max(fields, default=0) > index and sample.columns[index] != sample.columns[own]:
+                log.warning(
+                    "column %s holds other times than the first. For the fields after it, pass --time %d",
+                    *(quoted(name), index + 1),
+                )
+                return
 
 
 def _require_times(sample: Sample, index: int) -> None:

@@ -58,7 +58,7 @@ def calendar_parts(sample: Sample, free: list[int]) -> Parts:
     if Part.YEAR not in parts or len(parts) == 1:
         clock = _clock_in_parts(sample, free)
         has_dates = any(date_and_clock(sample, index)[0] for index in free)
-        return clock if Part.MINUTE in clock and not has_dates else {}
+        return clock if Part.MINUTE in clock and not has_dates and Part.DAY not in parts else {}
     if Part.DAY not in parts:
         return parts
     written = [index for index in others if date_and_clock(sample, index) == (False, True)]
@@ -144,7 +144,8 @@ def _is_fraction(sample: Sample, index: int, parts: Parts) -> bool:
         return False
     if not all(0 <= number < PER_SECOND[unit] for number in numbers_in(sample.columns[index])):
         return False
-    if unit == "s" or index - 1 == parts.get(Part.SECOND):
+    is_bare = len(name_words(name)) == 1 or is_time_name(name)
+    if unit == "s" or (index - 1 == parts.get(Part.SECOND) and is_bare):
         return True
     if index - 1 in parts.values() and (is_whole_seconds(sample, index - 1) or _SPELLED_OUT.fullmatch(name)):
         return True

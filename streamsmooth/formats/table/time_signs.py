@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from streamsmooth.formats.table.cells import Kind, numbers_in, steps_in
 from streamsmooth.formats.table.time_parts import MIDNIGHT, NAMES, RANGES, ZONE_HOURS, Part
-from streamsmooth.values.dates import COMPACT_CLOCK, MOMENT, is_compact, is_date_name, is_month
+from streamsmooth.values.dates import COMPACT_CLOCK, MOMENT, is_compact, is_date_name, is_month, spelled_out
 from streamsmooth.values.missing import is_missing
 from streamsmooth.values.text import tidy
 from streamsmooth.values.time_names import (
@@ -30,7 +30,6 @@ class Sample:
     units: list[str]
     columns: list[list[str]]
     kinds: list[Kind]
-    has_header: bool
 
     def first_cells(self, index: int) -> list[str]:
         return [tidy(cell) for cell in self.columns[index][:_CELLS_THAT_SHOW_A_FORM] if not is_missing(cell)]
@@ -92,7 +91,7 @@ def date_and_clock(sample: Sample, index: int) -> tuple[bool, bool]:
     """Whether a column holds dates, and whether times of day."""
     name, cells = sample.names[index], sample.first_cells(index)
     if sample.kinds[index] is Kind.MOMENT:
-        found = [match for cell in cells if (match := MOMENT.fullmatch(MIDNIGHT.sub("", cell)))]
+        found = [match for cell in cells if (match := MOMENT.fullmatch(MIDNIGHT.sub("", spelled_out(cell))))]
         return not found or any(match["date"] for match in found), not found or any(
             match["hour"] for match in found
         )

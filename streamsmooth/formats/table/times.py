@@ -11,6 +11,7 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.numbers import NumberColumn
 from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.formats.table.packed_clock import PackedClock
 from streamsmooth.formats.table.rows import Cells
 from streamsmooth.formats.table.tally import Tally, log
 from streamsmooth.formats.table.time_parts import Part, Parts, floats, written_times
@@ -74,11 +75,14 @@ class NumericTime:
             filter(None, map(time_unit_in, (numbers.unit, numbers.name, unit_below))), None
         )
         self._started = False
+        self._clock: PackedClock | None = None
 
     def convert(self, cells: Cells, tally: Tally) -> NDArray[np.float64]:
         values = self.numbers.convert(cells, Tally())
         if not self._started and not np.isnan(values).all():
             self._start(values[~np.isnan(values)])
+        if self._clock is not None:
+            values = self._clock.seconds(values)
         return _with_fraction(from_number(values, self._unit or "s"), cells, self._parts, self._names)
 
     def _start(self, values: NDArray[np.float64]) -> None:
@@ -90,6 +94,10 @@ class NumericTime:
                 log.warning("the unit of %s is not known, so it counts as seconds", quoted(self.name))
             self._unit = unit_by_size(float(np.median(values)))
         self.style = epoch_style(0, self._unit)
+        if is_guess and self._unit == "s":
+            self._clock = PackedClock(self.name, values)
+            if self._clock.in_use:
+                return
         say_unit(f"column {quoted(self.name)}", self._unit, values, is_guess=is_guess)
 
     def _refuse_spreadsheet_dates(self, values: NDArray[np.float64]) -> None:
