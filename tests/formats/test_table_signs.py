@@ -153,3 +153,14 @@ def test_compressed_padding_is_refused(tmp_path, padding):
     path.write_bytes(gzip.compress(b"time,v\n0,1\n") + gzip.compress(padding * 10**6) * 10_000)
     with pytest.raises(UserError, match="empty lines or NUL bytes"):
         read_table(path)
+
+
+def test_names_with_a_number_among_them_win_over_their_units(read):
+    head = "Results\n,Peak,Modulus\n1,500.1,200.2\n\n1,Time,Force\n,(s),(kN)"
+    block = read(head, [f",{i / 2},{i}.5" for i in range(9)])
+    assert (list(block.values), block.units, block.time[1]) == (["Force"], {"Force": "kN"}, 0.5)
+
+
+def test_the_title_of_the_next_table_is_no_row(read):
+    rows = ["1,5", "2,6", "3,7", "", "Markers", "100", "n,x,y", "1,2,3"]
+    assert read("n,force", rows, header_line=1).values["n"].tolist() == [1, 2, 3]

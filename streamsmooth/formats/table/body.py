@@ -82,10 +82,11 @@ class Body:
         flat: list[str] = []
         numbers: list[int] = []
         empty_rows, with_values, last_number = 0, 0, lines.first_number + len(lines.texts) - 1
+        may_be_title = False  # lone cells below an empty row
         for number, line in enumerate(lines.texts, lines.first_number):
             row = self._layout.dialect.split(line)
             if is_empty(row, line):
-                empty_rows += 1
+                empty_rows, may_be_title = empty_rows + 1, True
                 self._boundaries.skip()
                 continue
             if empty_rows and flat and not self._roles.time:  # with no time, a gap shifts all that follows
@@ -105,7 +106,8 @@ class Body:
             else:
                 flat += row if len(row) == width else (row + [""] * width)[:width]
                 numbers.append(number)
-                with_values = len(numbers) if self._boundaries.last_row is row else with_values
+                if self._boundaries.last_row is row and not (may_be_title and len(filled_cells(row)) == 1):
+                    with_values, may_be_title = len(numbers), False
         self._rows += with_values
         if self._next_table is not None:
             self._leave_out(self._next_table, lines.texts[number - lines.first_number :], tally)
