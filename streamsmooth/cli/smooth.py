@@ -21,6 +21,7 @@ from streamsmooth.connectors.files.sink import check_output, write_results
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
+from streamsmooth.pipeline.blueprint import warn_of_idle_rate
 from streamsmooth.pipeline.field_options import judging_names
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.publishing.presentation import Column
@@ -108,9 +109,9 @@ def command(
     if "rate_per" in rules.by_field and not (recording.time_name or recording.dt):
         raise UserError("--rate-per needs times: name their column with --time, or give --dt")
     fields = dict.fromkeys(series.field for series in all_series)
-    column_rules = ColumnRules(
-        rules, fields, tuple(f"_d{order}" if order else "" for order in orders), chosen
-    )
+    suffixes = tuple(f"_d{order}" if order else "" for order in orders)
+    warn_of_idle_rate(rules, suffixes, "add --deriv 1 or --deriv 0,1")
+    column_rules = ColumnRules(rules, fields, suffixes, chosen)
     needed = sorted({*orders, 0}) if plot else orders
     smoothed = []
     for series, signed in _conditioned(all_series, column_rules):

@@ -61,10 +61,8 @@ class Blueprint:
         self.wait = (
             None if self.filter is None or waits_for_samples(self.filter) else float(self.filter.delay)
         )
-        if "rate_per" in rules.by_field and self.detector is None and not _has_rate(self.suffixes):
-            logger.warning(
-                "rate_per has no effect, since the filter gives no rate: add deriv=1 or deriv=(0, 1)"
-            )
+        if self.detector is None:
+            warn_of_idle_rate(rules, self.suffixes, "add deriv=1 or deriv=(0, 1)")
 
     def channel(self, name: str) -> Channel:
         return Channel(
@@ -101,8 +99,9 @@ def chain_of(filters: Filters, dt: float | None) -> Filter | None:
     return stages[0] if len(stages) == 1 else Chain(*stages)
 
 
-def _has_rate(suffixes: Sequence[str]) -> bool:
-    return any(suffix.startswith("_d") for suffix in suffixes)
+def warn_of_idle_rate(rules: Rules, suffixes: Sequence[str], remedy: str) -> None:
+    if "rate_per" in rules.by_field and not any(suffix.startswith("_d") for suffix in suffixes):
+        logger.warning("rate_per has no effect, since the filter gives no rate: %s", remedy)
 
 
 def _spacing(chain: Filter | None, dt: float | None, live: bool) -> float | None:

@@ -41,8 +41,8 @@ class Fields(dict[str, Field]):
 
     def meet(self, names: Collection[str]) -> None:
         """Learn of fields that came together, so that an option's name is weighed against them all."""
-        if self._rules.by_field and (new := [name for name in names if name not in self]):
-            if guesses := self.names.meet(new):
+        if self._rules.by_field and any(name not in self for name in names):
+            if guesses := self.names.meet(names):
                 for field in self.values():
                     field.look_up(self.names, self._suffixes)
             for sentence in guesses:

@@ -12,6 +12,7 @@ from streamsmooth.values.text import listed, quoted
 
 _OF_OUTPUTS = ("rate_per", "decimals", "unit", "rename")  # these can name one output, such as temp_d1
 _OF_ONE_FIELD = ("rename", "weights")  # "power" must not take "power factor" along with power
+_OF_ONE_QUANTITY = ("scale", "offset", "require", "unit")  # nor these, once the two have come together
 _RULES = tuple(member.name for member in members(FieldRules))
 _FIELDS_SHOWN = 20
 
@@ -35,6 +36,7 @@ class FieldNames:
         self._open -= {asked for asked in self._open if asked[0] == ALL_FIELDS}
         self._guesses: dict[Asked, str] = {}
         self._rivals: dict[Asked, list[str]] = {}
+        self._narrowed: frozenset[str] = frozenset()  # the names that first words are not enough for
         self._shown: dict[str, None] = {}
         self._chosen: tuple[
             str, ...
@@ -42,12 +44,13 @@ class FieldNames:
 
     def _read(self, option: str, name: str, suffixes: tuple[str, ...]) -> Iterator[Meaning]:
         sure = Match.PATH_END if option in _OF_ONE_FIELD else Match.FIRST_WORDS
-        ends = [suffix for suffix in suffixes if suffix and option in _OF_OUTPUTS and name.endswith(suffix)]
-        for suffix in (None, *ends):
-            field = name.removesuffix(suffix or "")
+        ends = [suffix for suffix in suffixes if suffix and option in _OF_OUTPUTS]
+        for field, suffix in _cuts(name, ends):
             yield (field, sure), suffix
             if field in self.old_names:
                 yield (self.old_names[field], Match.PATH_END), suffix
+        for old, suffix in _cuts(self.old_names.get(name, ""), ends)[1:]:  # the new name of one output
+            yield (self.old_names.get(old, old), Match.PATH_END), suffix
 
     def is_set(self, option: str) -> bool:
         return option in self._tables
@@ -57,7 +60,8 @@ class FieldNames:
 
     def meet(self, fields: Iterable[str]) -> list[str]:
         """Learn of these fields. Returns, as sentences, the guesses that were made or withdrawn."""
-        fields, said = list(fields), []
+        fields = list(fields)
+        said = self._narrow(fields)
         if len(self._shown) < _FIELDS_SHOWN:
             self._shown |= dict.fromkeys(fields)
         for asked in sorted(self._open):
@@ -77,6 +81,17 @@ class FieldNames:
             elif fits:
                 self._rivals[asked] = list(fits)
         return list(dict.fromkeys(said))
+
+    def _narrow(self, fields: list[str]) -> list[str]:
+        said = []
+        for name in sorted({name for option in _OF_ONE_QUANTITY for name in self._tables.get(option, ())}):
+            fits = {field: match(name, field) for field in fields}
+            others = [field for field, fit in fits.items() if fit == Match.FIRST_WORDS]
+            if others and name not in self._narrowed and max(fits.values()) > Match.FIRST_WORDS:
+                self._narrowed |= {name}
+                options = [option for option in _OF_ONE_QUANTITY if name in self._tables.get(option, ())]
+                said.append(f"in {' and '.join(options)}, {quoted(name)} does not mean {listed(others)}")
+        return said
 
     def copy(self) -> "FieldNames":
         twin = copy.copy(self)
@@ -107,6 +122,8 @@ class FieldNames:
         """
         ranked = []
         for name, values in self._tables.get(option, {}).items():
+            if option in _OF_ONE_QUANTITY and name in self._narrowed:
+                values = [] if match(name, field) == Match.FIRST_WORDS else values
             fits = [self._fit(asked, field) for asked, end in self._meanings[option, name] if end == suffix]
             if (fit := max(fits, default=-1)) >= by_name:
                 ranked.append(((fit, len(name)), values))
@@ -135,3 +152,8 @@ class FieldNames:
             if option in self._tables and (values := self.values(option, field, by_name=by_name)):
                 chosen[option] = tuple(values) if option == "invalid" else values[-1]
         return FieldRules(**chosen)
+
+
+def _cuts(name: str, suffixes: list[str]) -> list[tuple[str, str | None]]:
+    """The name as that of a field, and then as that of a field and one of its outputs."""
+    return [(name, None), *((name.removesuffix(end), end) for end in suffixes if name.endswith(end))]

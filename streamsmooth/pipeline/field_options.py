@@ -184,6 +184,10 @@ def _refuse_contradictions(found: dict[str, Table]) -> None:
         raise UserError(f"rename gives the name {twice!r} to two outputs")
     if "max_interval" in found and "deadband" not in found:
         raise UserError("max_interval only has a meaning with a deadband; for timed outputs set heartbeat")
+    for name, ((low, high), *_) in found.get("require", {}).items():
+        valid = found.get("valid_range", {}).get(name, [UNBOUNDED])[-1]
+        if low > valid[1] or high < valid[0]:
+            raise UserError(f"require and valid_range do not overlap for {name!r}, so no reading could pass")
     weights, scales = found.get("weights", {}), found.get("scale", {})
     if len(weights) > 1 or ALL_FIELDS in weights:
         raise UserError("weights takes the name of one field")

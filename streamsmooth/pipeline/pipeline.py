@@ -9,6 +9,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from streamsmooth.errors import UserError
 from streamsmooth.pipeline import blocks, state
 from streamsmooth.pipeline.blueprint import Blueprint, Filters
 from streamsmooth.pipeline.options import PipelineOptions
@@ -88,7 +89,10 @@ class Pipeline:
 
     def _filter_only(self, fields: Iterable[str]) -> None:
         """These fields were chosen, so one that is read besides for `require` is not to be published."""
-        self._blueprint.fields.names.choose(fields)
+        chosen, names = list(fields), self._blueprint.fields.names
+        if chosen and all(names.values("weights", name) for name in chosen):
+            raise UserError("the chosen field holds the weights, which are not filtered: choose another")
+        names.choose(chosen)
 
     def compile(self) -> None:
         """Compile the kernels now, so that the first reading does not wait for them."""

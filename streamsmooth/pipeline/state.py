@@ -118,9 +118,11 @@ def load(data: bytes, blueprint: Blueprint) -> Sensor:
         blueprint.fields.meet([each.name for each in saved.channels])
     by_name = {each.name: _load_channel(each, saved.heard, blueprint) for each in saved.channels}
     counters = saved.counters
+    if "rename" in blueprint.rules.by_field and _drop_clashing(by_name):
+        counters = None
     if counters is None and blueprint.counts_up:
-        counted = (each for each in saved.channels if by_name[each.name].field.rules.counter)
-        counters = Counters({each.name: Counter(each.unwrapped) for each in counted})
+        counted = (channel for channel in by_name.values() if channel.field.rules.counter)
+        counters = Counters({each.field.name: Counter(each.unwrapped) for each in counted})
     outlet = Outlet(blueprint, by_name, saved.key, saved.topic, _style(*saved.style), saved.units, saved.grid)
     return Sensor(
         blueprint,
@@ -131,6 +133,17 @@ def load(data: bytes, blueprint: Blueprint) -> Sensor:
         saved.beats,
         saved.seen,
     )
+
+
+def _drop_clashing(channels: dict[str, Channel]) -> bool:
+    """`rename` may have changed, so that one field would be published as another. Returns whether it has."""
+    count, taken = len(channels), set[str]()
+    for name, channel in list(channels.items()):
+        if taken.isdisjoint(channel.field.presentation.names):
+            taken.update(channel.field.presentation.names)
+        else:
+            del channels[name]  # its next reading is refused, with the reason
+    return len(channels) < count
 
 
 def _load_channel(saved: _SavedChannel, sensor_heard: float, blueprint: Blueprint) -> Channel:

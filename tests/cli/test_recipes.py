@@ -81,6 +81,20 @@ def test_a_bad_fix_does_not_move_the_position(rows, command, flags, names):
     assert ([float(row["lat"]) for row in found], list(found[0])) == ([50] * 5, names)
 
 
+@pytest.mark.parametrize(
+    ("arguments", "status", "said"),
+    [
+        ("run --filter moving(3) --field q --weights q", 2, "holds the weights"),
+        ("smooth --span 3 --rate-per h", 0, "add --deriv 1"),
+    ],
+)
+def test_an_option_that_cannot_work_is_reported(tmp_path, capsys, arguments, status, said):
+    (tmp_path / "gps.csv").write_text("\n".join(FIXES) + "\n")
+    with pytest.raises(SystemExit) as exit:
+        main([*arguments.split(), str(tmp_path / "gps.csv")])
+    assert (exit.value.code, said in capsys.readouterr().err) == (status, True)
+
+
 def test_smooth_calibrates_and_presents(rows, tmp_path):
     lines = ["time,raw", *(f"{60 * n},{100 + n}" for n in range(9))]
     flags = "--method sgolay --deriv 0,1 --scale 0.5 --offset -50 --rate-per h --decimals 2 --rename raw=temp"

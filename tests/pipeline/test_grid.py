@@ -38,6 +38,14 @@ def test_a_mean_is_of_its_whole_window(spec, at_60):
     assert column(run(Pipeline(spec, every=60), RAMP))[0] == at_60
 
 
+@pytest.mark.parametrize(
+    ("window", "means"), [(1, [10, 20, 20]), (3, [10, 15, 17.5]), ('"100s"', [10, 15, 20])]
+)
+def test_a_value_that_stands_counts_up_to_the_instant(window, means):
+    pipeline = Pipeline(f'moving({window}, weighting="time")', every=100)
+    assert column(run(pipeline, [(0, 10), (50, 20), (250, 0)])) == means
+
+
 def test_readings_at_the_instant_count_and_the_first_and_last_are_given():
     outputs = run(Pipeline("moving(1)", every=60), [(0, 1), (60, 2), (60, 3), (61, 4), (120, 5)])
     assert (times(outputs), column(outputs)) == ([0, 60, 120], [1, 3, 5])

@@ -70,6 +70,30 @@ def test_rename_takes_one_field_and_its_new_name_serves_in_options():
     assert last(pipeline, {"power": 1.2, "power factor": 0.9}) == {"p": 2, "power factor": 0.9}
 
 
+@pytest.mark.parametrize("rename", ["ENERGY.Total_d1=power", ("Total=energy", "energy_d1=power")], ids=str)
+def test_the_new_name_of_one_output_serves_in_options(rename, caplog):
+    pipeline = Pipeline(LINE, rename=rename, rate_per="power=h", decimals="power=1", unit="power=kW")
+    output = run(pipeline, enumerate([{"ENERGY.Total": 0}, {"ENERGY.Total": 0.00101}]))[-1]
+    assert list(output.values.values()) == [pytest.approx(0.00101), 3.6]
+    assert (output.units, caplog.text) == ({"power": "kW"}, "")
+
+
+@pytest.mark.parametrize("first", [{}, {"power": 1}, {"power factor": 1}], ids=str)
+def test_what_is_given_for_a_quantity_spares_a_neighbour_that_begins_with_its_name(first):
+    pipeline = Pipeline("moving(1)", scale="power=2", offset="power=1", unit="power=W", require="power=5:")
+    output = run(pipeline, enumerate([first, {"power": 10, "power factor": 0.5}]))[-1]
+    assert (output.values, output.units) == ({"power": 21, "power factor": 0.5}, {"power": "W"})
+    assert last(Pipeline("moving(1)", scale="acc=2"), {"acc x": 1, "acc y": 2}) == {"acc x": 2, "acc y": 4}
+
+
+def test_a_rename_after_a_restart_cannot_overwrite_another_field(caplog):
+    before, after = Pipeline("moving(2)", counter="*"), Pipeline("moving(2)", counter="*", rename="a=b")
+    feed(before, [(0, {"a": 1, "b": 100})])
+    after.load("", before.take_changes()[""])
+    assert column(feed(after, [(1, {"a": 3, "b": 102})]), "b") == [2]
+    assert "'b' is left out" in caplog.text
+
+
 def test_a_new_name_cannot_overwrite_another_field(caplog):
     assert last(Pipeline("moving(1)", rename="a=b"), {"b": 1, "a": 2}) == {"b": 1}
     assert "'a' is left out" in caplog.text
@@ -187,6 +211,7 @@ def test_presentation_keeps_the_state_and_calibration_does_not():
         ({"rename": ("a=c", "b=c")}, "to two outputs"),
         ({"require": "acc"}, "LOW:HIGH"),
         ({"weights": "*"}, "one field"),
+        ({"require": "q=5:9", "valid_range": "q=0:1"}, "do not overlap"),
         ({"every": 0}, "every must be a positive duration"),
         ({"every": 60, "interval": 10}, "set only one"),
         ({"every": 60, "deadband": 1}, "set only one"),

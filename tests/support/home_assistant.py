@@ -22,8 +22,9 @@ class HomeAssistant:
         """Returns once it has sent its birth message."""
         arguments = [_PYTHON, _CORE, self._folder, str(self._broker.port), str(free_port())]
         with open(self._folder / "log", "wb") as log:
-            self.process = subprocess.Popen(arguments, stdout=log, stderr=log)
-        wait_until(self._is_born, self.log)
+            cached = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # or each start compiles all its modules
+            self.process = subprocess.Popen(arguments, stdout=log, stderr=log, env=cached)
+        wait_until(self._is_born, self.log, timeout=280)
 
     def _is_born(self):
         assert self.process.poll() is None, self.log()

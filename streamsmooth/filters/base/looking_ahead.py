@@ -23,6 +23,8 @@ def estimates_at(made: Filter, time: float) -> tuple[float, ...] | None:
     """
     last = _stages(made)[-1]  # with no new sample, the stages before it have nothing to pass on
     counted = isinstance(last, WindowedFilter) and isinstance(last.window, int)
+    if getattr(last, "weighting", None) == "time" and getattr(last, "window", 1) != 1:
+        counted = False  # the newest value has stood until now; a window's last sample only marks its end
     if counted and not getattr(last, "_tracker", None):  # a missing sample would push a real one out
         if not (isinstance(last, PolynomialFilter) and last.degree and last._samples):
             return None
