@@ -16,7 +16,7 @@ from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import in_seconds
 from streamsmooth.values.numbers import as_number
 from streamsmooth.values.text import quoted, tidy
-from streamsmooth.values.times import epoch_style, from_datetime, from_number
+from streamsmooth.values.times import epoch_style, from_datetime, from_number, usual_epoch
 
 logger = logging.getLogger("streamsmooth")
 
@@ -67,6 +67,8 @@ class TimeReader:
 
     def read(self, value: object, unit: str | None = None, name: str = "") -> Time:
         """A number in `unit`, text, or a date, from the field `name`. ValueError if it is none of these."""
+        if (type(value) is int or type(value) is float) and unit is None and (time := usual_epoch(value)):
+            return time
         try:
             if time := self._read(value, unit, name):
                 return time

@@ -49,6 +49,15 @@ def epoch_style(number: float, unit: str | None = None) -> TimeStyle:
     return _STYLES[unit or unit_by_size(number)]
 
 
+def usual_epoch(number: float) -> tuple[float, TimeStyle] | None:
+    """A quick way for seconds or milliseconds of our day, which cannot be dates such as 1999123100."""
+    if 1e9 <= number < 19e8:
+        return float(number), _STYLES["s"]
+    if 1e12 <= number < 19e12:
+        return number / 1000, _STYLES["ms"]
+    return None
+
+
 def unit_of_style(style: TimeStyle) -> str:
     """What a numeric time counts."""
     return next((unit for unit, rate in PER_SECOND.items() if rate == style.per_second), "s")

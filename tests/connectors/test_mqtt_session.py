@@ -186,6 +186,16 @@ def test_by_default_too_no_message_blocks_the_others(order, retain):
     assert all(f"publication to {topic} " in str(sender.warnings) for topic in order if topic.isupper())
 
 
+def test_denied_announcements_do_not_each_cost_connections():
+    sender = Sender(lambda packet: packet.topic.startswith("ha/"))
+    announcements = [Publication(f"ha/{n}/config", b"{}", retain=True, is_output=False) for n in range(1000)]
+    assert sender.deliver(*announcements, Publication("status", b"1", is_output=False), *messages("a")) == [
+        "status",
+        "a",
+    ]
+    assert sender.connections < 20
+
+
 def test_with_no_other_output_waiting_the_broker_is_tried_with_a_copy():
     sender = Sender(lambda packet: len(packet.payload) > 1000)
     sender.deliver(Publication("a", b"1"), Publication("a", b"2"), Publication("a", bytes(3000)))

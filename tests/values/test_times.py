@@ -68,3 +68,9 @@ def test_what_is_no_time(value):
 def test_unknown_zones(name):
     with pytest.raises(UserError, match="Europe/Berlin"):
         time_zone(name)
+
+
+@pytest.mark.parametrize("edge", [10**9, 19 * 10**8, 1999123112, 10**12, 19991231120030])
+def test_a_number_is_the_same_time_as_its_digits_are(edge):
+    for number in (edge - 1, edge, edge + 1, edge + 0.0):
+        assert parse_time(number) == parse_time(str(number))

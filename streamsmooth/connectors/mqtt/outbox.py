@@ -41,6 +41,10 @@ class _Ban(NamedTuple):
     proven: bool  # that the broker takes other outputs
 
 
+def _branch(topic: str) -> str:
+    return topic.partition("/")[0] + "/#"
+
+
 class Outbox:
     """`warn(kind, message)` tells the user. `failure` is the refusal of an output that must not be lost."""
 
@@ -180,10 +184,16 @@ class Outbox:
         elif code != TOO_LARGE:
             size -= _SIZE_JITTER
         self._banned[topic] = _Ban(size, self._clock() + _BAN, why, proven)
+        if not publication.is_output:  # a thousand announcements must not cost connections one by one
+            self._strikes[branch := _branch(topic)] += 1
+            if self._strikes[branch] >= _STRIKES:
+                self._banned[branch] = self._banned[topic]
 
     def _is_banned(self, publication: Publication) -> bool:
         """If it is like a message that was refused, shorten it, set it aside or drop it."""
         ban = self._banned.get(publication.topic)
+        if not publication.is_output and (ban is None or self._clock() > ban.until):
+            ban = self._banned.get(_branch(publication.topic))
         if ban is None or len(publication.payload) < ban.size or self._clock() > ban.until:
             return False
         if publication.shorten and ban.size and (payload := publication.shorten(ban.size - 1)):

@@ -12,6 +12,7 @@ PUBACK, PUBREC, PUBCOMP = 0x4002, 0x5002, 0x7002  # with the length of a packet 
 MAX_PACKET = 268_435_460  # the most that a packet's header can express
 _QOS = mqtt5.QoS.AT_MOST_ONCE, mqtt5.QoS.AT_LEAST_ONCE
 _PAIR = struct.Struct(">HH")
+_SHORT_HEAD = struct.Struct(">BBH")
 
 
 class Will(NamedTuple):
@@ -95,9 +96,15 @@ class Version3:
 
     @staticmethod
     def publish(topic: str, payload: bytes, packet_id: int, retain: bool) -> bytes:
-        if packet_id:
-            return _packet(0x32 | retain, _counted(topic.encode()) + packet_id.to_bytes(2) + payload)
-        return _packet(0x30 | retain, _counted(topic.encode()) + payload)
+        name = topic.encode()
+        if not packet_id:
+            return _packet(0x30 | retain, _counted(name) + payload)
+        size = len(name) + len(payload) + 4
+        if size < 128:  # its length takes one byte
+            return b"".join(
+                (_SHORT_HEAD.pack(0x32 | retain, size, len(name)), name, packet_id.to_bytes(2), payload)
+            )
+        return _packet(0x32 | retain, _counted(name) + packet_id.to_bytes(2) + payload)
 
     @staticmethod
     def subscribe(packet_id: int, topic: str, qos: int) -> bytes:

@@ -12,7 +12,7 @@ from streamsmooth.connectors.mqtt.announcer import Announcer
 from streamsmooth.connectors.mqtt.options import MqttOptions, idle_tls_flags, parse_url
 from streamsmooth.connectors.mqtt.publisher import Publisher
 from streamsmooth.connectors.mqtt.reports import ReportOptions, reporter
-from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT, each_output
+from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT, each_output, encode_json
 from streamsmooth.formats.output.messages import MessageEncoder
 from streamsmooth.formats.topics import any_of
 from streamsmooth.records import Result
@@ -111,9 +111,13 @@ class MqttSink(Sink):
 
     async def write(self, results: Sequence[Result]) -> None:
         publisher, retain = self.publisher, self.publisher.broker.options.retain
+        is_plain, fill = self._encoder.is_plain, self._encoder.template.fill
         for output in each_output(results):
-            for topic, payload, must_retain, is_output in self._encoder.encode(output):
-                publisher.submit(topic, payload, retain or must_retain, is_output=is_output)
+            if is_plain:
+                publisher.submit(fill(output.topic, output.key), encode_json(output), retain)
+            else:
+                for topic, payload, must_retain, is_output in self._encoder.encode(output):
+                    publisher.submit(topic, payload, retain or must_retain, is_output=is_output)
             if publisher.full:
                 await publisher.room()
 

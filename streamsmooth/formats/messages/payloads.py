@@ -58,6 +58,8 @@ class PayloadDecoder:
                 limit = f"{len(payload):,} bytes is over the limit of {self.options.max_payload:,}"
                 raise UnusableError("too_large", f"{limit} (raise --max-payload)")
             message = self._parse(payload, topic)
+            if type(message) is dict:
+                return self._object(message, topic, retained)
             return (self._read if self._is_json else self._read_decoded)(message, topic, retained)
         except UnusableError as error:
             if (
@@ -103,7 +105,7 @@ class PayloadDecoder:
         return items
 
     def _read(self, message: Any, topic: str | None, retained: bool) -> list[Input]:
-        if isinstance(message, dict | Mapping):
+        if isinstance(message, Mapping):
             return self._object(message, topic, retained)
         if not is_array(message):
             if as_number(message) is None:

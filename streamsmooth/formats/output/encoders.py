@@ -33,12 +33,10 @@ def each_output(results: Iterable[Result]) -> Iterator[Output]:
 
 def output_dict(output: Output) -> dict[str, Value]:
     """time, key and the values. A value that is itself called time or key gets a trailing underscore."""
-    record: dict[str, Value] = {"time": format_time(output.time, output.time_style)}
-    if output.key is not None:
-        record["key"] = output.key
-    if record.keys().isdisjoint(output.values):
-        return record | output.values
-    return record | {json_name(name, output): value for name, value in output.values.items()}
+    time, values = format_time(output.time, output.time_style), output.values
+    if "time" in values or "key" in values:
+        values = {json_name(name, output): value for name, value in values.items()}
+    return {"time": time, **values} if output.key is None else {"time": time, "key": output.key, **values}
 
 
 def json_name(name: str, output: Output) -> str:

@@ -60,6 +60,8 @@ class MessageEncoder:
         if not measurement:
             raise UserError("the InfluxDB measurement needs a name")
         self._measurement = measurement
+        # If so, each output is one message: `encode_json`, to `template` filled with its topic and key.
+        self.is_plain = self._format == "json" and not self.template.by_field and self.discovery is None
 
     def encode(self, result: Result) -> list[Message]:
         messages: list[Message] = []
