@@ -37,13 +37,14 @@ UNIT_WORDS = {
         "us": "us \N{MICRO SIGN}s \N{GREEK SMALL LETTER MU}s usec \N{GREEK SMALL LETTER MU}sec "
         "micros microsecond microseconds",
         "ms": "ms msec millis millisec millisecond milliseconds",
-        "s": "s sec secs second seconds sek",
+        "s": "s sec secs sek second seconds",
         "min": "min mins minute minutes",
         "h": "h hr hrs hour hours",
         "d": "d day days",
     }.items()
     for word in words.split()
 }
+UNIT_NAMES = {unit: word for word, unit in UNIT_WORDS.items()}  # each unit's last word is its full name
 _PATTERN = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(\w+)\s*")
 _EPOCH, _SECOND = datetime(1970, 1, 1, tzinfo=UTC), np.timedelta64(1, "s")
 

@@ -15,7 +15,7 @@ def _set(words: str) -> frozenset[str]:
 # Without their separators, and the best first: a device's own stamp before a server's.
 _USUAL = (
     *("time", "timestamp", "ts", "datetime", "epoch", "unixtime", "tst", "measuredat", "receivedat"),
-    *("createdat", "lastseen", "lastchanged", "lastupdated", "millis", "micros", "t"),
+    *("createdat", "lastseen", "lastchanged", "lastupdated", "millis", "micros", "sourcetimestamp", "t"),
 )
 _WORDS = _set("t ts time timestamp stamp datetime date epoch unix unixtime elapsed") | _set(
     "zeit zeitstempel uhrzeit datum tiempo tijd"
@@ -53,7 +53,7 @@ def time_name(name: str) -> TimeName:
     """NO for "Rise time", and for the temperatures "T", "t (°C)" and "t1"."""
     name = tidy(name)
     bare, unit = _BRACKETED.sub(" ", name), time_unit_in(name)
-    words = name_words(bare)
+    words = _time_words(bare)
     has_digits = any(map(str.isdigit, bare))
     if words[:1] in (["t"], ["ts"]):
         if has_digits or (unit is None and (bare != name or bare.strip() == "T")):
@@ -82,7 +82,7 @@ def is_axis_name(name: str) -> bool:
 
 def usual_rank(name: str) -> int:
     """Of several names for a time, the one to prefer has the least rank."""
-    words = name_words(_BRACKETED.sub(" ", tidy(name)))
+    words = _time_words(_BRACKETED.sub(" ", tidy(name)))
     if len(words) > 1 and UNIT_WORDS.get(words[-1]) in _FINE_UNITS:
         words.pop()
     joined = "".join(words)
@@ -105,7 +105,7 @@ def temperature_notice(name: str) -> str:
 def time_unit_in(name: str) -> str | None:
     """'ms' for 'Time (ms)', 'time_ms', 'timeMs', 'Time (mS)' and 'millis'; none for 'Time (10 ms)'."""
     for text in (*bracketed(name), name):
-        words = name_words(_SPLIT_PREFIX.sub(lambda unit: unit[1] + "s", _SINCE.sub("", tidy(text))))
+        words = _time_words(_SINCE.sub("", tidy(text)))
         if words and text is not name and _MULTIPLE.match(text):
             return None
         if words and (finer := _FINER_SECONDS.fullmatch(words[-1])):
@@ -131,6 +131,10 @@ def bracketed(name: str) -> list[str]:
 def name_words(name: str) -> list[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(name))
     return re.findall(r"[^\W\d_]+", spaced.casefold())
+
+
+def _time_words(name: str) -> list[str]:
+    return name_words(_SPLIT_PREFIX.sub(r"\1s", name))
 
 
 def _all_about_time(words: list[str]) -> bool:

@@ -32,7 +32,8 @@ _CONTAINERS = _words(
 # In each group the best comes first.
 _NAMES = _words(
     "name tagname tag path metric measurement variable variablename parameter param signal point pointname "
-    "datapoint sensorname channelname displayname key label n alias tagid nodeid address register topic"
+    "datapoint sensorname channelname displayname key label n alias tagid nodeid address register topic "
+    "propertyalias obis"
 )
 _OWNERS = _words(
     "device deviceid devicename sensor sensorid probe meter station machine asset node slave channel ch phase"

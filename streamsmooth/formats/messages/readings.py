@@ -17,6 +17,7 @@ from streamsmooth.formats.messages.paths import UnusableError, is_array, last_na
 from streamsmooth.formats.messages.selection import Selection, Selector
 from streamsmooth.formats.messages.time_fields import TimeFields
 from streamsmooth.formats.messages.times import SensorTimes
+from streamsmooth.formats.messages.turns import Turns
 from streamsmooth.records import MAX_TIME, Block, Input, Record, Unusable
 from streamsmooth.values.missing import is_missing
 from streamsmooth.values.numbers import as_number
@@ -29,6 +30,7 @@ class Readings:
     ) -> None:
         self._options, self._selector, self._times, self._notices = options, selector, times, notices
         self.keys = SensorKeys(options.keys)
+        self._turns = Turns(notices, has_keys=bool(options.keys))
 
     def record(self, flat: Mapping[str, Any], topic: str | None, retained: bool) -> Record:
         """Of a message that has only plain values."""
@@ -38,7 +40,10 @@ class Readings:
             raise self.no_fields(flat)
         key = self._key(flat, selection, topic) if selection.keys else topic
         time, style = self._times.of(flat, selection.time, key)
-        return Record(values, time, key, topic, style, retained)
+        record = Record(values, time, key, topic, style, retained)
+        if self._turns.left:
+            self._turns.see(record, flat)
+        return record
 
     def with_arrays(
         self, flat: Mapping[str, Any], arrays: list[str], topic: str | None, retained: bool
@@ -79,6 +84,8 @@ class Readings:
                 items.append(_unusable(error, part.entry, topic))
         if not items:
             raise self.no_fields({path: None for part in parts for path in part.values})
+        if self._turns.left and whole is None and isinstance(items[0], Record):
+            self._turns.see(items[0], parts[0].values)  # the name may stand beside the list
         _sort_by_time(items)
         if parts[0].time is not None:
             self._look_for_offsets(items)
@@ -117,6 +124,8 @@ class Readings:
         if isinstance(item, Block):
             return self._timed(item, part.stamp, part.time, part.spacing)
         item.time, item.time_style = self._times.of(part.stamp, part.time, item.key)
+        if self._turns.left:
+            self._turns.see(item, flat)
         return item
 
     def _key(self, flat: Mapping[str, Any], selection: Selection, topic: str | None) -> str | None:

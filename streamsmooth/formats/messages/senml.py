@@ -83,8 +83,11 @@ def measurements(pack: list[dict[str, Any]], wanted: Collection[str], memory: Me
 def _habit(name: str, records: list[_Resolved], memory: Memory) -> tuple[int, str | None, bool]:
     """Where the name is split, and the unit and the kind of the series that has the bare name."""
     habit = memory.get(f"senml {name}")
+    units = {record.unit for record in records if record.unit} or {""}
+    if habit is not None and habit[1] == "" and len(units) == 1 and "" not in units:
+        habit = habit[0], units.pop(), habit[2]  # some senders state the unit only now and then
+        memory.note(f"senml {name}", habit)
     if habit is None:
-        units = {record.unit for record in records if record.unit} or {""}
         only_sums = all(record.label == "s" for record in records)
         habit = records[0].base_length, units.pop() if len(units) == 1 else None, only_sums
         memory.note(f"senml {name}", habit)

@@ -21,7 +21,7 @@ from streamsmooth.values.time_names import (
     usual_rank,
 )
 
-_WHOLE_SECONDS = re.compile(r"(?:tv|epoch|time|stamp|timestamp|ts)?(?:sec|secs|second|seconds)")
+_WHOLE_SECONDS = re.compile(r"(?:tv|epoch|time|timein|stamp|timestamp|ts)?(?:sec|secs|second|seconds)")
 TIME_OF_DAY = re.compile(r"\s*(?:\d\d?:\d\d|\d{6}(?:\.\d+)?$)")
 _DATES = ("date", "datum", "day")
 _CALENDAR = (("year",), ("month",), ("day",), ("hour",), ("minute", "min"), ("second", "sec"))
@@ -153,7 +153,7 @@ def _in_parts(path: str, paths: Sequence[str]) -> TimeFields | None:
 
 def _is_bare_fraction(word: str) -> bool:
     """True of nanosec, and not of latency_ms."""
-    return word == "nano" or fraction_unit(word) is not None
+    return word == "nano" or fraction_unit(word.removeprefix("offsetin")) is not None
 
 
 def _with_its_parts(path: str, paths: Sequence[str]) -> TimeFields:

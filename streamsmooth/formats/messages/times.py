@@ -11,6 +11,7 @@ from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.messages.paths import MAX_VALUES, UnusableError, listed_paths
 from streamsmooth.formats.messages.time_fields import TIME_OF_DAY, TimeFields, unit_of_fraction
 from streamsmooth.records import SECONDS, TimeStyle
+from streamsmooth.values.durations import UNIT_NAMES, unit_name
 from streamsmooth.values.numbers import as_number
 from streamsmooth.values.time_names import EPOCH_2001, NO_TIME
 from streamsmooth.values.time_reader import Time, TimeReader
@@ -18,7 +19,6 @@ from streamsmooth.values.times import PER_SECOND, SPREADSHEET, time_zone
 
 _MAX_SENSORS = 200_000  # as many as a pipeline keeps by default; beyond it, all start afresh
 _COMPACT_DATE, _COMPACT_TIME = re.compile(r"^(\d{4})(\d\d)(\d\d)$"), re.compile(r"^(\d\d)(\d\d)(\d\d)")
-_UNIT_NAMES = {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
 _TWO_DIGIT_YEARS = 2000  # a device that sends messages was made in this century
 
 
@@ -96,7 +96,8 @@ class SensorTimes:
             remark = ", which states no zone (see --timezone)"
         elif not (style.iso or fields.unit or self._options.time_unit or as_number(value) is None):
             since = " since 1970" * (seconds >= EPOCH_2001)
-            remark = f", taken as {_UNIT_NAMES[style.per_second]}{since} (--time-unit names another unit)"
+            unit = UNIT_NAMES[unit_name(style.per_second)]
+            remark = f", taken as {unit}{since} (--time-unit names another unit)"
         if remark or self._options.time is None:
             names = ", ".join(repr(path) for path in (fields.path, *fields.others))
             self._notices.say("time", f"time: field{'s' * bool(fields.others)} {names}{remark}")

@@ -30,7 +30,7 @@ _COMPRESSED: dict[bytes, Callable[[Any], Any]] = {
     **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
 }
 _ZIP, _OLD_WORKBOOK, _PARQUET = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1"
-_MAX_BLANK_MEGABYTES = 2
+_MAX_BLANK_MEGABYTES = 1
 _ADDED_BY_THE_SYSTEM = re.compile(r"(?:^|/)(?:__MACOSX/|\.[^/]*$|Thumbs\.db$|desktop\.ini$)|/$")
 
 
@@ -117,7 +117,7 @@ def _with_content(unpacked: Iterator[bytes]) -> Iterator[bytes]:
     """Padding packs a thousandfold and meets no limit on lines, so a small file could take hours."""
     blank = 0
     for chunk in unpacked:
-        blank = 0 if chunk.strip(b"\0\x1a\r\n\t ,;") else blank + len(chunk)
+        blank = 0 if chunk.strip(b"\0\x1a\r\n\t ") else blank + len(chunk)
         if blank > _MAX_BLANK_MEGABYTES * 10**6:
             raise UserError(
                 f"it unpacks to over {_MAX_BLANK_MEGABYTES} MB of empty lines or NUL bytes in a row, "

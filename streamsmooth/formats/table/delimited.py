@@ -1,7 +1,6 @@
 """The rows of a delimited table, once its layout is known, as blocks of numbers."""
 
 import re
-import statistics
 from collections import Counter
 from collections.abc import Iterable
 from operator import itemgetter
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
 from streamsmooth.formats.table.body import Body
-from streamsmooth.formats.table.cells import Kind, kind_of, steps_in
+from streamsmooth.formats.table.cells import Kind, kind_of, numbers_in
 from streamsmooth.formats.table.columns import Roles, holds_lists
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.names import unit_after_comma
@@ -23,15 +22,11 @@ from streamsmooth.formats.table.time_parts import Part
 from streamsmooth.formats.table.times import NumericTime, WrittenTime
 from streamsmooth.records import SECONDS, Block
 from streamsmooth.values.durations import elapsed
+from streamsmooth.values.mixed_sensors import SENSOR_NAME, mixed_sensors_notice, take_turns
 from streamsmooth.values.names import key_level
 from streamsmooth.values.text import listed, quoted
 
-SENSOR_NAME = re.compile(
-    r"(?i)(?:.*[\W_])?(?:sensor|device|entity|station|channel|topic|node|tag|id|key|name"
-    r"|field|measurement|variable|parameter|metric)"
-)
 _ROWS_THAT_SHOW_TURNS = 200
-_LEAP = 5  # in one series, a row is nearer to its neighbour than to the last with the same remark
 _DOTTED_DATE = re.compile(r"\s*\d\d?\.\d\d?\.\d\d")
 
 
@@ -96,20 +91,12 @@ class DelimitedTable:
         return [index for index in possible if SENSOR_NAME.fullmatch(self._layout.names[index])]
 
     def _takes_turns(self, label: int) -> bool:
-        """Whether a field steps far less among the rows of each label than from row to row."""
         rows = self._layout.sample[:_ROWS_THAT_SHOW_TURNS]
-        groups: dict[str, list[list[str]]] = {}
-        for row in rows:
-            groups.setdefault(row[label], []).append(row)
-        if not 1 < len(groups) <= len(rows) / 2:
-            return False
-
-        def step(parts: Iterable[list[list[str]]], field: int) -> float:
-            steps = [abs(step) for part in parts for step in steps_in([row[field] for row in part])]
-            return statistics.median(steps or [0])
-
         fields = [index for index in self._roles.fields if index not in self._roles.counters][:3]
-        return any(step([rows], field) > _LEAP * step(groups.values(), field) for field in fields)
+        return any(
+            take_turns([(row[label], number) for row in rows for number in numbers_in([row[field]])])
+            for field in fields
+        )
 
     def _announce(self) -> None:
         if isinstance(self._time, WrittenTime) and self._options.time is None:
@@ -255,7 +242,7 @@ class DelimitedTable:
             if len(seen) > 1:
                 del self._sensor_columns[index]
                 if len(seen) < len(cells) or index in self._roles.labels:
-                    warn_of_mixed_sensors(self._layout.names[index], sorted(seen))
+                    log.warning("%s", mixed_sensors_notice(self._layout.names[index], sorted(seen)))
 
     def finish(self) -> None:
         """Refuse a table that gave no number at all, and name the columns that gave none."""
@@ -273,13 +260,6 @@ class DelimitedTable:
             )
         if empty:
             log.warning("there is no number in %s", listed(empty))
-
-
-def warn_of_mixed_sensors(name: str, sensors: list[str]) -> None:
-    log.warning(
-        "%s holds several names (%s), but all rows are taken as one sensor. To part them, pass --key %s",
-        *(quoted(name), listed(sensors, 3), quoted(name)),
-    )
 
 
 def _key(parts: tuple[str, ...]) -> str:

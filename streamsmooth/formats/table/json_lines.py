@@ -9,7 +9,6 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.decoders import DEFAULT_DECODER
 from streamsmooth.formats.messages.paths import MAX_VALUES
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
-from streamsmooth.formats.table.delimited import SENSOR_NAME, warn_of_mixed_sensors
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.rows import is_comment
 from streamsmooth.formats.table.text import Lines
@@ -18,8 +17,6 @@ from streamsmooth.records import Block, Input, Record, Unusable
 from streamsmooth.values.durations import elapsed
 from streamsmooth.values.time_names import EPOCH_2001
 from streamsmooth.values.times import unit_of_style
-
-_LINES_THAT_SHOW_SENSORS = 1000
 
 
 class JsonLines:
@@ -33,7 +30,6 @@ class JsonLines:
         self._numeric: set[str] = set()
         self._has_reading = False
         self._first_fault = "there are no rows to read"
-        self._sensors: dict[str, list[str]] | None = None if self._decoder.options.keys else {}
 
     @staticmethod
     def recognises(content: Sequence[str]) -> bool:
@@ -53,8 +49,6 @@ class JsonLines:
             text = line.strip().removesuffix("," if is_json else "")
             if not text or (is_json and (text in ("[", "]") or (text[0] != "{" and is_comment(text)))):
                 continue
-            if self._sensors is not None and number <= _LINES_THAT_SHOW_SENSORS:
-                self._suggest_key(text, self._sensors)
             for item in self._decoder.decode(text.encode(errors="replace")):
                 items.append(self._checked(item, number))
         if not was_timed and self._timed:
@@ -100,22 +94,6 @@ class JsonLines:
         if not self._has_reading and not self._first_fault.startswith("no line"):
             self._first_fault = f"no line could be used; {item.detail}"
         return item
-
-    def _suggest_key(self, text: str, sensors: dict[str, list[str]]) -> None:
-        """Names that take turns, unlike the ids of messages, which never come again."""
-        try:
-            message = msgspec.json.decode(text, type=dict[str, object])
-        except (msgspec.MsgspecError, RecursionError, UnicodeError):
-            return
-        for name, value in message.items():
-            if isinstance(value, str | int) and SENSOR_NAME.fullmatch(name):
-                seen = sensors.setdefault(name, [])
-                if str(value) not in seen:
-                    seen.append(str(value))
-                elif len(seen) > 1:
-                    warn_of_mixed_sensors(name, seen)
-                    self._sensors = None
-                    return
 
     def finish(self) -> None:
         if not self._has_reading:

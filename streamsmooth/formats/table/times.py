@@ -23,7 +23,7 @@ from streamsmooth.values.dates import (
     DateOrder,
     order_shown,
 )
-from streamsmooth.values.durations import UNIT_WORDS
+from streamsmooth.values.durations import UNIT_NAMES, UNIT_WORDS
 from streamsmooth.values.text import quoted
 from streamsmooth.values.time_names import (
     EPOCH_2001,
@@ -45,16 +45,6 @@ from streamsmooth.values.times import (
 
 _SPREADSHEET_2000_TO_2050 = (36526, 54789)
 _STEP_OF_A_FINER_UNIT = 100  # a logger this slow would keep to whole minutes
-_UNIT_NAMES = {
-    "ns": "nanoseconds",
-    "us": "microseconds",
-    "ms": "milliseconds",
-    "s": "seconds",
-    "min": "minutes",
-    "h": "hours",
-    "d": "days",
-    SPREADSHEET: "a spreadsheet's days",
-}
 _ZONE_IN_NAME = re.compile(r"(?<![a-z])(?:GMT|UTC)(?: ?([-+]\d\d?(?::?\d\d)?)|(?![a-z]|.?\d))", re.IGNORECASE)
 
 
@@ -202,7 +192,8 @@ def _with_fraction(seconds: Floats, cells: Cells, parts: Parts, names: Sequence[
 def say_unit(name: str, unit: str, first: Floats, *, is_guess: bool) -> None:
     """Nothing in a bare number shows its unit, and a rate is wrong by a factor if the guess is."""
     is_epoch = len(first) > 0 and EPOCH_2001 <= abs(first[0]) / PER_SECOND.get(unit, 1) < EPOCH_2096
-    taken = f"time: {name}, in {_UNIT_NAMES[UNIT_WORDS.get(unit, unit)]}{' since 1970' * bool(is_epoch)}"
+    spelled = "a spreadsheet's days" if unit == SPREADSHEET else UNIT_NAMES[UNIT_WORDS[unit]]
+    taken = f"time: {name}, in {spelled}{' since 1970' * bool(is_epoch)}"
     step = float(np.median(np.abs(np.diff(first)))) if len(first) > 1 else 0.0
     if is_guess and unit == "s" and not is_epoch and step >= _STEP_OF_A_FINER_UNIT and step % 60:
         log.warning(
