@@ -27,6 +27,7 @@ class SmoothingSpline(CompiledFilter):
     whatever the sampling rate. With neither, p is 1 / (1 + dt^3 / 9), which smooths lightly.
 
     Where missing samples would have it amplify the noise over five times, it gives its last value instead.
+    Samples that span a sliver of its bandwidth give no derivative.
     There is no window: memory and the cost of a step are O(delay). The spline is straight at its
     newest end, so the second derivative is 0 at delay 0 and needs a delay of about three bandwidths.
 
@@ -76,12 +77,12 @@ class SmoothingSpline(CompiledFilter):
             plan[stream.NOISE], plan[stream.AGILITY] = 1.0, 9 / min(max(self.dt, 1e-30), 1e30) ** 3
         plan[stream.DELAY], plan[stream.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
         plan[stream.ORDERS :][: len(self._orders)] = self._orders
-        self._start(plan, np.zeros(STATE_HEADER + (self.delay + 1) * stream.ENTRY_SIZE))
+        self._start(plan, np.zeros(stream.RING + (self.delay + 1) * stream.ENTRY_SIZE))
 
     def _ring(self) -> tuple[Floats, list[int]]:
         """A view (channels, delay + 1, entry) of the ring, and the slots in use, oldest first."""
         count, size = int(self._state.item(COUNT)), self.delay + 1
-        ring = self._state[:, STATE_HEADER:].reshape(-1, size, stream.ENTRY_SIZE)
+        ring = self._state[:, stream.RING :].reshape(-1, size, stream.ENTRY_SIZE)
         return ring, [n % size for n in range(max(count - size, 0), count)]
 
     def _pending(self) -> tuple[Floats, Floats]:
@@ -94,13 +95,17 @@ class SmoothingSpline(CompiledFilter):
 
     def _save_memory(self) -> Floats:
         ring, slots = self._ring()
-        return ring[:, slots]
+        return np.concatenate((ring[:, slots], self._state[:, STATE_HEADER : stream.RING]), axis=None)
 
     def _load_memory(self, saved: Floats) -> None:
         ring, slots = self._ring()
         entries = np.zeros((len(ring), len(slots), stream.ENTRY_SIZE))
-        # Stored entries may end after the tick. Their samples then count as present, and free of noise.
-        width = stream.ENTRY_SIZE if saved.size == entries.size else stream.ENTRY_TICK + 1
+        overall, width = self._state[:, STATE_HEADER : stream.RING], stream.ENTRY_SIZE
+        if saved.size == entries.size + overall.size:
+            saved, overall[:] = saved[: entries.size], saved[entries.size :].reshape(overall.shape)
+            snapshots.require(np.isfinite(overall[:, :-1]).all() and (overall[:, 1:] >= 0).all())
+        else:  # entries that end after the tick, whose samples count as present, and free of noise
+            width = stream.ENTRY_TICK + 1
         snapshots.require(saved.size == len(ring) * len(slots) * width)
         entries[..., stream.WEIGHT] = 1.0
         entries[..., :width] = saved.reshape(len(ring), len(slots), width)

@@ -195,6 +195,36 @@ def test_r4_a_sliver_of_a_duration_window_gives_no_rate(spec):
     assert np.isnan(rates[ready]).all()
 
 
+@pytest.mark.parametrize("setting", [{}, {"p": 0.5}, {"bandwidth": "10s"}, {"bandwidth": "30min"}], ids=str)
+@pytest.mark.parametrize("delay", [0, 1, 12])
+def test_nor_does_a_sliver_of_a_spline(setting, delay):
+    hours = np.repeat(np.arange(6), 2)
+    xs, t = 50 - 0.2 * (hours + [0, 1] * 6), 3600 * hours + [0, 0.02] * 6
+    outputs = whole(ss.SmoothingSpline(**setting, delay=delay, deriv=(0, 1)), xs, t)
+    assert_array_equal(outputs[:, 0], whole(ss.SmoothingSpline(**setting, delay=delay), xs, t)[:, 0])
+    rates = outputs[2:, 1]  # the first two could be the start of a quick stream
+    if setting.get("bandwidth") == "30min":
+        assert not (np.abs(outputs[:2, 1]) > 0.001).any()
+        assert_allclose(rates[4:], -0.2 / 3600, rtol=0.6)
+    assert not (np.abs(rates) > (0.001 if "bandwidth" in setting else 3.5)).any()
+
+
+@pytest.mark.parametrize("delay", [0, 3])
+@pytest.mark.parametrize("weight", [1, 1e4])
+def test_the_spline_gives_a_rate_up_to_the_noise_of_two_samples_a_sliver_apart(delay, weight):
+    import csaps as peer
+
+    rng, p = np.random.default_rng(0), 1 / (1 + 1000 * weight)  # the time scale is 10 s, so a sliver is 2 s
+    t = np.cumsum([0, 50, *rng.choice([0.1, 0.3, 1, 4, 30_000], 40)])
+    y, weights, given = rng.normal(size=42), np.full(42, weight), []
+    rates = ss.SmoothingSpline(p, delay=delay, deriv=1).process(y, t, weights)
+    for n in range(delay + 2, 43):
+        taps = peer.CubicSmoothingSpline(t[:n], np.eye(n), weights[:n], p)(t[n - 1 - delay], 1)
+        given.append(np.linalg.norm(taps) <= np.sqrt(2) / 2)
+        assert_allclose(rates[n - 1], taps @ y[:n] if given[-1] else NAN, atol=1e-5)
+    assert 0.3 < np.mean(given) < 1
+
+
 @pytest.mark.parametrize("count", [2, 500])
 def test_the_rate_returns_once_the_samples_span_enough(count):
     for span, expected in ((89, NAN), (140, 3)):

@@ -36,6 +36,12 @@ def test_a_stored_filter_carries_on(entry):
     assert_allclose(restored.flush(), unbroken.flush(), rtol=1e-7, atol=1e-7)
 
 
+def test_a_stored_spline_still_knows_that_a_sliver_gives_no_rate():
+    (stored,) = (entry for entry in STORED["filters"] if entry["spec"].startswith('spline(bandwidth="9s"'))
+    outputs = ss.restore(base64.b64decode(stored["snapshot"])).process([5, 6, None], 1.9e9 + INDEX[:3] / 50)
+    assert_allclose(outputs[-1], [5.5, np.nan], atol=0.6)
+
+
 def test_a_stored_peak_detector_carries_on():
     restored, unbroken = ss.PeakDetector.restore(base64.b64decode(STORED["peaks"])), ss.PeakDetector(9)
     feed(unbroken, True, slice(40))

@@ -1,4 +1,4 @@
-"""The noise gain of the smoothing spline at a site whose sample is missing (see polynomial/noise_gain.py).
+"""The noise gain of the smoothing spline's value and slope at a site (see polynomial/noise_gain.py).
 
 A summary's level and pull are weighted sums of the samples. Their *scatter* is the variance of the level,
 the covariance and the variance of the pull, for samples with independent errors of size 1.
@@ -78,6 +78,19 @@ def is_wild(left: Summary, left_scatter: Scatter, right: Summary, right_scatter:
     share -= tilt * coupling
     variance = _variance(left_scatter, share, tilt) + _variance(right_scatter, 1 - share, -tilt)
     return not variance <= MOST_GAIN * MOST_GAIN
+
+
+@inline
+def rests_on_sliver(
+    left: Summary, left_scatter: Scatter, right: Summary, right_scatter: Scatter, sliver: float
+) -> bool:
+    """Whether the slope there is noisier than that of two samples which are `sliver` apart."""
+    _, left_lever, left_spread, left_firmness, _ = left
+    _, right_lever, right_spread, right_firmness, _ = right
+    coupling = (left_lever + right_lever) / (left_spread + right_spread)
+    firmness = left_firmness + right_firmness + coupling * (left_lever + right_lever)
+    variance = _variance(left_scatter, coupling, -1.0) + _variance(right_scatter, coupling, -1.0)
+    return variance * sliver * sliver > 2 * firmness * firmness
 
 
 @kernel

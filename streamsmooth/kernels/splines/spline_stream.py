@@ -1,11 +1,12 @@
 """The smoothing spline of a stream: eliminate each new site, and substitute back through the last `delay`.
 
-The state is a ring of delay + 1 entries, each a summary (see spline.py), its tick, and what the rule on noise
-gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no index is stored.
+The state ends in a ring of delay + 1 entries, each a summary (see spline.py), its tick, and what the rule on
+noise gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no index is stored.
 """
 
 import math
 
+from streamsmooth.kernels.polynomial.noise_gain import SLIVER
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import (
@@ -33,6 +34,7 @@ from streamsmooth.kernels.splines.spline_gain import (
     carry_both,
     is_wild,
     load_scatter,
+    rests_on_sliver,
     save_scatter,
 )
 from streamsmooth.values.arrays import Floats
@@ -41,15 +43,21 @@ HIGHEST_ORDER = 2
 # An interval's agility is AGILITY + AGILITY_PER_SECOND times its length. ORDERS lists the derivatives.
 NOISE, AGILITY, AGILITY_PER_SECOND, DELAY, NAN_UNTIL_READY, ORDERS = range(PLAN_HEADER, PLAN_HEADER + 6)
 SPLINE_PLAN = ORDERS + HIGHEST_ORDER + 1
+# Of the samples that were present: the tick of the first, and the largest weight. REACH is the seconds that
+# stand for a window in the rule for derivatives, or 0 if none is wanted.
+FIRST_TICK, HEAVIEST, REACH, RING = range(STATE_HEADER, STATE_HEADER + 4)
 # The entry of a missing sample has weight 0, and keeps the LAST_VALUE that was estimated at a present one.
 ENTRY_TICK, WEIGHT, LAST_VALUE, SCATTER = range(SUMMARY_SIZE, SUMMARY_SIZE + 4)
 ENTRY_SIZE = SCATTER + SCATTER_SIZE
 _NEGLIGIBLE = 1e-290
+_TIME_SCALES = 4.0  # in the reach; samples further away have little weight
+# A young stream cannot be asked to fill the reach, but it is held to this share of a stated bandwidth's.
+_EARLY_SHARE = 1e-3
 
 
 @inline
 def _entry(state: Pointer, slot: int) -> Pointer:
-    return shifted(state, STATE_HEADER + slot * ENTRY_SIZE)
+    return shifted(state, RING + slot * ENTRY_SIZE)
 
 
 @inline
@@ -58,21 +66,47 @@ def _agility(plan: Pointer, gap: float) -> float:
 
 
 @helper
+def _note_heaviest(plan: Pointer, state: Pointer, tick: float, weight: float) -> None:
+    """The time scale is the bandwidth; with p, it is the spacing below which the spline smooths."""
+    keep_apart()
+    if state[HEAVIEST] == 0:
+        state[FIRST_TICK] = tick
+    state[HEAVIEST], stiffness = weight, plan[NOISE] / (weight * _agility(plan, 1.0))
+    for k in range(int(plan[OUTPUTS])):
+        if plan[ORDERS + k]:
+            state[REACH] = _TIME_SCALES * math.pow(stiffness, 1 / 4 if plan[AGILITY_PER_SECOND] else 1 / 3)
+
+
+@inline
+def _sliver(plan: Pointer, state: Pointer, tick: float) -> float:
+    age = (tick - state[FIRST_TICK]) * state[TICK_SECONDS]
+    least = _EARLY_SHARE * state[REACH] if plan[AGILITY_PER_SECOND] else 0.0
+    return SLIVER * float(min(state[REACH], max(age, least)))
+
+
+@inline
+def _is_in_doubt(plan: Pointer, state: Pointer, entry: Pointer) -> bool:
+    """A quick test. The slope's squared gain is at most HEAVIEST / (NOISE * firmness)."""
+    sliver, firmness = SLIVER * state[REACH], load(entry, 0)[3]
+    return bool(entry[WEIGHT] == 0 or state[HEAVIEST] * sliver * sliver > 2 * plan[NOISE] * firmness)
+
+
+@helper
 def _restrain(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointer, stride: int) -> None:
-    """Where `_read_back` gave a missing sample a wild estimate, give the last value and no derivative."""
+    """Correct what `_read_back` gave: a wild value becomes the last one, and a wild derivative NaN."""
     keep_apart()
     later, scatter, entry = NO_DATA, NO_SCATTER, _entry(state, slot)
+    sliver = _sliver(plan, state, entry[ENTRY_TICK])
     for left in range(steps, -1, -1):
-        if (stride or left == 0) and entry[WEIGHT] == 0:
-            earlier = load(entry, 0)
-            if is_wild(earlier, load_scatter(entry, SCATTER), later, scatter):
-                for k in range(int(plan[OUTPUTS])):
-                    known = (
-                        plan[ORDERS + k] == 0
-                        and earlier[2] < math.inf
-                        and not math.isnan(out[left * stride + k])
-                    )
-                    out[left * stride + k] = entry[LAST_VALUE] if known else math.nan
+        if (stride or left == 0) and _is_in_doubt(plan, state, entry):
+            earlier, own, results = load(entry, 0), load_scatter(entry, SCATTER), shifted(out, left * stride)
+            wild = entry[WEIGHT] == 0 and is_wild(earlier, own, later, scatter)
+            no_rate = wild or rests_on_sliver(earlier, own, later, scatter, sliver)
+            for k in range(int(plan[OUTPUTS])):
+                if plan[ORDERS + k]:
+                    results[k] = math.nan if no_rate else results[k]
+                elif wild and not math.isnan(results[k]):
+                    results[k] = entry[LAST_VALUE] if earlier[2] < math.inf else math.nan
         if left:
             later, scatter = absorb_both(later, scatter, 0.0, entry[WEIGHT], plan[NOISE])
             slot, tick = slot - 1 if slot else int(plan[DELAY]), entry[ENTRY_TICK]
@@ -103,7 +137,7 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
             gap, tick = (tick - entry[ENTRY_TICK]) * state[TICK_SECONDS], entry[ENTRY_TICK]
             if gap > 0:
                 value, slope, second, _ = retreat(load(entry, 0), gap, _agility(plan, gap), value, slope)
-    if stride or entry[WEIGHT] == 0:
+    if stride or _is_in_doubt(plan, state, entry):
         _restrain(plan, state, newest_slot, steps, out, stride)
     return tick  # type: ignore[no-any-return]
 
@@ -111,6 +145,8 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
 def spline_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
     count, delay = int(state[COUNT]), int(plan[DELAY])
     slot = count % (delay + 1) if delay else 0
+    if weight > state[HEAVIEST]:
+        _note_heaviest(plan, state, tick, weight)
     summary, scatter, last_value = NO_DATA, NO_SCATTER, 0.0
     if count:
         gap = (tick - state[LAST_TICK]) * state[TICK_SECONDS]
