@@ -52,6 +52,8 @@ def test_smooth_believes_a_few_readings_beyond_a_gap(method):
         (0, 0.0625, 0.002),
         (0, 5, 0.1),
         (3.33, 0.0806, 0.002),
+        (0.013, 0.0806, 0.0008),  # calibrated, so no reading is a whole number of steps
+        (37, 10, 0.12),
         (20, 1, 0.3),
     ],
 )
@@ -60,6 +62,13 @@ def test_g6_a_staircase_keeps_its_slope(make, start, step, slope):
     rates, errors = make(31, deriv=1, stderr=True).process(y)[31:].T
     assert rates.mean() == pytest.approx(slope, rel=0.15)
     assert step / abs(slope) > 29 or (errors > 0).all()
+
+
+@every_kind
+@pytest.mark.parametrize("start", [0.3, 1013])
+def test_so_it_does_in_a_short_window_and_from_32_bit_floats(make, start):
+    y = np.round(start + 0.01 * np.arange(150), 1).astype(np.float32)
+    assert make(7, deriv=1).process(y)[10:].mean() == pytest.approx(0.01, rel=0.15)
 
 
 def test_so_it_does_in_whole_records():

@@ -12,8 +12,9 @@ from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.values.arrays import Floats
 
 _SAME = 1e-12  # readings that differ by this share of their size differ by rounding alone
-_FINE = 20  # steps in a reading; a thermometer that gives whole degrees has that many in a room
-_COARSE = 3  # fewer steps than this are multiples of the step by chance, as with a glitch to zero
+# Steps between a reading and zero. With fewer, the change is as large as a glitch to zero or to full scale.
+# They need not be a whole number, since a calibration shifts the readings.
+_COARSE = 3
 _SLACK = 0.01  # of a step, for readings that were once 32-bit floats
 
 
@@ -40,13 +41,9 @@ def rounding_error(y: Pointer, n: int) -> float:
             lower = min(y[i], y[i - 1])
             lowest, highest = min(lowest, lower), max(highest, lower)
             steps = min(abs(y[i]), abs(y[i - 1])) / step
-    whole, fine = abs(steps - math.floor(steps + 0.5)) < _SLACK, steps > _FINE - _SLACK
-    last_digit = whole and step <= 1 + _SLACK
-    if lasts:
-        climbs = highest - lowest > 0.5 * step
-        believed = climbs or fine or last_digit or (whole and steps > _COARSE - _SLACK)
-    else:
-        believed = fine and last_digit
+    small, last_digit = steps > _COARSE - _SLACK, step <= 1 + _SLACK
+    climbs = highest - lowest > 0.5 * step
+    believed = (climbs or small or last_digit) if lasts else (small and last_digit)
     return 0.5 * step if believed else 0.0
 
 
