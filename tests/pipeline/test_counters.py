@@ -43,6 +43,33 @@ def test_a_meter_that_reads_zero_for_long_gives_no_leap_when_it_is_back():
     assert rates[51:] == pytest.approx([0.001] * 39)
 
 
+@pytest.mark.parametrize(
+    "faults",
+    [
+        {f"m{n}": 2.0**32 - 1 for n in range(40, 45)},
+        {f"m{n}": 90_000 + 0.06 * n for n in range(40, 90)},
+        {"m0": 0},
+        {"m1": 2.0**32 - 1},
+    ],
+    ids=["stuck at full scale", "another meter", "a first zero", "before any rise"],
+)
+def test_a_leap_that_stands_alone_gives_no_rate(faults):
+    rates = column(run(Pipeline(RATE, counter="x"), meter(**faults)), "x_d1")
+    assert max(rate or 0 for rate in rates) == pytest.approx(0.001)
+    assert rates[50:] == pytest.approx([0.001] * 40)
+
+
+def test_heartbeats_do_not_turn_a_garbled_reading_into_a_rate():
+    outputs = live(Pipeline(RATE, counter="x", heartbeat=25), meter(m40=99_999), 89 * 60)
+    assert max(rate or 0 for rate in column(outputs, "x_d1")) < 0.002
+
+
+def test_a_missing_reading_after_a_heartbeat_does_not_make_a_change_instantaneous():
+    pipeline = Pipeline("savgol(3, degree=1, deriv=1)", heartbeat=300)
+    outputs = live(pipeline, [(0, 100), (3000.5, None), (3001, 100.5)], 3100)
+    assert column(outputs, "x_d1")[-1] == pytest.approx(0.5 / 300, rel=0.01)
+
+
 def test_a_true_leap_is_believed():
     readings = [0, 0.001, 0.002, 5, 10, 15, 20]
     assert column(run(Pipeline("moving(1)", counter="x"), enumerate(readings))) == readings

@@ -87,10 +87,13 @@ class Channel:
         self.heard, self.before_beat = heard, before
 
     def _move_beat(self, time: float, x: float) -> None:
-        """A change may have taken a heartbeat to be reported, so the last beat must not lie closer to it."""
+        """A change may have taken a heartbeat to be reported, so the last beat must not lie closer to it.
+
+        Nor to a missing sample, which a change may follow at once.
+        """
         before, self.before_beat = self.before_beat, None
         earlier = time - self.field.heartbeat
-        if before is not None and x == x != self.latest and -inf < earlier < self.time:
+        if before is not None and x != self.latest and -inf < earlier < self.time:
             self.filter, since = before
             standing = self.unwrapped if self.field.rules.angle else self.latest
             self.filter.step(standing, max(earlier, since), self.weight)

@@ -1,7 +1,7 @@
 """Counters only rise. A fall is a reset if later readings carry on from it, and else a glitch.
 
-A rise far beyond any before it is doubted in the same way. Whole readings wait while one of their values
-is in doubt, so that fields that arrived together still leave together.
+A rise far beyond any before it is doubted in the same way, and is a reset too unless the next are like it.
+Whole readings wait while one of their values is in doubt, so fields that arrived together leave together.
 """
 
 import math
@@ -45,7 +45,7 @@ class Counter(msgspec.Struct, array_like=True, gc=False):
                 self.doubted, self.latest = self.doubted + 1, x
                 return self.settle() if self.doubted >= RUN else None
             verdict, self.doubted = Verdict.GLITCH, 0
-        if x < self.level or 0 < self.rise * _LEAP < x - self.level or self._returns(x):
+        if x < self.level or x - self.level > self._largest_plain_rise() or self._returns(x):
             self.doubted, self.first, self.latest = 1, x, x
         else:
             self._believe(x)
@@ -56,7 +56,9 @@ class Counter(msgspec.Struct, array_like=True, gc=False):
         doubted, self.doubted = self.doubted, 0
         if doubted < 2:
             return Verdict.GLITCH
-        verdict = Verdict.RESET if self.first < self.level or self._returns(self.first) else Verdict.SOUND
+        # A leap that stands alone is a register stuck at full scale or another meter, rather than a load.
+        goes_on = 0 < self.first - self.level <= _LEAP * (self.latest - self.first) / (doubted - 1)
+        verdict = Verdict.SOUND if goes_on and not self._returns(self.first) else Verdict.RESET
         if self.first < self.level:
             self.old_level, self.old_fall = self.level, self.level - self.first
         if verdict is Verdict.RESET:
@@ -64,6 +66,10 @@ class Counter(msgspec.Struct, array_like=True, gc=False):
         self._believe(self.first)
         self._believe(self.latest)
         return verdict
+
+    def _largest_plain_rise(self) -> float:
+        """With no rise to go by, one is doubted if it doubles the count and is large in itself."""
+        return _LEAP * self.rise if self.rise else max(abs(self.level), _LEAP)
 
     def _returns(self, x: float) -> bool:
         least = max(_RETURN_SHARE * self.old_fall, _RETURN_RISES * self.rise)
@@ -107,7 +113,7 @@ def _believe_plain(counter: Counter, xs: Floats, rises: Floats, rows: slice) -> 
     if rows.start == rows.stop:
         return 0
     largest = np.maximum.accumulate(np.concatenate(([counter.rise], rises[rows])))
-    odd = ((rises[rows] > _LEAP * largest[:-1]) & (largest[:-1] > 0)) | (xs[rows] >= counter.old_level)
+    odd = (rises[rows] > _LEAP * largest[:-1]) | (xs[rows] >= counter.old_level)  # a first rise is odd too
     count = int(odd.argmax()) if odd.any() else len(odd)
     counter.level, counter.rise = xs.item(rows.start + count - 1), largest.item(count)
     return count
