@@ -11,6 +11,7 @@ from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
 SAFE_SHARE = 1e-4
 UNSAFE = -2
 POWER_SUMS = 11
+_LEAST_UNIT, _MOST_UNIT = 1e-200, 1e200  # products of sums stay far from underflow and overflow
 _LINE_LIMIT, _CURVE_LIMIT = (float(SPARSEST_SUMS[degree, 1]) ** 2 for degree in (1, 2))
 
 
@@ -54,19 +55,19 @@ def solve_power_sums(
         m1, m2 = sums[2], sums[3]
         l10 = m1 / d0
         d1, b1 = m2 - l10 * m1, sums[4] - l10 * b0
-        a1, share = b1 / d1, d1 / m2
+        a1, p1 = b1 / d1, z - l10
         # Bounds on sum(|c|)^2 for the value and each derivative, from the p_k and their slopes at z.
-        p1, line = z - l10, d0 / d1
-        value, slope, second, third = 1 + line * p1 * p1, line, 0.0, 0.0
+        # Each is kept multiplied by `unit`, the product of d1 and the later d_k, which saves divisions.
+        unit, powers = d1, m2
+        value, slope, second, third = d1 + d0 * p1 * p1, d0, 0.0, 0.0
         if degree > 1:
             m3, m4 = sums[5], sums[6]
             l20, g21 = m2 / d0, m3 - l10 * m2
             l21 = g21 / d1
             d2, b2 = m4 - l20 * m2 - l21 * g21, sums[7] - l20 * b0 - l21 * b1
-            a2 = b2 / d2
-            share *= max(d2, 0.0) / m4
-            p2, s2, g2 = z * z - l21 * p1 - l20, 2 * z - l21, d0 / d2
-            value, slope, second = value + g2 * p2 * p2, slope + g2 * s2 * s2, 4 * g2
+            a2, p2, s2, g2 = b2 / d2, z * z - l21 * p1 - l20, 2 * z - l21, d0 * unit
+            value, slope, second = value * d2 + g2 * p2 * p2, slope * d2 + g2 * s2 * s2, 4 * g2
+            unit, powers = unit * max(d2, 0.0), powers * m4
             if degree > 2:
                 m6 = sums[9]
                 l30, g31 = m3 / d0, m4 - l10 * m3
@@ -74,24 +75,25 @@ def solve_power_sums(
                 l32 = g32 / d2
                 d3 = m6 - l30 * m3 - l31 * g31 - l32 * g32
                 a3 = (sums[10] - l30 * b0 - l31 * b1 - l32 * b2) / d3
-                share *= max(d3, 0.0) / m6
-                p3, s3, g3 = z * z * z - l32 * p2 - l31 * p1 - l30, 3 * z * z - l32 * s2 - l31, d0 / d3
-                value, slope = value + g3 * p3 * p3, slope + g3 * s3 * s3
+                p3, s3, g3 = z * z * z - l32 * p2 - l31 * p1 - l30, 3 * z * z - l32 * s2 - l31, d0 * unit
+                value, slope = value * d3 + g3 * p3 * p3, slope * d3 + g3 * s3 * s3
                 bend = 6 * z - 2 * l32
-                second, third = second + g3 * (bend * bend), 36 * g3
+                second, third = second * d3 + g3 * (bend * bend), 36 * g3
+                unit, powers = unit * max(d3, 0.0), powers * m6
                 a2 -= l32 * a3
                 a1 -= l31 * a3
                 a0 -= l30 * a3
             a1 -= l21 * a2
             a0 -= l20 * a2
-        if not (share > SAFE_SHARE and d1 > SAFE_SHARE * m2 and span > 2e-30):
+        if not (max(SAFE_SHARE * powers, _LEAST_UNIT) < unit < _MOST_UNIT and d1 > SAFE_SHARE * m2):
             return UNSAFE
-        if highest >= 0 and not value <= SAFE_SUM * SAFE_SUM:
+        if not span > 2e-30 or (highest >= 0 and not value <= SAFE_SUM * SAFE_SUM * unit):
             return UNSAFE
         if highest > 0:
             u = SLIVER * max(duration, span)
             u *= u  # numba compiles a whole function for each kind of **
-            if not (line * u <= _LINE_LIMIT and u * (slope + u * (second + u * third)) <= _CURVE_LIMIT):
+            curve = u * (slope + u * (second + u * third))
+            if not (d0 * u <= _LINE_LIMIT * d1 and curve <= _CURVE_LIMIT * unit):
                 return UNSAFE
         a0 -= l10 * a1
 
