@@ -15,6 +15,7 @@ from streamsmooth.web.scene import Frame
 
 RAW, CURRENT, PINNED = "#8b95a1", "#0b5cad", "#c2410c"
 _MARGIN = 0.06  # of the height, above and below the data
+_ROUNDING = 1e-11  # a curve that varies by less than this share of its size is drawn flat
 _FEW_DOTS = 300
 _NO_POINTS = (np.empty(0), np.empty(0))
 
@@ -39,6 +40,10 @@ class Charts:
                 plot.add_glyph(
                     self._sources[source], models.Line(x="x", y="y", line_color=colour, line_width=2)
                 )
+        # In one column, the two frames line up however wide their labels are.
+        self.plots = models.Column(
+            children=[self.value, self.rate], name="plots", sizing_mode="stretch_width"
+        )
         self._no_rate = models.Label(
             x=12, y=12, x_units="screen", y_units="screen", text_font_size="13px", text_color="#57606a"
         )
@@ -138,5 +143,6 @@ def _fit(axis_range: Any, parts: list[Floats]) -> None:
     values = values[np.isfinite(values)]
     if len(values):
         low, high = float(values.min()), float(values.max())
-        margin = _MARGIN * (high - low) or _MARGIN * abs(high) or 1.0
+        flat = high - low <= _ROUNDING * abs(high)
+        margin = _MARGIN * (abs(high) if flat else high - low) or 1.0
         axis_range.update(start=low - margin, end=high + margin)

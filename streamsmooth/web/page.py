@@ -80,14 +80,7 @@ class Page:
         )
         for root in (
             *(*self._texts.values(), *self._controls.widgets, *self._list.widgets),
-            *(
-                self._charts.value,
-                self._charts.rate,
-                self._rate_per,
-                self._show_all,
-                self._pin,
-                *self._tune_buttons,
-            ),
+            *(self._charts.plots, self._rate_per, self._show_all, self._pin, *self._tune_buttons),
         ):
             document.add_root(root)
         self._show_source()
@@ -115,6 +108,7 @@ class Page:
             frame = await asyncio.to_thread(self._scene.frame)
         except Exception as error:  # a user's filter may raise anything, and the page must outlive it
             self._failed = wish
+            self._scene.forget()
             await self._on_document(partial(self._say, "problem", str(error) or repr(error)))
         else:
             if frame is not None:
@@ -124,7 +118,7 @@ class Page:
         design = self._wish.design
         try:
             design, verdict = await asyncio.to_thread(facts.tuned, design, *self._scene.readings(), deriv)
-        except ValueError as error:
+        except Exception as error:  # or the page would stop, with its buttons disabled
             verdict = f"These readings cannot be tuned: {error}"
 
         def show() -> None:
@@ -181,6 +175,8 @@ class Page:
         self._texts[name].update(text=text, visible=bool(text))
 
     def _ask(self, **changes: Any) -> None:
+        if self._wish == self._failed:  # the message returns if the new wish fails too
+            self._say("problem", "")
         self._wish = replace(self._wish, **changes)
         self._show_all.disabled = self._wish.span is None
         self._woken.set()

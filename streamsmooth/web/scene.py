@@ -81,6 +81,11 @@ class Scene:
         for curve in curves.values():
             curve.collect(now, history.ended)
 
+    def forget(self) -> None:
+        """After a failure: a curve that carried on would lack the readings that it failed on."""
+        self._curves = {role: curve for role, curve in self._curves.items() if role == "raw"}
+        self._drawn = None
+
     @property
     def behind(self) -> bool:
         return any(curve.behind for curve in self._curves.values())

@@ -136,6 +136,15 @@ def test_a_narrow_window_needs_no_sideways_scrolling(page):
         browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
 
 
+def test_the_time_axes_line_up_whatever_the_labels(page):
+    page.type("spec", "savgol(2001, 1)")  # rates so small that their labels are long
+    page.wait_for("legend_current", "2001")
+    script = "return Bokeh.index.get_one(Bokeh.documents[0].get_model_by_name(arguments[0])).frame.bbox.left"
+    page.settle()
+    value, rate = (page.browser.execute_script(script, plot) for plot in ("value_plot", "rate_plot"))
+    assert value == rate > 72
+
+
 def test_nothing_comes_from_another_host(page, tank):
     loaded = page.browser.execute_script("return performance.getEntriesByType('resource').map(r => r.name)")
     assert len(loaded) >= 3

@@ -123,6 +123,24 @@ def test_live_readings_without_times_are_drawn_where_they_arrived_and_heartbeats
     assert frame.style.iso
 
 
+def test_a_filter_that_failed_never_draws_the_rest_as_if_it_were_all(monkeypatch):
+    kept, push = History(live=False), ss.Pipeline.push
+    kept.add([Record({"x": 1.0}, float(t)) for t in range(3)], 0.0)
+
+    def fail_once(pipeline, item, now):
+        if item.time == 1 and "median" in pipeline.spec:
+            monkeypatch.undo()
+            raise ZeroDivisionError
+        return push(pipeline, item, now)
+
+    monkeypatch.setattr(ss.Pipeline, "push", fail_once)
+    scene, wish = Scene(kept, {}), Wish(Design.of("median(3)"), series=("", "x"))
+    with pytest.raises(ZeroDivisionError):
+        finished(scene, wish)
+    scene.forget()
+    assert finished(scene, wish).points["value"][0].tolist() == [0, 1, 2]
+
+
 def test_the_figures_are_those_of_the_coefficients():
     taps = savgol_coeffs(21, 2)
     shown = facts.facts(Design.of('savgol(21, delay="center")'), 0.5)
