@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -182,10 +184,79 @@ def test_the_input_its_labels_and_a_given_filter_are_left_alone():
     assert ss.apply(pl.Series("x", [1, 3]), mean).to_list() == [1, 2]
 
 
-def test_sensors_that_are_not_named_as_keys_earn_a_warning():
-    table = pd.DataFrame({"time": [0, 0, 1, 1], "room": list("abab"), "x": [20, -18, 20, -18]})
-    with pytest.warns(UserWarning, match="keys='room'"):
+@pytest.mark.parametrize(
+    ("name", "sensors", "times"),
+    [
+        ("room", "abab", [0, 0, 1, 1]),
+        ("sensor", "abab", [0, 1, 2, 3]),
+        ("device_id", [7, 8, 7, 8], [0, 1, 2, 3]),
+    ],
+)
+def test_sensors_that_are_not_named_as_keys_earn_a_warning(name, sensors, times):
+    table = pd.DataFrame({"time": times, name: list(sensors), "x": [20, -18, 20, -18]})
+    with pytest.warns(UserWarning, match=f"keys='{name}'"):
         ss.apply(table, "moving(2)")
+
+
+def test_a_centred_mean_over_time_is_the_integral_of_the_standing_values():
+    random = np.random.default_rng(0)
+    t, x = np.cumsum(random.integers(1, 2000, 200)) / 1000, random.normal(size=200)
+    area = np.cumsum([0, *(x[:-1] * np.diff(t))])
+    expected = (np.interp(t + 5, t, area) - np.interp(t - 5, t, area)) / 10
+    result = ss.apply(pd.DataFrame({"time": t, "x": x}), 'moving("10s", weighting="time", delay="center")')
+    assert result.x[20:-20].to_numpy() == pytest.approx(expected[20:-20])
+
+
+DAYS, RISING = [datetime.date(2026, 1, day) for day in (1, 2, 4)], [0.0, 1.0, 3.0]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pd.DataFrame({"d": DAYS, "x": RISING}),
+        pd.DataFrame({"x": RISING}, DAYS),
+        pd.DataFrame({"x": RISING}, list(map(str, DAYS))),
+        pl.DataFrame({"when": [f"{day} 06:00" for day in DAYS], "x": RISING}),
+        pa.Table.from_pandas(pd.DataFrame({"x": RISING}, pd.to_datetime(DAYS))),
+    ],
+)
+def test_dates_are_the_time_under_any_name_and_as_objects_or_text(table):
+    assert as_pandas(ss.apply(table, "savgol(2, 1, deriv=1)", rate_per="d")).x_d1.tolist()[
+        1:
+    ] == pytest.approx([1, 1])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("times", "step"),
+    [
+        ([1_800_000_000, 1_800_000_010, 1_800_000_020, 2**63 - 1], 10),
+        ([1_800_000_000, 1_800_000_010, 1_800_000_020_000, 1_800_000_030_000], 10),
+        *(([*(18 * 10**17 + 100 * n for n in range(3)), odd], 1e-7) for odd in (None, 0)),
+    ],
+)
+def test_an_odd_stamp_spoils_no_other_row(kind, times, step):
+    table = KINDS[kind](pd.DataFrame({"time": pd.array(times, "Int64"), "x": [0, 1, 2, 3]}))
+    rates = as_pandas(ss.apply(table, "savgol(2, 1, deriv=1)")).x_d1
+    assert rates[1:3].tolist() == pytest.approx([1 / step] * 2)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_text_is_read_as_files_are(kind):
+    table = pd.DataFrame({"time": ["0", "1", "", "3", "4"], "state": ["1", "unavailable", "9", None, "5"]})
+    result = as_pandas(ss.apply(KINDS[kind](table), "moving(9)", fields="state"))
+    assert result.state.fillna(-1).tolist() == [1, 1, -1, 1, 3]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("keys", [np.array([2**64 - 1, 2**64 - 2], "u8"), np.array([1, 2], "M8[ns]")])
+def test_keys_keep_every_digit(kind, keys):
+    table = KINDS[kind](pd.DataFrame({"k": np.tile(keys, 2), "x": [0, 10, 2, 20]}))
+    assert as_pandas(ss.apply(table, "moving(2)", keys="k")).x.tolist() == [0, 10, 1, 15]
+
+
+def test_the_values_of_a_series_are_its_field():
+    assert ss.apply(pd.Series([True, False], name="t"), "moving(2)").tolist() == [1, 0.5]
 
 
 @pytest.mark.parametrize(
@@ -198,13 +269,15 @@ def test_sensors_that_are_not_named_as_keys_earn_a_warning():
         (None, {"warmup": "hold"}, "one row for each row"),
         (None, {"scal": 2}, "did you mean scale"),
         (None, {"invalid": "wind=0"}, "invalid names 'wind'"),
-        (None, {"rename": "temp=time"}, "two columns"),
+        (None, {"keys": [], "rename": "temp=time"}, "two columns"),
         (lambda table: table.drop(columns="time"), {}, "needs times"),
         (
             lambda table: table.rename(columns={"time": "sent"}).assign(got=table.time),
             {},
             "choose with time=",
         ),
+        (lambda table: table.assign(date=table.time.dt.normalize(), time="06:00"), {}, "join a date"),
+        (lambda table: table.assign(time="01/02/2026"), {}, "to datetimes first.*may come first$"),
         (lambda table: table[["sensor", "time"]], {}, "no numeric column"),
         (lambda table: pl.from_pandas(table).lazy(), {}, "collect it first"),
         (lambda table: [1.0, 2.0], {}, "not list"),

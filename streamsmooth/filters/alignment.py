@@ -30,8 +30,13 @@ def aligned(made: Filter, values: Floats, times: Floats | None, weights: Floats 
     extra = np.setdiff1d(due, times)
     places = np.searchsorted(times, extra)
     stream = np.insert(times, places, extra)
-    weighting = None if weights is None else np.insert(weights, places, 1.0)
-    outputs = made.estimates(np.insert(values, places, np.nan), stream, weighting)
+    fillers, filler_weights = np.full(len(extra), np.nan), np.ones(len(extra))
+    if getattr(made, "weighting", None) == "time":  # a missing sample would end the value that stands
+        inside = places < len(times)
+        fillers[inside] = values[places[inside] - 1]
+        filler_weights = filler_weights if weights is None else weights[places - 1]
+    weighting = None if weights is None else np.insert(weights, places, filler_weights)
+    outputs = made.estimates(np.insert(values, places, fillers), stream, weighting)
     made.reset()
     rows = np.searchsorted(stream, due, side="right") - 1 - (len(stream) - len(outputs.time))
     found = np.vstack((outputs.values, np.full(outputs.values.shape[1], np.nan)))

@@ -9,17 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.formats.table.delimited import SENSOR_NAME
+from streamsmooth.frames import times
 from streamsmooth.values import time_names
-from streamsmooth.values.arrays import Floats, is_pandas, places, real_array
+from streamsmooth.values.arrays import Floats, is_pandas, real_array
 from streamsmooth.values.names import best_matches
+from streamsmooth.values.numbers import as_number
 from streamsmooth.values.text import did_you_mean, listed, quoted
-from streamsmooth.values.time_reader import TimeReader
-from streamsmooth.values.times import PER_SECOND, epoch_style
+from streamsmooth.values.times import PER_SECOND
 
 Names = str | Sequence[str] | None
 
-_CLOCK_TYPES = (nw.Datetime, nw.Date, nw.Duration)
 _TEXT_TYPES = (nw.String, nw.Categorical, nw.Enum)
+_INEXACT_IN_PYTHON = (nw.UInt64, nw.Datetime, nw.Duration)  # keys that a list of values would not bring back
 _UNNAMED = "value"  # a Series with no name
 
 
@@ -30,6 +32,7 @@ class Columns:
         self, data: Any, time: str | None, keys: Names, fields: Names, judges: Iterable[str]
     ) -> None:
         self._data = data
+        self._is_series = isinstance(nw.from_native(data, allow_series=True, pass_through=True), nw.Series)
         self._levels: list[str] = []  # of a pandas index, which are read as columns but stay in the index
         self._labels: dict[str, Any] = {}  # pandas' own, which need not be text
         self._frame = self._as_frame(data)
@@ -37,7 +40,12 @@ class Columns:
         self._keys_unsaid = keys is None
         self._keys = [self._find(name, "keys") for name in _as_list(keys)]
         self.chosen = [self._find(name, "fields") for name in _as_list(fields)]
-        self._time = self._usual_time() if time is None else self._find(time, "time")
+        if self._is_series and not self.chosen:  # its values are the field, whatever their name
+            self.chosen = self._frame.columns[:1]
+        free = [name for name in self._frame.columns if name not in (*self._keys, *self.chosen)]
+        self._time = (
+            times.usual_time(self._frame, free, self._levels) if time is None else self._find(time, "time")
+        )
         named = [*self._keys, *self.chosen, *([] if self._time is None else [self._time])]
         if twice := [name for name in named if named.count(name) > 1]:
             raise UserError(f"the column {quoted(twice[0])} is given twice among the keys, time and fields")
@@ -76,7 +84,8 @@ class Columns:
             )
         if frame.implementation.is_pyarrow():  # what pandas has noted there would not be true of the result
             plain = nw.from_native(data.replace_schema_metadata(None))
-            return plain.drop([name for name in frame.columns if name.startswith("__index_level_")])
+            levels = [name for name in frame.columns if name.startswith("__index_level_")]
+            return plain.drop([name for name in levels if frame.schema[name] not in times.CLOCK_TYPES])
         return frame
 
     def _flattened(self, data: Any) -> Any:
@@ -87,7 +96,11 @@ class Columns:
         for number, label in enumerate(data.index.names):
             level = data.index.get_level_values(number)
             level = level.to_timestamp() if hasattr(level, "to_timestamp") else level
-            if label is not None or level.dtype.kind in "mM" or data.index.nlevels > 1:
+            dated = level.dtype.kind in "mM" or (
+                level.dtype.kind == "O"
+                and times.holds_dates(nw.from_native(level.to_series(), series_only=True))
+            )
+            if label is not None or dated or data.index.nlevels > 1:
                 name = f"level_{number}" if label is None or str(label) in flat else str(label)
                 self._levels.append(name)
                 flat[name] = level
@@ -103,45 +116,26 @@ class Columns:
             )
         return found[0]
 
-    def _usual_time(self) -> str | None:
-        """A datetime index, else a column of dates, else one that is named as times are."""
-        free = [name for name in self._frame.columns if name not in (*self._keys, *self.chosen)]
-        dates = [name for name in free if self._schema[name] in _CLOCK_TYPES]
-        named = [
-            name
-            for name in free
-            if time_names.time_name(name) >= time_names.TimeName.LIKELY
-            and not time_names.is_temperature(name, free)
-        ]
-        in_index = [name for name in dates if name in self._levels]
-        stamps = [name for name in dates if self._schema[name] != nw.Duration or name in named]
-        found = in_index or [name for name in stamps if name in named] or stamps or named
-        if len(found) > 1:
-            raise UserError(f"the time could be {listed(found)}: choose with time=")
-        return found[0] if found else None
-
     def seconds(self, unit: str | None) -> Floats | None:
         """The times from some origin; NaN where there is none."""
         if unit is not None and unit not in PER_SECOND:
             raise UserError(f"time_unit must be one of {', '.join(PER_SECOND)}, not {unit!r}")
         if self._time is None:
             return None
-        column, unit = self._frame[self._time], unit or time_names.time_unit_in(self._time)
-        if column.dtype in _CLOCK_TYPES:
-            return places(column.to_native() if is_pandas(self._data) else column.to_numpy(), self._time)
-        if not column.dtype.is_numeric():
-            reader, absent = TimeReader(), column.is_null().to_list()
-            cells = zip(column.to_list(), absent, strict=True)
-            return np.array([np.nan if is_null else reader.read(cell, unit)[0] for cell, is_null in cells])
-        numbers = self.numbers(self._time)
-        style = epoch_style(float(np.fmax.reduce(np.abs(numbers), initial=0)), unit)
-        exact = column.dtype.is_integer() and not column.null_count()
-        return (places(column.to_numpy(), self._time) if exact else numbers) / style.per_second
+        return times.seconds(self._frame[self._time], unit or time_names.time_unit_in(self._time))
 
     def numbers(self, name: str) -> Floats:
         """NaN for what is missing or not finite."""
         column = self._frame[name]
-        if is_pandas(self._data):
+        if column.dtype in _TEXT_TYPES:
+            cells = column.to_list()
+            read = list(map(as_number, cells))
+            if None in read:
+                raise UserError(
+                    f"{quoted(name)} holds {cells[read.index(None)]!r:.60}, which is not a number"
+                )
+            values = np.array(read, np.float64)
+        elif is_pandas(self._data):
             values = real_array(column.to_native(), name)
         else:
             values = real_array(
@@ -161,7 +155,8 @@ class Columns:
     def _codes(self, column: Any) -> NDArray[np.intp]:
         if is_pandas(self._data):
             return np.asarray(column.to_native().factorize()[0] + 1, np.intp)
-        column = column.cast(nw.String) if column.dtype in _TEXT_TYPES or column.dtype.is_float() else column
+        if column.dtype in (*_TEXT_TYPES, *_INEXACT_IN_PYTHON) or column.dtype.is_float():
+            column = column.cast(nw.Int64 if column.dtype.is_temporal() else nw.String)
         known = column.drop_nulls().unique().to_list()
         if not known:
             return np.zeros(self.rows, np.intp)
@@ -169,17 +164,21 @@ class Columns:
         return np.asarray(codes.fill_null(0).to_numpy(), np.intp)
 
     def warn_of_unnamed_sensors(self, has_ties: bool) -> None:
-        texts = [name for name, kind in self._schema.items() if kind in _TEXT_TYPES and name != self._time]
-        if (
-            self._keys_unsaid
-            and has_ties
-            and (several := [n for n in texts if self._frame[n].n_unique() > 1])
-        ):
-            warnings.warn(
-                f"some rows share a time, and all are filtered as one sensor: pass keys={several[0]!r} "
-                "if that column names sensors, or else keys=[]",
-                stacklevel=3,
-            )
+        """A column with several values may name sensors if it is called so, or is text where times tie."""
+        if not self._keys_unsaid:
+            return
+        for name, kind in self._schema.items():
+            is_text = kind in _TEXT_TYPES
+            if name in (self._time, *self.chosen) or not (is_text or kind.is_integer()):
+                continue
+            called_so = SENSOR_NAME.fullmatch(name)
+            if (called_so or (is_text and has_ties)) and 1 < self._frame[name].n_unique() < self.rows:
+                warnings.warn(
+                    f"all rows are filtered as one sensor: pass keys={name!r} "
+                    "if that column names sensors, or else keys=[]",
+                    stacklevel=3,
+                )
+                return
 
     def result(self, outputs: dict[str, Floats], ready: NDArray[np.bool_] | None) -> Any:
         kept = [name for name in (*self._keys, self._time) if name is not None and name not in self._levels]
@@ -193,12 +192,11 @@ class Columns:
         if ready is not None:
             added.append(nw.new_series("ready", ready, backend=backend))
         frame = self._frame.with_columns(added).select(names)
-        is_series = isinstance(nw.from_native(self._data, allow_series=True, pass_through=True), nw.Series)
         if not is_pandas(self._data):
-            return frame[names[0]].to_native() if is_series and len(names) == 1 else frame.to_native()
+            return frame[names[0]].to_native() if self._is_series and len(names) == 1 else frame.to_native()
         table = frame.to_native().set_axis(self._data.index)
         table.columns = [self._labels.get(name, name) for name in names]
-        if not (is_series and len(names) == 1):
+        if not (self._is_series and len(names) == 1):
             return table
         return (
             table.iloc[:, 0].rename(None)
