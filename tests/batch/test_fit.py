@@ -303,3 +303,15 @@ def test_a_result_pickles_and_keeps_the_shape_of_x():
 def test_mistakes_are_named(model, options, message):
     with pytest.raises(ValueError, match=message):
         ss.fit(X, DECAY, model, **options)
+
+
+@pytest.mark.parametrize("seed", [2, 3, 7, 8])
+def test_two_peaks_that_nearly_coincide_are_both_found(seed):
+    def peaks(x, a1, b1, c1, a2, b2, c2):
+        return a1 * np.exp(-(((x - b1) / c1) ** 2)) + a2 * np.exp(-(((x - b2) / c2) ** 2))
+
+    rng, truth = np.random.default_rng(seed), (1.94, 1.03, 1.43, 2.44, 1.25, 0.75)
+    x = np.sort(rng.uniform(0.1, 10, 80))
+    y = peaks(x, *truth) + 0.002 * rng.normal(size=80)
+    expected = optimize.curve_fit(peaks, x, y, truth)[0]
+    assert_allclose(ss.fit(x, y, "gauss2")(x), peaks(x, *expected), atol=1e-6)

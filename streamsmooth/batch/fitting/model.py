@@ -50,8 +50,8 @@ class Model(ABC):
     def variable(self, x: Floats) -> Floats:
         return x
 
-    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
-        """Starting values."""
+    def guess(self, x: Floats, y: Floats, weights: Floats, quick: bool) -> Floats:
+        """Starting values. `quick` asks for a search in compiled code, if the model has one."""
         return np.ones(len(self.names))
 
     def check(self, x: Floats) -> None:  # noqa: B027 (most models take any x)

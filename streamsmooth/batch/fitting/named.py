@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from streamsmooth.batch.fitting import quick_starts, starts
 from streamsmooth.batch.fitting.compiled import curve_slopes, curve_values
 from streamsmooth.batch.fitting.model import Box, Model, StartError
 from streamsmooth.batch.fitting.shapes import Exponential, Gaussian, Lorentzian, Shape, Sine
-from streamsmooth.batch.fitting.starts import start_of_ratio, start_of_sum
 from streamsmooth.kernels.curves.formulas import RATIO, Curve
 from streamsmooth.values.arrays import Floats
 
@@ -89,16 +89,17 @@ class Searched(Shiftable):
     def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return curve_slopes(self.curve, x, coefficients)
 
-    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
+    def guess(self, x: Floats, y: Floats, weights: Floats, quick: bool) -> Floats:
         middle, span = x.min() / 2 + x.max() / 2, float(np.ptp(x))
         if span == 0:
             raise StartError("all x are the same, so they do not determine a curve")
         order = np.argsort(x, kind="stable")
         roots = np.sqrt(weights[order] / weights.max())
-        return np.asarray(self.moved(self._guess((x[order] - middle) / span, y[order], roots, span), -middle))
+        about_middle = self._guess((x[order] - middle) / span, y[order], roots, span, quick)
+        return np.asarray(self.moved(about_middle, -middle))
 
     @abstractmethod
-    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float, quick: bool) -> Floats:
         """Starting values for x = u * span."""
 
 
@@ -148,8 +149,9 @@ class Sum(Searched):
         ordered = sorted(map(self.shape.tidied, terms), key=itemgetter(1))
         return np.array([value for term in ordered for value in term] + constant)
 
-    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
-        return start_of_sum(self.shape, self.count, self.offset, u, y, roots, span)
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float, quick: bool) -> Floats:
+        search = quick_starts.start_of_sum if quick else starts.start_of_sum
+        return search(self.shape, self.count, self.offset, u, y, roots, span)
 
 
 class Ratio(Searched):
@@ -171,10 +173,10 @@ class Ratio(Searched):
         upper, lower = self._split(coefficients)
         return np.concatenate((shifted_polynomial(upper, shift), shifted_polynomial(lower, shift)[1:]))
 
-    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float) -> Floats:
+    def _guess(self, u: Floats, y: Floats, roots: Floats, span: float, quick: bool) -> Floats:
+        search = quick_starts.start_of_ratio if quick else starts.start_of_ratio
         upper, lower = (
-            part / span ** np.arange(len(part))[::-1]
-            for part in start_of_ratio(self.top, self.bottom, u, y, roots)
+            part / span ** np.arange(len(part))[::-1] for part in search(self.top, self.bottom, u, y, roots)
         )
         return np.asarray(np.append(upper, lower[1:]) / (lower[0] or 1e-6 / span**self.bottom))
 
@@ -200,5 +202,5 @@ class Power(Model):
     def jacobian(self, x: Floats, coefficients: Floats, box: Box) -> Floats:
         return self.in_log.jacobian(np.log(x), coefficients, box)
 
-    def guess(self, x: Floats, y: Floats, weights: Floats) -> Floats:
-        return self.in_log.guess(np.log(x), y, weights)
+    def guess(self, x: Floats, y: Floats, weights: Floats, quick: bool) -> Floats:
+        return self.in_log.guess(np.log(x), y, weights, quick)

@@ -26,14 +26,14 @@ def robust_method(robust: object) -> Robust:
 
 def starting_values(problem: Problem, robust: Robust) -> Floats:
     """The model's own guess. A robust fit guesses from a running median, so that no spike poses as a peak."""
-    x, y, weights = problem.x, problem.y, problem.weights
+    x, y, weights, quick = problem.x, problem.y, problem.weights, problem.compiled is not None
     if robust and x.ndim == 1 and len(x) >= 20 and not problem.model.linear:
         order = np.argsort(x, kind="stable")
         windows = np.lib.stride_tricks.sliding_window_view(np.pad(y[order], 2, mode="reflect"), 5)
-        guesses = [problem.model.guess(x[order], np.median(windows, axis=1), weights[order])]
-        guesses.append(problem.model.guess(x, y, weights))
+        guesses = [problem.model.guess(x[order], np.median(windows, axis=1), weights[order], quick)]
+        guesses.append(problem.model.guess(x, y, weights, quick))
         return min(guesses, key=lambda guess: typical_residual(problem, guess))
-    return problem.model.guess(x, y, weights)
+    return problem.model.guess(x, y, weights, quick)
 
 
 def solve(

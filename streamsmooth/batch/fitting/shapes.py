@@ -14,7 +14,8 @@ class Shape(ABC):
     """One term, with coefficients (a, b) or (a, b, c).
 
     Its formula is in kernels/curves/formulas.py, under `code`. The search for starting values sees x scaled
-    to [-1/2, 1/2], and tries each of `candidates` for the *form*: the coefficients after the amplitude.
+    to [-1/2, 1/2], and tries each of `candidates` for the *form*, the coefficients that are not linear.
+    It solves for the amplitudes of `columns`.
     """
 
     code: int
@@ -29,6 +30,13 @@ class Shape(ABC):
 
     @abstractmethod
     def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]: ...
+
+    @abstractmethod
+    def columns(self, u: Floats, form: Floats) -> list[Floats]: ...
+
+    @abstractmethod
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
+        """Coefficients for x = u * span."""
 
     def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """Forms for all terms at once, for shapes where adding one at a time can go astray."""
@@ -49,6 +57,12 @@ class Exponential(Shape):
     def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
         for rate in self._RATES:
             yield from ((rate,), (-rate,))
+
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
+        return [np.exp(form[0] * u)]
+
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
+        return amplitudes[0], form[0] / span
 
 
 class Peak(Shape):
@@ -86,6 +100,9 @@ class Peak(Shape):
             marks = np.interp(np.linspace(0.02, 0.98, 2 * count + 1) * area[-1], area, u)
             yield np.column_stack([marks[1::2], np.full(count, 0.4 * (marks[-1] - marks[0]) / count)])
 
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
+        return amplitudes[0], form[0] * span, form[1] * span
+
     def tidied(self, term: list[float]) -> tuple[float, ...]:
         return term[0], term[1], abs(term[2])
 
@@ -93,9 +110,15 @@ class Peak(Shape):
 class Gaussian(Peak):
     code, template = formulas.GAUSSIAN, "{a}*exp(-((x - {b})/{c})**2)"
 
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
+        return [np.exp(-(((u - form[0]) / form[1]) ** 2))]
+
 
 class Lorentzian(Peak):
     code, template = formulas.LORENTZIAN, "{a}/(1 + ((x - {b})/{c})**2)"
+
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
+        return [1 / (1 + ((u - form[0]) / form[1]) ** 2)]
 
 
 class Sine(Shape):
@@ -116,7 +139,13 @@ class Sine(Shape):
         power = np.abs(np.fft.rfft(grid, cells * padding))[: samples * padding // 2 + 1]
         peaks = 1 + np.flatnonzero((power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]))
         for cycles in (*peaks[np.argsort(-power[peaks])[:12]] / padding, 0.1, 0.25, 0.5, 0.75, 1.0):
-            yield 2 * np.pi * cycles, 0.0
+            yield (2 * np.pi * cycles,)
+
+    def columns(self, u: Floats, form: Floats) -> list[Floats]:
+        return [np.sin(form[0] * u), np.cos(form[0] * u)]
+
+    def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
+        return np.hypot(*amplitudes), form[0] / span, np.arctan2(amplitudes[1], amplitudes[0])
 
     def tidied(self, term: list[float]) -> tuple[float, ...]:
         height, rate, phase = [-value for value in term] if term[1] < 0 else term

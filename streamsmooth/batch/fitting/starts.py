@@ -1,20 +1,34 @@
 """Starting values for the named nonlinear models. Each function takes sorted x scaled to [-1/2, 1/2]."""
 
-import math
-from collections.abc import Iterable
-from operator import attrgetter
-from typing import Any
+from collections.abc import Callable
+from functools import cache
+from operator import itemgetter
 
 import numpy as np
 
-from streamsmooth.batch.fitting.compiled import Descent, curve_values, descended
 from streamsmooth.batch.fitting.shapes import Shape
-from streamsmooth.kernels.curves.formulas import RATIO_ENDING_IN_ONE
 from streamsmooth.values.arrays import Floats
 
-# A start need only lie in the right valley: it is refined until a step would gain 1e-4 of the squares.
-_ROUGHLY, _TRIALS = 1e-2, 30
-_size = attrgetter("size")
+_HOPELESS = 1e50
+_cost = itemgetter(0)
+
+
+def _linear_part(columns: list[Floats], y: Floats, roots: Floats) -> tuple[Floats, Floats]:
+    """Amplitudes of the columns that fit y best, and the weighted residuals."""
+    design = np.column_stack(columns) * roots[:, None]
+    sizes = np.abs(design).max(axis=0)
+    if not np.all(np.isfinite(sizes) & (sizes > 1e-200)):
+        return np.zeros(len(columns)), np.full(len(y), _HOPELESS)
+    design /= sizes
+    amplitudes = np.linalg.lstsq(design, y * roots, rcond=1e-10)[0]
+    return amplitudes / sizes, y * roots - design @ amplitudes
+
+
+def _refined(residuals: Callable[[Floats], Floats], start: Floats) -> tuple[float, Floats]:
+    from scipy.optimize import least_squares
+
+    found = least_squares(residuals, start, x_scale="jac", ftol=1e-4, gtol=1e-14, max_nfev=30)
+    return found.cost, found.x
 
 
 def start_of_sum(
@@ -22,62 +36,64 @@ def start_of_sum(
 ) -> Floats:
     """Add terms one at a time, then let each look for a better place given the others.
 
-    Amplitudes are solved for at every trial, so only rates, centres and widths are searched.
+    Amplitudes are solved for at every trial (variable projection), so only rates, centres and widths
+    are searched.
     """
-    width, constant, weights = len(shape.letters), [0.0] * offset, roots**2
+    unit = float(np.ptp(y) or abs(y[0]) or 1.0)
+    y = y / unit
+    constant = [np.ones(len(u))] if offset else []
 
-    def refined(starts: list[list[float]], trials: int = _TRIALS) -> Descent:
-        curve = shape.code, len(starts[0]) // width, int(offset)
-        return descended(curve, u, y, roots, [start + constant for start in starts], _ROUGHLY, trials)
+    def solve(forms: Floats) -> tuple[Floats, Floats]:
+        return _linear_part([*(c for form in forms for c in shape.columns(u, form)), *constant], y, roots)
 
-    def flat(forms: Iterable[Any]) -> list[float]:
-        return [value for form in forms for value in (1.0, *form)]
+    def refined(trial: Floats) -> tuple[float, list[Floats]]:
+        cost, flat = _refined(lambda flat: solve(flat.reshape(trial.shape))[1], trial.ravel())
+        return cost, list(flat.reshape(trial.shape))
 
-    def terms_of(found: Descent) -> list[float]:
-        return list(found.coefficients[: len(found.coefficients) - offset].tolist())
+    def with_one_more(forms: list[Floats]) -> tuple[float, list[Floats]]:
+        rest = (solve(np.array(forms))[1] if forms or offset else y * roots) * roots
+        trials = [np.array([*forms, form]) for form in shape.candidates(u, rest)]
+        return refined(min(trials, key=lambda trial: float(np.sum(solve(trial)[1] ** 2))))
 
-    def with_one_more(terms: list[float]) -> Descent:
-        rest = y - y @ weights / weights.sum() if offset else y
-        if terms and (others := refined([terms], 0)).size < np.inf:
-            rest = y - curve_values((shape.code, len(terms) // width, int(offset)), u, others.coefficients)
-        return refined([[*terms, 1.0, *form] for form in shape.candidates(u, rest * weights)])
-
-    best = with_one_more([])
-    for _ in range(count - 1):
-        best = with_one_more(terms_of(best))
+    forms: list[Floats] = []
+    for _ in range(count):
+        cost, forms = with_one_more(forms)
     if count > 1:
-        best = min([best, *(refined([flat(forms)]) for forms in shape.layouts(u, y, count))], key=_size)
-        for k in range(0, count * width, width):
-            terms = terms_of(best)
-            best = min(best, with_one_more(terms[:k] + terms[k + width :]), key=_size)
-    return np.asarray(best.coefficients * span ** np.array([*shape.powers_of_x * count, *constant]))
+        cost, forms = min([(cost, forms), *map(refined, shape.layouts(u, y, count))], key=_cost)
+        for k in range(count):
+            cost, forms = min((cost, forms), with_one_more(forms[:k] + forms[k + 1 :]), key=_cost)
+    amplitudes = solve(np.array(forms))[0] * unit
+    each = amplitudes[: len(amplitudes) - offset].reshape(count, -1)
+    terms = [value for own, form in zip(each, forms, strict=True) for value in shape.term(own, form, span)]
+    return np.array([*terms, *amplitudes[each.size :]])
 
 
-def _linear_part(design: Floats, y: Floats, roots: Floats) -> Floats:
-    """Amplitudes of the columns that fit y best."""
-    design = design * roots[:, None]
-    sizes = np.abs(design).max(axis=0)
-    if not np.all(np.isfinite(sizes) & (sizes > 1e-200)):
-        return np.zeros(len(sizes))
-    return np.asarray(np.linalg.lstsq(design / sizes, y * roots, rcond=1e-10)[0] / sizes)
+@cache
+def _poles_beyond_the_ends(bottom: int) -> list[Floats]:
+    return [np.poly([pole] * bottom)[:-1] / (-pole) ** bottom for pole in (-0.55, 0.55, -1.5, 1.5)]
+
+
+def trial_denominators(top: int, bottom: int, u: Floats, y: Floats, roots: Floats) -> list[Floats]:
+    """Highest power first, and without the final 1."""
+    upper, lower = np.vander(u, top + 1), np.vander(u, bottom + 1)[:, :-1]
+    # Multiplying out the denominator makes the fit linear; reweighting undoes the bias that this brings.
+    columns, trials = [*upper.T, *(-y * lower.T)], [np.zeros(bottom)]
+    for _ in range(4):
+        reweighted = roots / np.maximum(np.abs(1 + lower @ trials[-1]), 1e-6)
+        trials.append(_linear_part(columns, y, reweighted)[0][top + 1 :])
+    return trials[1:] + _poles_beyond_the_ends(bottom)  # noise draws those solutions' poles into the data
 
 
 def start_of_ratio(top: int, bottom: int, u: Floats, y: Floats, roots: Floats) -> tuple[Floats, Floats]:
     """Numerator and denominator, highest power first, the denominator being 1 at u = 0."""
     unit = float(np.abs(y).max() or 1.0)
     y = y / unit
-    lower = np.vander(u, bottom + 1)[:, :-1]
+    upper, lower = np.vander(u, top + 1), np.vander(u, bottom + 1)[:, :-1]
 
-    # Multiplying out the denominator makes the fit linear; reweighting undoes the bias that this brings.
-    design, trials = np.hstack([np.vander(u, top + 1), -y[:, None] * lower]), [np.zeros(bottom)]
-    for _ in range(4):
-        reweighted = roots / np.maximum(np.abs(1 + lower @ trials[-1]), 1e-6)
-        trials.append(_linear_part(design, y, reweighted)[top + 1 :])
-    # Noise draws those solutions' poles into the data, so also try poles beyond each end.
-    trials += [
-        np.array([math.comb(bottom, k) / (-pole) ** k for k in range(bottom, 0, -1)])
-        for pole in (-0.55, 0.55, -1.5, 1.5)
-    ]
-    curve, starts = (RATIO_ENDING_IN_ONE, top + 1, bottom), [[1.0] * (top + 1) + [*q] for q in trials[1:]]
-    best = min((descended(curve, u, y, roots, start, _ROUGHLY, _TRIALS) for start in starts), key=_size)
-    return best.coefficients[: top + 1] * unit, np.append(best.coefficients[top + 1 :], 1.0)
+    def solve(denominator: Floats) -> tuple[Floats, Floats]:
+        return _linear_part(list(upper.T / (1 + lower @ denominator)), y, roots)
+
+    trials = trial_denominators(top, bottom, u, y, roots)
+    refined = [_refined(lambda denominator: solve(denominator)[1], trial) for trial in trials]
+    denominator = min(refined, key=_cost)[1]
+    return solve(denominator)[0] * unit, np.append(denominator, 1.0)
