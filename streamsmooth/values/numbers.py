@@ -69,7 +69,7 @@ def as_number(value: object, decimal: DecimalMark | None = None) -> float | None
         return value
     if isinstance(value, str):
         return _from_text(value.strip(), decimal)
-    if isinstance(value, bool) or not isinstance(value, int | Real | Decimal):
+    if type(value) is not int and (isinstance(value, bool) or not isinstance(value, Real | Decimal)):
         return math.nan if is_absent(value) else None
     try:
         return float(value)
@@ -84,6 +84,8 @@ def is_ambiguous(text: str) -> bool:
 
 
 def _from_text(text: str, decimal: DecimalMark | None) -> float | None:
+    if text[:1].isalpha():  # most text in a message is a name or a state, and this spares it the patterns
+        return math.nan if is_missing(text) else None
     if _PLAIN.fullmatch(text) and not (decimal == "comma" and "." in text):
         return float(text)
     if is_missing(text):

@@ -71,3 +71,8 @@ def test_a_name_for_a_sensor_is_pointed_out_however_alike_the_values_are(caplog)
 def test_a_senml_series_may_state_its_unit_late():
     packs = [[{"n": "t", "v": 20}], [{"n": "t", "u": "Cel", "v": 21}], [{"n": "t", "u": "K", "v": 295}]]
     assert [record.values for record in decode(packs)] == [{"t": 20}, {"t": 21}, {"t (K)": 295}]
+
+
+def test_base_fields_around_a_list_of_senml_records_apply_to_them():
+    pack = {"bn": "tank", "bt": NOW, "e": [{"n": "t", "v": 20, "t": 0}, {"n": "t", "v": 21, "t": -5}]}
+    assert [(each.time, each.values) for each in decode([pack])] == [(NOW - 5, {"t": 21}), (NOW, {"t": 20})]

@@ -123,6 +123,8 @@ class PayloadDecoder:
         flat = flatten(message, self.options.max_depth)
         if flat is message and self.options.name_by is None:
             return [self._readings.record(flat, topic, retained)]
+        if "e" in message and (pack := senml.pack_in(message)):
+            return self._senml(pack, topic, retained)
         flat = self._lists.gather(flat, topic)
         if Entries in map(type, flat.values()):
             return self._readings.of_parts(self._lists.parts(flat, topic), topic, retained)

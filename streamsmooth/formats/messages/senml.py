@@ -1,6 +1,6 @@
 """Sensor Measurement Lists (RFC 8428), in their JSON form."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -45,6 +45,16 @@ def is_senml(message: list[Any]) -> bool:
     named = named or (bool(message[0]) and message[0].keys() <= {*_BASE_LABELS, *_VALUE_LABELS, "t", "u"})
     has_base_or_name = any("n" in entry or not entry.keys().isdisjoint(_BASE_LABELS) for entry in message)
     return named and has_base_or_name and any(not entry.keys().isdisjoint(_VALUE_LABELS) for entry in message)
+
+
+def pack_in(message: Mapping[Any, Any]) -> list[Any] | None:
+    """The standard's draft, which LwM2M keeps, has the base fields around a list `e` of records."""
+    base = {label: value for label, value in message.items() if label != "e"}
+    if not base or not base.keys() <= {*_BASE_LABELS, "ver"} or not isinstance(message["e"], list):
+        return None
+    base.pop("ver", None)
+    pack = [base, *message["e"]]
+    return pack if is_senml(pack) else None
 
 
 def measurements(pack: list[dict[str, Any]], wanted: Collection[str], memory: Memory) -> list[Measurements]:
