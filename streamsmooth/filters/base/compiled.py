@@ -132,6 +132,10 @@ class CompiledFilter(NativeFilter):
                     self._state = before
                 raise
 
+    def _step_through(self, xs: Floats, out: Floats) -> None:
+        """`_advance` without its checks, for read-only, untimed samples and a state that never grows."""
+        protocol.advance_rows(self._plan, self._state, xs, _NO_TIMES, _NO_WEIGHTS, out, _NO_TRACE)
+
     def _rows_kernel(self, rows: int) -> Callable[..., int]:
         """`advance_rows`, or a kernel that gives the same for that many rows, sooner."""
         return protocol.advance_rows

@@ -145,19 +145,19 @@ class WindowedFilter(CompiledFilter):
             index = self._state.item(COUNT) + np.arange(len(xs))
             trace[:, 0] = np.where(index >= self.delay, (index - self.delay) * self.dt, np.nan)
             trace[:, 1] = index >= head
-        divisor = self._plan.item(ring.DIVISOR)
+        xs, divisor = read_only(xs), self._plan.item(ring.DIVISOR)
         stepped = head if divisor == 1 else 0  # only the mean divides
         if stepped:
-            super()._advance(xs[:head], None, None, out[:head], None)
+            self._step_through(xs[:head], out[:head])
         elif head:
-            first_means(self._plan, self._state, read_only(xs), out)
+            first_means(self._plan, self._state, xs, out)
         single, finite = len(self._taps) == 1, True
         target = out[head:, :, 0] if single else np.empty(xs[head:].shape)
         for k, taps in enumerate(self._taps):
             finite &= correlate(xs, taps, target, divisor=divisor, degree=self._taps_degree)
             if not single:
                 out[head:, :, k] = target
-        catch_up(self._plan, self._state, read_only(xs), out, stepped, not finite)
+        catch_up(self._plan, self._state, xs, out, stepped, not finite)
 
     def _pending(self) -> tuple[Floats, Floats]:
         ticks = self._pending_ticks()
