@@ -1,5 +1,6 @@
 """The table of the sensors and fields that were found."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -19,6 +20,7 @@ class SeriesList:
     def __init__(self, history: History, chosen: Callable[[tuple[str, str]], None]) -> None:
         self._history, self._chosen = history, chosen
         self._rows: list[tuple[str, str]] = []
+        self._patches = itertools.count()
         self._selected: tuple[str, str] | None = None
         self._source = models.ColumnDataSource({"series": [], "latest": [], "count": []}, name="series")
         self._search = models.TextInput(
@@ -72,6 +74,8 @@ class SeriesList:
             }
             if changes:
                 self._source.patch(changes)
+                # Bokeh paints a table again when its view changes, and a patch alone does not change that.
+                self._table.view.tags = [next(self._patches)]
             return
         self._rows, self._source.data = rows, columns
         self._table.height = min(_ROW_PIXELS * (len(rows) + 1) + 4, _MOST_PIXELS)
