@@ -104,7 +104,7 @@ class Stage(Source, Sink):
     async def confirm(self):
         await self._step("confirm")
 
-    async def save(self, changes, receipts, replaces):
+    async def save(self, changes, receipts, replaces, memory):
         await self._step("save")
 
 
