@@ -12,7 +12,7 @@ from streamsmooth.filters.base.impulse_response import impulse_response
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.filters.chain import Chain
 from streamsmooth.values.arrays import Floats
-from streamsmooth.values.settings import positive_number
+from streamsmooth.values.durations import positive_seconds
 
 _BLOCKED = 0.1  # a gain at zero frequency below this share of the peak makes a high-pass or band-pass filter
 _ROUNDING = 1e-9
@@ -32,7 +32,7 @@ def describe(
     """
     if not isinstance(filter_or_spec, Filter):
         design = from_spec(filter_or_spec, dt=dt)
-    elif dt is None or positive_number("dt", dt) == filter_or_spec.dt:
+    elif dt is None or positive_seconds("dt", dt) == filter_or_spec.dt:
         design = filter_or_spec
     else:
         raise ValueError(f"dt goes with a spec; this filter already has its own, {filter_or_spec.dt:g}")

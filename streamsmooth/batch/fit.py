@@ -16,6 +16,7 @@ from streamsmooth.batch.fitting.robust import robust_method, solve, starting_val
 from streamsmooth.batch.fitting.solvers import Problem, Solution
 from streamsmooth.batch.fitting.uncertainty import uncertainty
 from streamsmooth.values.arrays import Floats, axis_array, checked_weights, real_array
+from streamsmooth.values.durations import in_seconds
 
 __all__ = ["Fit", "FitWarning", "fit"]
 
@@ -119,6 +120,7 @@ def _predictors(x: Any, y: Floats) -> tuple[Floats, bool]:
 
 
 def _frame(x: Floats, origin: float, normalize: bool) -> tuple[float, float]:
+    origin = in_seconds(origin)  # as x is, if that holds dates or durations
     if not (isinstance(origin, Real) and math.isfinite(origin)):
         raise ValueError(f"origin must be a finite number, not {origin!r}")
     if x.ndim > 1 and (normalize or origin):

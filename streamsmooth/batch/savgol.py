@@ -11,6 +11,7 @@ from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.polynomial.record_fit import fit_windows
 from streamsmooth.kernels.windows.convolution import correlate
 from streamsmooth.values.arrays import Floats, checked_weights, real_array
+from streamsmooth.values.durations import in_seconds, is_duration
 from streamsmooth.values.settings import whole_number
 
 Mode = Literal["interp", "mirror", "nearest", "wrap", "constant"]
@@ -129,6 +130,7 @@ def _checked_fit(window_length: Any, polyorder: Any, deriv: Any, delta: Any, wei
             f"polyorder must be at most {math.isqrt(_MAX_DESIGN // window)} for this window_length"
         )
     deriv = whole_number("deriv", deriv, 0, _MAX_WINDOW)
+    delta = in_seconds(delta) if is_duration(delta) else delta
     if not isinstance(delta, numbers.Real) or (deriv and not 0 < abs(float(delta)) < math.inf):
         raise ValueError(f"delta must be a finite number other than 0; got {delta!r:.60}")
     taper = None if weights is None else checked_weights(weights, window, "weights", "place in the window")

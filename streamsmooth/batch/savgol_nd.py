@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 from streamsmooth.batch.savgol import savgol_filter
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.values.arrays import Floats, real_array
-from streamsmooth.values.settings import MAX_WINDOW, positive_number, whole_number
+from streamsmooth.values.durations import positive_seconds
+from streamsmooth.values.settings import MAX_WINDOW, whole_number
 
 _MAX_DEGREE = 10
 _SINGULAR = 1e-11  # the least eigenvalue of the normal equations, as a share of the largest
@@ -43,7 +44,7 @@ def savgol_nd(
         raise ValueError(f"z must have 2 or 3 axes, not {axes}; savgol_filter works along one")
     degree = whole_number("degree", degree, 0, _MAX_DEGREE)
     windows = [whole_number("window", size, 1, MAX_WINDOW) for size in _per_axis("window", window, axes)]
-    spacings = [positive_number("spacing", step) for step in _per_axis("spacing", spacing, axes)]
+    spacings = [positive_seconds("spacing", step) for step in _per_axis("spacing", spacing, axes)]
     if deriv is not None and np.ndim(deriv) == 0 and np.any(deriv):
         raise ValueError(f"deriv must have an order for each axis, such as {(0,) * (axes - 1) + (1,)}")
     given = _per_axis("deriv", 0 if deriv is None else deriv, axes)

@@ -1,7 +1,6 @@
 """MATLAB's `smooth`: moving average, Savitzky-Golay and local regression over a whole record."""
 
 import math
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
@@ -17,7 +16,7 @@ from streamsmooth.kernels.polynomial.record_fit import fit_windows
 from streamsmooth.kernels.windows.convolution import correlate
 from streamsmooth.values import arrays, labelled
 from streamsmooth.values.arrays import Floats, real_array, require_weights
-from streamsmooth.values.settings import whole_number
+from streamsmooth.values.settings import is_number, whole_number
 
 MethodName = Literal["moving", "sgolay", "savgol", "lowess", "loess", "rlowess", "rloess"]
 
@@ -120,7 +119,7 @@ def _sorted_order(x: Floats) -> Any:
 
 
 def _points(span: Any, count: int) -> int:
-    if isinstance(span, bool) or not isinstance(span, numbers.Real) or not 0 < float(span) < math.inf:
+    if not is_number(span) or not 0 < float(span) < math.inf:
         raise ValueError(f"span must be a number of points, or a share of them below 1; got {span!r:.60}")
     if float(span) >= 1:
         return math.floor(float(span))

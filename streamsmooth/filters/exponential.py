@@ -70,6 +70,4 @@ class Exponential(RecursiveFilter):
 
 
 def _seconds(name: str, given: Any) -> float | None:
-    if given is None:
-        return None
-    return positive_number(name, durations.seconds(given, name) if durations.is_duration(given) else given)
+    return None if given is None else durations.positive_seconds(name, given)

@@ -1,7 +1,6 @@
 """A model fitted to a sliding window."""
 
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any, Literal
@@ -27,7 +26,8 @@ from streamsmooth.kernels.runtime.protocol import COUNT, TICK_SECONDS
 from streamsmooth.kernels.windows.window import READER, READER_ADDRESS, read_many
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
-from streamsmooth.values.settings import flag
+from streamsmooth.values.durations import in_seconds
+from streamsmooth.values.settings import flag, is_number
 
 Origin = float | Literal["oldest", "newest"]
 _READERS = {"bisquare": robust_polynomial.read_bisquare, "lar": robust_polynomial.read_least_absolute}
@@ -278,6 +278,7 @@ def _unpickle(settings: dict[str, Any], snapshot: bytes) -> RollingFit:
 def _checked_origin(origin: Any) -> Any:
     if isinstance(origin, str) and origin in ("oldest", "newest"):
         return str(origin)
-    if isinstance(origin, bool) or not (isinstance(origin, numbers.Real) and math.isfinite(origin)):
+    origin = in_seconds(origin)
+    if not (is_number(origin) and math.isfinite(origin)):
         raise ValueError(f'origin must be a time in seconds, "oldest" or "newest"; got {origin!r:.60}')
     return float(origin)

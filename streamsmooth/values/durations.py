@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
+from streamsmooth.values.settings import positive_number
 
 Duration = str | timedelta
 Steps = TypeVar("Steps", float, NDArray[np.float64])
@@ -62,6 +63,11 @@ def seconds(duration: object, name: str = "a duration") -> float:
             f"or a timedelta that is not negative; got {duration!r:.60}"
         )
     return length
+
+
+def positive_seconds(name: str, value: Any) -> float:
+    """A number of seconds or a duration, above 0."""
+    return positive_number(name, seconds(value, name) if is_duration(value) else value)
 
 
 def option_seconds(value: Any, name: str, *, zero: bool = False, endless: bool = False) -> float:

@@ -13,7 +13,8 @@ from streamsmooth.filters.base.input_checks import InputChecks, room_for_outputs
 from streamsmooth.filters.base.subclasses import FilterType, has_built_in_constructor
 from streamsmooth.registry import FILTERS, is_built_in, origin
 from streamsmooth.values.arrays import Floats
-from streamsmooth.values.settings import positive_number, whole_number
+from streamsmooth.values.durations import positive_seconds
+from streamsmooth.values.settings import whole_number
 
 Result = TypeVar("Result")
 
@@ -70,7 +71,7 @@ class Filter(InputChecks, metaclass=FilterType):
         stderr: bool = False,
     ) -> None:
         """Record the settings: `settings` has the constructor's other arguments, as checked literals."""
-        self.dt = positive_number("dt", dt)
+        self.dt = positive_seconds("dt", dt)
         self.channels = (
             None if channels is None else whole_number("channels", channels, 1, arguments.MAX_CHANNELS)
         )

@@ -54,7 +54,7 @@ def of_call(name: str, call: inspect.BoundArguments) -> tuple[str, list[str]]:
 
 def _literal(value: Any) -> str | None:
     """Text that reads back as an equal value, if there is any."""
-    if isinstance(value, np.number | np.bool_ | np.str_):
+    if isinstance(value, np.number | np.bool_ | np.str_) and not isinstance(value, np.timedelta64):
         value = value.item()
     kind = type(value)
     if kind is float:

@@ -8,6 +8,7 @@ from typing import Any
 
 from streamsmooth.filters.base import specs
 from streamsmooth.registry import is_built_in
+from streamsmooth.values.durations import is_duration, positive_seconds
 
 _DT = inspect.Parameter("dt", inspect.Parameter.KEYWORD_ONLY, default=1.0)
 _VERBS = ("step", "process", "estimates", "final_estimates", "flush", "reset")
@@ -26,6 +27,8 @@ class FilterType(ABCMeta):
     def __call__(cls, /, *arguments: Any, **keywords: Any) -> Any:
         if has_built_in_constructor(cls):
             return super().__call__(*arguments, **keywords)
+        if is_duration(keywords.get("dt")):
+            keywords["dt"] = positive_seconds("dt", keywords["dt"])
         call = cls.__signature__.bind(*arguments, **keywords)
         dt = keywords.get("dt", call.arguments.get("dt", 1.0))
         if not _takes_dt(_own_signature(cls)):
