@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamsmooth.errors import UserError
-from streamsmooth.formats.table.delimited import SENSOR_NAME
 from streamsmooth.frames import times
 from streamsmooth.values import time_names
 from streamsmooth.values.arrays import Floats, is_pandas, real_array
+from streamsmooth.values.mixed_sensors import SENSOR_NAME
 from streamsmooth.values.names import best_matches
 from streamsmooth.values.numbers import as_number
 from streamsmooth.values.text import did_you_mean, listed, quoted
