@@ -1,7 +1,10 @@
-"""Take the picture of the page that the README shows. It needs Chromium and the test extra."""
+"""Take the picture of the page by following the tutorial. It needs Chromium and the test extra."""
 
+import io
 import tempfile
 from pathlib import Path
+
+from PIL import Image
 
 from demos import figure
 from streamsmooth.cli.demo_sensors import sample_recording
@@ -16,14 +19,19 @@ def main():
             page = Page(browser, view.address)
             page.wait_for("legend_current", "savgol")
             page.click("pin")
-            page.type("spec", 'loess(181, robust=True, delay="center")')
-            page.wait_for("command", "loess")
+            page.choose("method", "loess")
+            page.wait_for("legend_current", "loess")
+            page.type("window", "181")
+            page.wait_for("legend_current", "181")
+            page.click("robust")
+            page.wait_for("command", "robust")
             height = page.element("rate_per").rect["y"] + 52
             size = {"width": 1200, "height": round(height), "deviceScaleFactor": 1, "mobile": False}
             browser.execute_cdp_cmd("Emulation.setScrollbarsHidden", {"hidden": True})
             browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
             page.settle()
-            browser.save_screenshot(str(path))
+            picture = Image.open(io.BytesIO(browser.get_screenshot_as_png())).convert("RGB")
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE).save(path, optimize=True)
 
 
 if __name__ == "__main__":
