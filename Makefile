@@ -5,14 +5,19 @@ BIN := $(VENV)/bin
 NODE_TOOLS ?= $(abspath $(VENV))/node
 HOME_ASSISTANT ?= $(abspath $(VENV))/home-assistant
 NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit --no-fund --ignore-scripts
+PYTEST_ON_ALL_CORES := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+SLOW := $(wildcard tests/*/test_tune*.py) tests/demos tests/test_compiler.py tests/gateway/test_nothing_lost.py
 
-.PHONY: demo test test-browser test-spark test-interop soak lint benchmark
+.PHONY: demo test test-slow test-browser test-spark test-interop soak lint benchmark
 
 demo: $(VENV)/.has-demo
 	$(BIN)/streamsmooth demo
 
 test: $(VENV)/.has-test $(VENV)/.has-pysparkplug
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal --ignore tests/spark --ignore tests/browser $(PYTEST_ARGS)
+	$(PYTEST_ON_ALL_CORES) $(addprefix --ignore ,tests/spark tests/browser $(SLOW)) $(PYTEST_ARGS)
+
+test-slow: $(VENV)/.has-test
+	$(PYTEST_ON_ALL_CORES) $(SLOW) $(PYTEST_ARGS)
 
 test-browser: $(VENV)/.has-test
 	$(BIN)/pytest tests/browser $(PYTEST_ARGS)

@@ -34,6 +34,7 @@ _SINCE = re.compile(r"(?i)(?<=[a-z]s) (?:since|from|after) .*|(?<=^s) since .*")
 _MULTIPLE = re.compile(r"[x*]? ?[\d.][\d./e-]* ?[^\W\d_]+$")
 _HUMIDITY, _TEMPERATURE = _set("h rh hum humidity"), _set("temp temperature")
 _BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60})[)\]}>]")
+_LONGEST_NAME = 200  # characters; longer text is no name for a time, and is slow to search
 
 NO_TIME = "none"  # as the name of the time field: there is none
 EPOCH_2001 = 1e9  # no reading of a temperature, and few counters, are as large
@@ -51,6 +52,8 @@ class TimeName(IntEnum):
 
 def time_name(name: str) -> TimeName:
     """NO for "Rise time", and for the temperatures "T", "t (°C)" and "t1"."""
+    if len(name) > _LONGEST_NAME:
+        return TimeName.NO
     name = tidy(name)
     bare, unit = _BRACKETED.sub(" ", name), time_unit_in(name)
     words = _time_words(bare)
