@@ -33,7 +33,7 @@ _SPLIT_PREFIX = re.compile(r"((?<![A-Za-z])[munμ](?=S)|(?i:milli|micro|nano))[ 
 _SINCE = re.compile(r"(?i)(?<=[a-z]s) (?:since|from|after) .*|(?<=^s) since .*")
 _MULTIPLE = re.compile(r"[x*]? ?[\d.][\d./e-]* ?[^\W\d_]+$")
 _HUMIDITY, _TEMPERATURE = _set("h rh hum humidity"), _set("temp temperature")
-_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60})[)\]}>]")
+_BRACKETED = re.compile(r"[(\[{<]([^)\]}>]{0,60}+)[)\]}>]")
 _LONGEST_NAME = 200  # characters; longer text is no name for a time, and is slow to search
 
 NO_TIME = "none"  # as the name of the time field: there is none
@@ -80,7 +80,11 @@ def is_time_name(name: str) -> bool:
 
 def is_axis_name(name: str) -> bool:
     """What instruments call the axis of a recording: X_Value, x-axis."""
-    return name_words(_BRACKETED.sub(" ", name)) in (["x", "value"], ["x", "values"], ["x", "axis"])
+    return name_words(_BRACKETED.sub(" ", name[:_LONGEST_NAME])) in (
+        ["x", "value"],
+        ["x", "values"],
+        ["x", "axis"],
+    )
 
 
 def usual_rank(name: str) -> int:
@@ -128,7 +132,7 @@ def fraction_unit(name: str) -> str | None:
 
 
 def bracketed(name: str) -> list[str]:
-    return _BRACKETED.findall(tidy(name))
+    return _BRACKETED.findall(tidy(name[-_LONGEST_NAME:]))
 
 
 def name_words(name: str) -> list[str]:
