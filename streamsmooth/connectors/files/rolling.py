@@ -26,6 +26,7 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.output.writers import Writer
 from streamsmooth.records import Result
 from streamsmooth.registry import register
+from streamsmooth.values.durations import seconds
 from streamsmooth.values.options import about
 
 logger = logging.getLogger("streamsmooth")
@@ -35,7 +36,7 @@ _MILLISECOND = 1_000_000
 
 
 class RollingOptions(Struct, frozen=True, kw_only=True):
-    every: Annotated[float, about("How long rows gather in one file.", "SECONDS")] = 10.0
+    every: Annotated[float | str, about("How long rows gather in one file.")] = 10.0
     max_bytes: int = 64_000_000
 
 
@@ -69,7 +70,8 @@ class RollingFileSink(Sink):
             )
         if format not in (None, "jsonl"):
             raise UserError(f"rolling files are JSON Lines, so the format cannot be {format}: leave it out")
-        return cls(os.path.expanduser(endpoint.address), every=options.every, max_bytes=options.max_bytes)
+        every = seconds(options.every, "every") if isinstance(options.every, str) else options.every
+        return cls(os.path.expanduser(endpoint.address), every=every, max_bytes=options.max_bytes)
 
     def claims(self) -> Iterable[str]:
         return [f"write to rolling://{os.path.realpath(self.folder)}"]
