@@ -100,6 +100,23 @@ def test_a_step_among_the_first_samples_does_not_spoil_the_noise():
     assert np.abs(ss.Jump().process(truth + noise(100)) - truth)[40:].max() < 3
 
 
+@pytest.mark.parametrize("size", [0, 1])
+@pytest.mark.parametrize("at", range(5))
+def test_a_spike_or_a_step_before_the_noise_is_known_is_gone_when_the_filter_is_ready(at, size):
+    rows = np.arange(60)
+    for blemish, lasts in ((rows == at, 0), (rows >= at, 1)):
+        y = 1000 - 10 * rows + 500 * blemish + size * noise(60, at)
+        for delay in (0, 4):
+            value, rate = lined_up(ss.Jump(deriv=(0, 1), delay=delay), y)[10:].T
+            assert_allclose(value, 1000 - 10 * rows[10:] + 500 * lasts, rtol=0, atol=3 * size + 1e-9)
+            assert_allclose(rate, -10, rtol=0, atol=1.5 * size + 1e-9)
+
+
+def test_the_rare_blips_of_a_switch_do_not_add_up_to_a_coarse_sensor():
+    y = 2000.0 * np.tile(np.repeat([0, 1, 0, 1, 0, 1], [30, 20, 40, 25, 30, 2]), 15)
+    assert_allclose(ss.Jump().process(y), y, atol=1e-9)
+
+
 def test_the_stairs_of_a_coarse_sensor_keep_their_slope():
     rate = ss.Jump(deriv=1).process(np.round(20 + 0.005 * np.arange(3000), 1))
     assert rate[200:].mean() == pytest.approx(0.005, rel=0.15)

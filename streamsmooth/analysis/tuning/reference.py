@@ -60,6 +60,12 @@ class Reference:
         centre = 0.0 if self.deriv else np.nanmean(self.estimates)
         return float(np.sqrt(np.nanmean((self.estimates - centre) ** 2) + self.variance))
 
+    @property
+    def ends_clearly(self) -> bool:
+        """Whether the top octave is mostly noise. If it is not, where the signal ends is a guess."""
+        top = self.tones.frequency > self.tones.frequency[-1] / 2
+        return bool(self.tones.signal_share[top].max() < 0.5)
+
 
 def reference_for(record: Recording, deriv: int) -> Reference:
     present = np.isfinite(record.values)

@@ -100,9 +100,12 @@ class Search:
         return {candidate: errors[candidate] for candidate in best.values()}
 
     def _kalmans(self, reference: Reference, limit: int | None) -> Errors:
-        """The closest fits are for no delay and for the limit."""
+        """The closest fits are for no delay and for the limit.
+
+        With a delay, Kalman gains only by copying the reference's cut-off, so that has to be a sure one.
+        """
         kalman = KalmanFit(reference)
-        for other in self._limits(limit):
+        for other in self._limits(limit) if reference.ends_clearly else [0]:
             rival = self.best(other)
             delay = rival.delay if other is None else min(other, rival.width)
             kalman.fit(delay, rival.width, thorough=other in (0, limit))

@@ -31,6 +31,15 @@ from streamsmooth.kernels.state_space.jump_noise import (
     least_variance,
     note_error,
     note_reading,
+    replace_noise,
+)
+from streamsmooth.kernels.state_space.jump_start import (
+    FIRST,
+    MEAN_SQUARE,
+    MISSES,
+    OPENING,
+    SPARE_SIZE,
+    spare_wins,
 )
 from streamsmooth.kernels.state_space.lagged import (
     DELAY,
@@ -55,6 +64,7 @@ from streamsmooth.kernels.state_space.lines import (
     correct,
     move_to,
     predict,
+    squared_miss,
     turn_to,
 )
 from streamsmooth.values.arrays import Floats
@@ -77,7 +87,8 @@ ABOVE, BELOW, SCORES = range(BEFORE_TICK + 1, BEFORE_TICK + 6, 2)
 SHARES = SCORES + _LINES
 BANK = SHARES + _LINES
 BEFORE = BANK + _BANK_SIZE
-JUMP_STATE = BEFORE + _BANK_SIZE
+SPARE = BEFORE + _BANK_SIZE
+JUMP_STATE = SPARE + SPARE_SIZE
 
 _LONGEST_SPIKE = 3  # samples; a longer run of jumps in one direction is a new slope
 _SCORE_FADE = 1 - 1 / 200  # the lines are judged on about this many samples
@@ -146,11 +157,6 @@ def _noise_variance(plan: Pointer, state: Pointer) -> float:
 @inline
 def _known_variance(plan: Pointer, state: Pointer) -> float:
     return _noise_variance(plan, state) if plan[NOISE] or state[NOISE_COUNT] else math.nan
-
-
-@inline
-def _square(line: Pointer, x: float, variance: float) -> float:
-    return (x - line[LEVEL]) ** 2 / (line[LEVEL_VARIANCE] + variance)  # type: ignore[no-any-return]
 
 
 @inline
@@ -239,13 +245,25 @@ def _undo_spike(plan: Pointer, state: Pointer, x: float, variance: float, tick: 
     copy_line(before, line)
     predict(line, gap, drive)
     # A vague prediction, as across a long gap, fits any sample and so shows no return.
-    if not (_square(line, x, variance) < most and line[LEVEL_VARIANCE] < _VAGUE * variance):
+    if not (squared_miss(line, x, variance) < most and line[LEVEL_VARIANCE] < _VAGUE * variance):
         return False
     move(state, BANK, BEFORE, _BANK_SIZE)
     _predict_bank(plan, state, gap)
     erase(plan, state, state[DOUBT_START], before, state[BEFORE_TICK], drive)
     state[DOUBT] = 0.0
     return True
+
+
+@helper
+def _start_from_spare(plan: Pointer, state: Pointer) -> None:
+    spare = shifted(state, SPARE)
+    for index in range(_LINES):
+        copy_line(spare, _line(state, BANK, index))
+        state[SCORES + index], state[SHARES + index] = 0.0, 1 / _LINES
+    state[RUN] = state[DOUBT] = state[ABOVE] = state[BELOW] = 0.0
+    replace_noise(state, spare[MEAN_SQUARE], spare[MISSES])
+    revise(plan, state, spare[FIRST], BEND)
+    spare[FIRST] = 0.0
 
 
 @helper
@@ -256,20 +274,27 @@ def _take(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, l
     _note_arrival(state, gap, weight)
     _predict_bank(plan, state, gap)
     _blend(state, BANK, line)
-    square, noise, limit = _square(line, x, variance), _noise_variance(plan, state), plan[THRESHOLD] ** 2
+    square, noise, limit = squared_miss(line, x, variance), _noise_variance(plan, state), plan[THRESHOLD] ** 2
     if not plan[NOISE]:
         limit *= (1 + _FEW_ERRORS / state[NOISE_COUNT]) ** 2
     if state[DOUBT] > 0:
         state[DOUBT] -= 1
         if _undo_spike(plan, state, x, variance, tick, min(square, limit * noise)):
             _blend(state, BANK, line)
-            square = _square(line, x, variance)
+            square = squared_miss(line, x, variance)
     miss, spread = x - line[LEVEL], line[LEVEL_VARIANCE] + variance
     is_jump = square > limit * noise
     shows_noise = spread < _UNINFORMED * variance and not is_copy
     if shows_noise:
         note_error(state, square, is_jump)
     note_reading(state, x)
+    if state[TAKEN] <= OPENING and shows_noise and not plan[NOISE]:
+        spare = shifted(state, SPARE)
+        if is_jump:
+            spare[FIRST] = 0.0
+        elif spare_wins(spare, state[COUNT], x, variance, gap, square, state[NOISE_VARIANCE]):
+            _start_from_spare(plan, state)
+            return 0
     if is_jump:
         return _jump(plan, state, x, variance, gap, math.copysign(1.0, miss), tick)
     state[RUN] = 0.0

@@ -24,6 +24,7 @@ _MEDIAN_OF_SQUARED_NORMAL = 0.455
 _SAME_STEP = 0.3  # converted and rounded readings have steps that differ by up to this share
 _FLICKER = 3  # a coarse sensor between two levels changes back within this many samples
 _ENOUGH_VOTES = 8.0  # four stairs or eight flickers; a few equal steps may well be real
+_SWITCH_VOTES = 0.5  # against, for a slower change back; else a switch's rare blips would add up to flicker
 _ROUNDING = 1e-13  # of a reading; smaller errors are those of the arithmetic
 
 
@@ -41,6 +42,8 @@ def note_reading(state: Pointer, x: float) -> None:
             state[STEP_VOTES] += 2.0 if state[REPEATS] else 0.0  # without repeats it is a clean ramp
         elif state[REPEATS] < _FLICKER:
             state[STEP_VOTES] += 1
+        else:
+            state[STEP_VOTES] = max(state[STEP_VOTES] - _SWITCH_VOTES, 0.0)
     state[READING], state[LAST_CHANGE], state[REPEATS] = x, change, 0.0
 
 
@@ -49,6 +52,11 @@ def least_variance(state: Pointer) -> float:
     """A rounded reading may be half a step off for many samples in a row."""
     step = state[STEP] if state[STEP_VOTES] >= _ENOUGH_VOTES else 0.0
     return max(step / 2, _ROUNDING * abs(state[READING]), 1e-150) ** 2
+
+
+@inline
+def replace_noise(state: Pointer, variance: float, count: float) -> None:
+    state[NOISE_VARIANCE], state[NOISE_COUNT], state[ERRORS_SEEN] = variance, count, 0.0
 
 
 @inline

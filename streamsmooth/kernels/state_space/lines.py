@@ -32,6 +32,12 @@ def predict(line: Pointer, gap: float, drive: float) -> None:
 
 
 @inline
+def squared_miss(line: Pointer, x: float, variance: float) -> float:
+    """A sample's squared distance from the line, over the variance of that distance."""
+    return (x - line[LEVEL]) ** 2 / (line[LEVEL_VARIANCE] + variance)  # type: ignore[no-any-return]
+
+
+@inline
 def correct(line: Pointer, x: float, variance: float) -> None:
     precision = 1 / (line[LEVEL_VARIANCE] + variance)
     miss, kept = x - line[LEVEL], variance * precision
