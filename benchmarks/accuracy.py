@@ -1,6 +1,8 @@
 """How close `tune` and `jump()` come to the best fixed filter. Writes into docs/choosing.md.
 
-python -m benchmarks.accuracy [measured] [simulated] [steps] [flawed]
+python -m benchmarks.accuracy [measured] [simulated] [steps] [flawed] [--quick]
+
+--quick leaves out PyNumDiff, and tunes each flawed record for one order instead of three.
 """
 
 import os
@@ -24,6 +26,7 @@ DELAY_NAMES = ("causal", "10 samples", "any")
 PEERS = ("GCV spline", "PyNumDiff", "moving average", "one-euro")
 # A case's results are (methods, delays, orders), and its methods begin with these.
 BEST, OURS, EXPECTED, SAVGOL, FIRST_PEER = range(5)
+QUICK = "--quick" in sys.argv
 
 
 def streamed(spec: str, case: Case, order: int) -> float:
@@ -51,14 +54,17 @@ def measured_case(record: measured.Measured) -> Array:
 
 def clean_case(arguments: tuple[Callable[..., Array], float, int]) -> Array:
     case = signals.measure(*arguments)
-    slow = peers.pynumdiff(case) if arguments[1] == signals.NOISE_LEVELS[1] else np.full((3, 3), np.nan)
+    with_slow = arguments[1] == signals.NOISE_LEVELS[1] and not QUICK
+    slow = peers.pynumdiff(case) if with_slow else np.full((3, 3), np.nan)
     others = [peers.gcv_spline(case), slow, peers.moving_average(case), peers.one_euro(case)]
-    return np.array([oracle.best_errors(case, robust=False), *tuned(case), oracle.best_savgol(case), *others])
+    best, savgol = oracle.best_errors(case, robust=False), oracle.best_savgol(case, causal=True)
+    return np.array([best, *tuned(case), savgol, *others])
 
 
-def flawed_case(arguments: tuple[Callable[..., Array], float, int, str]) -> Array:
+def flawed_case(arguments: tuple[Callable[..., Array], float, int, str], orders: tuple[int, ...]) -> Array:
     case = signals.measure(*arguments)
-    return np.array([oracle.best_errors(case, robust=arguments[3] == "outliers"), *tuned(case)])
+    best = oracle.best_errors(case, robust=arguments[3] == "outliers")
+    return np.array([best, *tuned(case, orders)])[..., orders]
 
 
 def jump_case(case: Case) -> tuple[float, float, bool]:
@@ -151,14 +157,15 @@ def simulated_tables(pool: Executor) -> list[str]:
         ),
         ("derivatives, any delay: the share in which the GCV spline is better", beaten, 0.25),
     )
+    ran = {name: k for k, name in enumerate(PEERS, FIRST_PEER) if not np.isnan(errors[:, k]).all()}
     by_task = [
-        [str(order), name, *_spread(task)[:2], *(_peer(task, FIRST_PEER + k) for k in range(len(PEERS)))]
+        [str(order), name, *_spread(task)[:2], *(_peer(task, k) for k in ran.values())]
         for order in range(3)
         for row, name in enumerate(DELAY_NAMES)
         for task in [errors[:, :, row, order]]
     ]
     names = [family.__name__.replace("_", " ") for family in signals.FAMILIES]
-    return [goals, _table(["order", "delay", "`tune`", "worst", *PEERS], by_task), _by_signal(names, errors)]
+    return [goals, _table(["order", "delay", "`tune`", "worst", *ran], by_task), _by_signal(names, errors)]
 
 
 def steps_tables(pool: Executor) -> list[str]:
@@ -180,8 +187,12 @@ def steps_tables(pool: Executor) -> list[str]:
 def flawed_tables(pool: Executor) -> list[str]:
     flaws = ("", *signals.FLAWS)
     motions = list(zip(signals.MOTIONS, (0.03, 0.003, 0.01), SEEDS, strict=True))
-    errors = np.array(list(pool.map(flawed_case, [(*motion, flaw) for flaw in flaws for motion in motions])))
-    return [_by_signal([f"motion, {flaw or 'white'}" for flaw in flaws], errors)]
+    cases = [(*motion, flaw) for flaw in flaws for motion in motions]
+    # In a quick run each flaw still meets every order, and so does each motion.
+    orders = [((k + k // 3) % 3,) if QUICK else (0, 1, 2) for k in range(len(cases))]
+    errors = np.array(list(pool.map(flawed_case, cases, orders)))
+    scope = f"Each row has {errors[:3, OURS].size} cases, spread evenly over the signals, orders and delays."
+    return [scope, _by_signal([f"motion, {flaw or 'white'}" for flaw in flaws], errors)]
 
 
 SECTIONS = {
@@ -193,10 +204,11 @@ SECTIONS = {
 
 
 def main() -> None:
-    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+    names = [name for name in sys.argv[1:] if name != "--quick"]
+    if unknown := set(names) - set(SECTIONS):
         sys.exit(f"no section named {', '.join(unknown)}; there are {', '.join(SECTIONS)}")
     with ProcessPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        for name in sys.argv[1:] or SECTIONS:
+        for name in names or SECTIONS:
             if text := "\n\n".join(SECTIONS[name](pool)):
                 print(f"{name}\n\n{text}\n", flush=True)
                 section = re.compile(rf"(?<=<!-- {name} -->\n).*(?=<!-- /{name} -->)", re.DOTALL)

@@ -30,8 +30,8 @@ def _delays(width: int) -> set[int]:
     return {min(delay, (width - 1) // 2) for delay in (0, 4, 7, 10, width)}
 
 
-def _savgols(width: int, dt: float) -> Iterator[ss.Filter]:
-    for delay in _delays(width):
+def _savgols(width: int, dt: float, causal: bool = False) -> Iterator[ss.Filter]:
+    for delay in {0} if causal else _delays(width):
         for degree in range(min(width, 7)):
             yield ss.SavitzkyGolay(width, degree, deriv=range(min(degree, 2) + 1), delay=delay, dt=dt)
 
@@ -51,9 +51,9 @@ def best_errors(case: Case, robust: bool) -> Array:
     return _least_errors(case, partial(_fixed_filters, robust=robust))
 
 
-def best_savgol(case: Case) -> Array:
-    """The same among Savitzky-Golay filters alone."""
-    return _least_errors(case, _savgols)
+def best_savgol(case: Case, causal: bool = False) -> Array:
+    """The same among Savitzky-Golay filters alone, or among the causal ones."""
+    return _least_errors(case, partial(_savgols, causal=causal))
 
 
 def _least_errors(case: Case, filters: Callable[[int, float], Iterator[ss.Filter]]) -> Array:
