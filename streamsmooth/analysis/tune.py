@@ -16,9 +16,7 @@ from streamsmooth.values.durations import Duration, rounded_text
 from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
-_USELESS = (
-    0.6  # an expected error of this share of the signal earns a warning, as the true one is often larger
-)
+_USELESS = 0.6  # of the signal; such an expected error earns a warning, as the true one is often larger
 _NO_GAIN = 0.97  # of the noise; a value with such an error is no better than the readings
 
 
@@ -55,6 +53,7 @@ class Tuning:
     choices: tuple[Choice, ...]
     """The best filter for each of a few delays, shortest first, also beyond max_delay."""
     _rejects_outliers: bool = field(repr=False)
+    _rough: bool = field(repr=False, default=False)
     _deriv: int = field(repr=False)
     _needs_times: bool = field(repr=False)
     _timed: bool = field(repr=False)
@@ -113,6 +112,11 @@ class Tuning:
             summary.append(
                 "warning         the error may be as large as the signal, so the output means little"
             )
+        elif self._rough:
+            summary += [
+                "warning         much of the result is the quickest change that the samples can show, which",
+                "                may be jitter: if the sensor was at rest, tune on a record of it in use",
+            ]
         return "\n".join([*summary, "", *table])
 
 
@@ -169,6 +173,7 @@ def tune(
         steps=reference.steps,
         choices=tuple(map(described, dict.fromkeys(map(search.best, search.limits)))),
         _rejects_outliers=search.best(limit).rejects_outliers,
+        _rough=reference.is_rough,
         _deriv=deriv,
         _needs_times=not record.even,
         _timed=t is not None,

@@ -157,7 +157,7 @@ def test_an_outage_does_not_use_up_the_delay(even):
     assert 0.1 < made.delay <= 0.3
     aligned = found.apply(y, t)
     assert miss(aligned, wave(t, 1)) < 0.1
-    for row in range(250, 400, 7):  # what a stream gives at the moment when this row is due
+    for row in range(250, 600, 7):  # what a stream gives when this row is due, also around the outage
         due, stream = t[row] + made.delay, made.fresh()
         arrived = t <= due + 1e-12
         stream.process(y[arrived], t[arrived])

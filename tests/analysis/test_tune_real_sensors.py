@@ -24,12 +24,18 @@ def read(folder, name):
     return table["value"], table["time"]
 
 
-@pytest.mark.parametrize("name", ["hand height", "hand angle, second half", "solar energy, second half"])
+@pytest.mark.parametrize("name", ["hand height", "hand angle, second half", "solar energy, first half"])
 def test_is_near_the_best_savgol_on_measured_records(reference_data, name):
     every = [each for record in measured.records(reference_data) for each in (record, *record.parts())]
     _, order, case = next(record for record in every if record.name == name)
     found = ss.tune(case.y, case.t, deriv=order)
     assert error(found, case, order) < 1.5 * oracle.best_savgol(case)[-1, order]
+
+
+def test_warns_that_a_resting_tracker_shows_only_its_jitter(reference_data):
+    y, t = read(reference_data, "hand_height")
+    assert "at rest" in str(ss.tune(y[300:1000], t[300:1000], deriv=2))
+    assert "at rest" not in str(ss.tune(y[3200:], t[3200:], deriv=2))
 
 
 def test_a_faint_line_over_jitter_is_no_acceleration():

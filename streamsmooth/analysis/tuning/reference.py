@@ -25,6 +25,7 @@ from streamsmooth.values.arrays import Floats
 _TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
 _FEW_MISSING = 1.25  # while the mean step is under this many usual ones, the samples keep their own grid
 _MANY_STEPS = 0.02  # for each sample; a record with more also has steps too small to be found
+_ROUGH = 0.2  # of a derivative's power in the top octave; white noise has 0.5 there, and motion next to none
 _LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
 
 
@@ -36,6 +37,10 @@ class Tones(NamedTuple):
     signal_share: Floats
     outlier_power: Floats
     step_power: Floats
+
+    @property
+    def in_top_octave(self) -> NDArray[np.bool_]:
+        return np.asarray(self.frequency > self.frequency[-1] / 2)
 
 
 @dataclass(frozen=True)
@@ -63,8 +68,13 @@ class Reference:
     @property
     def ends_clearly(self) -> bool:
         """Whether the top octave is mostly noise. If it is not, where the signal ends is a guess."""
-        top = self.tones.frequency > self.tones.frequency[-1] / 2
-        return bool(self.tones.signal_share[top].max() < 0.5)
+        return bool(self.tones.signal_share[self.tones.in_top_octave].max() < 0.5)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether a derivative's spectrum fails to die away, as that of a resting sensor's jitter does."""
+        power = self.tones.power * self.tones.signal_share**2 * self.tones.frequency ** (2 * self.deriv)
+        return self.deriv > 0 and bool(power[self.tones.in_top_octave].sum() > _ROUGH * power.sum())
 
 
 def reference_for(record: Recording, deriv: int) -> Reference:
