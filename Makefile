@@ -6,7 +6,7 @@ NODE_TOOLS ?= $(abspath $(VENV))/node
 HOME_ASSISTANT ?= $(abspath $(VENV))/home-assistant
 NPM_INSTALL := npm install --prefix $(NODE_TOOLS) --no-package-lock --no-audit --no-fund --ignore-scripts
 PYTEST_ON_ALL_CORES := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
-SLOW := $(wildcard tests/*/test_tune*.py) tests/demos tests/test_compiler.py tests/gateway/test_nothing_lost.py
+SLOW := $(wildcard tests/*/test_tune*.py) tests/demos tests/test_compiler.py tests/gateway/test_nothing_lost.py tests/cli/test_tutorial.py
 
 .PHONY: demo test test-slow test-browser test-spark test-interop soak lint benchmark
 
