@@ -69,7 +69,6 @@ def command(
         with contextlib.suppress(KeyboardInterrupt, asyncio.CancelledError):
             asyncio.run(_show_in_browser(broker_port, seconds or math.inf, browser=not no_browser))
         return
-    print("Starting (the first run compiles the filter, which takes a little while)", file=sys.stderr)
     pipeline = Pipeline(FILTER)
     pipeline.compile()
     sensors = simulated_sensors()
