@@ -65,6 +65,18 @@ def test_each_row_describes_its_own_time_whatever_the_delay(kind, spec):
     assert result.temp_d1[given].to_numpy() == pytest.approx(slopes[given].to_numpy())
 
 
+@pytest.mark.parametrize("spec", ['moving("300s")', 'median("300s")', 'savgol("300s", deriv=1)'])
+def test_a_sensor_gets_nothing_from_a_denser_one_before_it(spec):
+    random = np.random.default_rng(0)
+    parts = [
+        pd.DataFrame({"sensor": n, "time": np.arange(700.0) * step, "x": random.normal(10 * n, 1, 700)})
+        for n, step in enumerate([1, 0.1, 0.5, 20])
+    ]
+    together = ss.apply(pd.concat(parts), spec, keys="sensor").iloc[:, -1].to_numpy()
+    apart = np.concatenate([ss.from_spec(spec).process(part.x, part.time) for part in parts])
+    np.testing.assert_array_equal(together, apart)
+
+
 def test_a_centred_filter_is_scipys_away_from_the_start():
     y = pd.Series(np.random.default_rng(0).normal(size=100), np.arange(100)[::-1] * 7, name="y")
     result = ss.apply(y, 'savgol(11, delay="center", deriv=1)', dt="0.5s")

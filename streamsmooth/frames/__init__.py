@@ -60,7 +60,7 @@ def apply(
     lines = timelines(table.rows, table.sensors(), times, rules)
     table.warn_of_unnamed_sensors(lines.has_ties)
 
-    samples = {name: table.numbers(name)[lines.order] for name in table.fields}
+    samples = {name: table.numbers(name).take(lines.order) for name in table.fields}
     results: dict[str, Any] = {}
     ready = np.ones(len(lines.order), bool) if rules.warmup == "mark" else None
     for name, field in column_rules.condition(samples, lines.starts).items():
@@ -97,14 +97,12 @@ def _estimates(design: Filter, field: Conditioned, lines: Timelines, ready: Any)
     estimates, starts = np.empty((len(field.samples), len(design.suffixes))), field.starts.tolist()
     for rows in map(slice, starts, [*starts[1:], len(estimates)]):
         times, weights = (None if each is None else each[rows] for each in (lines.times, field.weights))
-        if design.delay or ready is not None:
+        if design.delay or ready is not None or weights is not None:
             result = aligned(design, field.samples[rows], times, weights)
             estimates[rows] = result.values
             if ready is not None:
                 ready[rows] &= result.ready
-        elif rows.stop:
-            estimates[rows] = design.process(field.samples[rows], times, weights).reshape(
-                -1, estimates.shape[1]
-            )
-            design.reset()
+        elif rows.stop > rows.start:  # the timelines are in order already, and need no second check
+            design._advance(field.samples[rows, None], times, None, estimates[rows, None], None)
+            design._reset_for_similar()
     return estimates

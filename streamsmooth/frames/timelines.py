@@ -38,7 +38,7 @@ def timelines(rows: int, sensors: NDArray[Any] | None, times: Floats | None, rul
                 'stamps="regular" mends times, and the table shows none: name their column as time='
             )
         return Timelines(rows, order, starts, None, has_ties=False)
-    ordered = times[order]
+    ordered = times.take(order)
     steps = _steps(ordered, starts)
     if (steps < 0).any():
         order, starts = _by_sensor(order[np.argsort(ordered, kind="stable")], sensors)
@@ -54,9 +54,9 @@ def _by_sensor(order: Rows, sensors: NDArray[Any] | None) -> tuple[Rows, Rows]:
     if sensors is None or not len(order):
         return order, np.zeros(1, np.intp)
     # NumPy sorts small integers by counting, several times as fast as large ones.
-    numbers = sensors.astype(np.min_scalar_type(sensors.max()))[order]
-    sizes = np.bincount(numbers)
-    return order[np.argsort(numbers, kind="stable")], (np.cumsum(sizes) - sizes)[sizes > 0]
+    numbers = sensors.astype(np.min_scalar_type(sensors.max())).take(order)
+    sizes = np.bincount(sensors if len(order) == len(sensors) else numbers)
+    return order.take(np.argsort(numbers, kind="stable")), (np.cumsum(sizes) - sizes)[sizes > 0]
 
 
 def _steps(times: Floats, starts: Rows) -> Floats:

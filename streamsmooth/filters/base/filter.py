@@ -151,6 +151,10 @@ class Filter(InputChecks, metaclass=FilterType):
         """Raise ValueError if the spec cannot describe this filter."""
         subclasses.require_storable(type(self), self._unwritable)
 
+    def _reset_for_similar(self) -> None:
+        """`reset`, but room that was made for the last stream may be kept for the next."""
+        self.reset()
+
     def _could_overflow(self, samples: int) -> bool:
         """Whether that many more samples might raise WindowFullError."""
         return False

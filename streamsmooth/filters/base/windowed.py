@@ -31,6 +31,7 @@ Window = int | Duration
 Delay = int | Duration
 
 MAX_SAMPLES = 100_000
+_MOST_KEPT_CAPACITY = 1024  # one dense stream must not make every later one clear a large ring
 _FIRST_CAPACITY = 16
 
 
@@ -128,6 +129,12 @@ class WindowedFilter(CompiledFilter):
             )
         memory = WindowedFilter._save(self)[SAVED_HEADER:]
         self._hold(memory, int(self._state.item(HELD)), min(2 * capacity, self._max_samples))
+
+    def _reset_for_similar(self) -> None:
+        capacity = int(self._state.item(CAPACITY))
+        self.reset()
+        if self._state.item(CAPACITY) < capacity <= _MOST_KEPT_CAPACITY:
+            self._hold(WindowedFilter._save(self)[SAVED_HEADER:], 0, capacity)
 
     def _could_overflow(self, samples: int) -> bool:
         return isinstance(self.window, float) and self._state.item(HELD) + samples > self._max_samples
