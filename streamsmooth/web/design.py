@@ -49,7 +49,7 @@ class Design:
         """Raises ValueError for a spec that makes no filter. The rate is asked for where there is one."""
         made = [from_spec(spec) for spec in specs]
         *before, last = [
-            stage.spec for each in made for stage in (each.filters if isinstance(each, Chain) else [each])
+            stage.spec for each in made for stage in (each.filters if type(each) is Chain else [each])
         ]
         call: Any = ast.parse(last, mode="eval").body
         settings = dict(zip(_parameters(call.func.id), map(ast.literal_eval, call.args), strict=False))

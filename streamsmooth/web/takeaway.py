@@ -69,7 +69,7 @@ def _python(spec: str, options: Mapping[str, Any]) -> str:
 
 
 def _constructor(made: Filter) -> str:
-    if isinstance(made, Chain):
+    if type(made) is Chain:
         return f"ss.Chain({', '.join(map(_constructor, made.filters))})"
     return f"ss.{made!r}" if is_built_in(type(made)) else f"ss.from_spec({made.spec!r})"
 

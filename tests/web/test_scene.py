@@ -13,6 +13,7 @@ import streamsmooth as ss
 from streamsmooth.cli.main import main
 from streamsmooth.gateway.options import OPTIONS
 from streamsmooth.records import Block, Record, Unusable
+from streamsmooth.registry import FILTERS, is_built_in
 from streamsmooth.web import facts, history
 from streamsmooth.web.design import Design, methods
 from streamsmooth.web.history import History
@@ -156,7 +157,7 @@ def test_the_figures_are_those_of_the_coefficients():
 )
 def test_every_method_can_follow_any_other_and_every_slider_makes_a_filter(start):
     assert {"moving", "savgol", "lowess", "loess", "spline", "median", "kalman", "jump"} <= set(methods())
-    for method in methods():
+    for method in (name for name in methods() if is_built_in(FILTERS.find(name).item)):
         design = Design.of(start).with_method(method, 10.0)
         assert design.robust == start.startswith("rloess")
         for samples in (7, 500):
@@ -192,6 +193,15 @@ def test_the_rate_is_asked_for_where_a_filter_has_one(given, shown):
 )
 def test_a_source_loses_its_secrets(source, public):
     assert without_secrets(source) == public
+
+
+def test_a_user_s_chain_is_not_taken_apart():
+    @ss.register("scenes_despiked")
+    class Despiked(ss.Chain):
+        def __init__(self, window):
+            super().__init__(ss.Median(3), ss.MovingAverage(window))
+
+    assert Design.of("scenes_despiked(7)").spec == "scenes_despiked(7)"
 
 
 def test_no_takeaway_holds_a_password():
