@@ -209,7 +209,7 @@ def test_a_broker_is_only_listened_to_and_its_names_stay_text(browser, tmp_path)
             publish("door", "open")
             page.wait_for("notices", "door")
             title = f"x/<b>bold</b> \N{MIDDLE DOT} {MARKUP}"
-            wait_until(lambda: page.rows().get(title), page.rows).click()
+            page.click_row(title)
             assert page.wait_for("heading", "bold") == title
             assert page.drawn("raw")[1].tolist() == [7]
             assert MARKUP in shlex.split(page.text("command"), comments=True)

@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pytest
 from selenium import webdriver
+from selenium.common import StaleElementReferenceException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 from selenium.webdriver.support.select import Select
@@ -99,8 +100,24 @@ class Page:
         return np.array(self.browser.execute_script(script, name), dtype=float)
 
     def rows(self):
-        cells = self.element("table").shadow_root.find_elements(By.CSS_SELECTOR, ".slick-cell.l0")
-        return {cell.get_attribute("textContent"): cell for cell in cells}
+        """Read in one go, since a live list is painted anew every second."""
+        script = (
+            f"{_VIEW} return [...view.shadow_el.querySelectorAll('.slick-cell.l0')].map(c => c.textContent)"
+        )
+        return self.browser.execute_script(script, "table")
+
+    def click_row(self, title):
+        def clicked():
+            with contextlib.suppress(StaleElementReferenceException):
+                for cell in self.element("table").shadow_root.find_elements(
+                    By.CSS_SELECTOR, ".slick-cell.l0"
+                ):
+                    if cell.get_attribute("textContent") == title:
+                        cell.click()
+                        return True
+            return False
+
+        wait_until(clicked, self.rows)
 
     def errors(self):
         return [entry["message"] for entry in self.browser.get_log("browser") if entry["level"] == "SEVERE"]
