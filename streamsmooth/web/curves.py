@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.records import SECONDS, Block, Lost, Output, Record, Result
 from streamsmooth.values.arrays import Floats
@@ -43,8 +42,8 @@ class Curve:
         self.units = "", ""  # of the value and of the rate, if known
         self.time, self.value, self.rate = np.empty((3, 0))
         self._pipeline = pipeline = Pipeline(spec, live=live, **options)
-        names = dict(zip(from_spec(spec).suffixes, pipeline.columns([field]), strict=False))
-        self._names = names.get("", ""), names.get("_d1", "")
+        names = {column.order: column.name for column in pipeline.describe([field]) if not column.is_error}
+        self._names = names.get(0, ""), names.get(1, "")
         self._live, self._whole_readings = live, needs_other_fields(options, field)
         self._waiting: deque[tuple[int, Arrival]] = deque()
         self._collected = self._first_kept = 0
