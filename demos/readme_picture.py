@@ -1,4 +1,4 @@
-"""Draw the picture at the top of the README."""
+"""Draw the picture of a value and its rate in docs/concepts.md."""
 
 import numpy as np
 
