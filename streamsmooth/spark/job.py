@@ -17,6 +17,7 @@ from streamsmooth.errors import UserError
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.filters.shipping import pack_user_filters, unpack_user_filters
+from streamsmooth.pipeline.blocks import SHORTEST
 from streamsmooth.pipeline.blueprint import Filters, chain_of
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
@@ -134,11 +135,11 @@ class Job:
         return pipeline, results
 
     def _inputs(self, sensor: str, rows: Floats) -> Iterator[Input]:
-        if len(rows) == 1:  # the usual case in a fleet, and a record costs a fraction of a block
-            time, *values = rows[0].tolist()
-            style = epoch_style(time, self.time_unit)
-            named = dict(zip(self.fields, values, strict=True))
-            yield Record(named, time / style.per_second, sensor, time_style=style)
+        if len(rows) < SHORTEST:  # the usual case in a fleet, and a record costs a fraction of a block
+            for time, *values in rows.tolist():
+                style = epoch_style(time, self.time_unit)
+                named = dict(zip(self.fields, values, strict=True))
+                yield Record(named, time / style.per_second, sensor, time_style=style)
             return
         (times, *columns), start = rows.T, 0
         for style, run in groupby(epoch_style(time, self.time_unit) for time in times.tolist()):
@@ -148,10 +149,10 @@ class Job:
 
     def _without_overtaken(self, sensor: str, readings: Floats, newest: float) -> Floats:
         """Sorting lines up late rows like a clock that was set back. It was not, if its timeline goes on."""
-        seconds = np.array([t / epoch_style(t, self.time_unit).per_second for t in readings[:, 0].tolist()])
-        old = seconds < newest
-        if not (old.any() and (seconds[~old] < MAX_TIME).any()):
+        seconds = [t / epoch_style(t, self.time_unit).per_second for t in readings[:, 0].tolist()]
+        if not (any(t < newest for t in seconds) and any(newest <= t < MAX_TIME for t in seconds)):
             return readings
+        old = np.less(seconds, newest)
         logger.warning("%.200r: dropped %d late or repeated row(s) (see lateness=)", sensor, old.sum())
         return readings[~old]
 

@@ -1,8 +1,10 @@
 """Keeping sensors' state in Spark from one micro-batch to the next, singly or in groups."""
 
+import gc
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cache
 from typing import Any, ClassVar
 
 import msgspec
@@ -16,6 +18,11 @@ from streamsmooth.values.warning_limiter import logger
 # A group's state is copied several times on its way between Python and an executor, whose heap is 1 GB
 # by default.
 MAX_GROUP_BYTES = 64_000_000
+
+# Format 1 of a group's members is a MessagePack map, which never begins with this byte. Format 2 is this
+# byte, the map's length in four bytes, and the map under Zstandard. Sensors' states are much alike, so
+# Spark has a fraction of the bytes to move.
+_FORMAT_2 = b"\x02"
 
 Key = tuple[Any, ...]
 Members = dict[str, tuple[int, bytes | None]]  # when each sensor last had a row, in ms, and its state
@@ -36,6 +43,7 @@ class Processor(ABC):
 
     def init(self, handle: Any) -> None:
         limit_warnings()
+        _freeze_imports()
         self._handle = handle
         self._state = handle.getValueState(*self._VARIABLE)
 
@@ -147,8 +155,24 @@ class GroupProcessor(Processor):
             if len(packed) > MAX_GROUP_BYTES:
                 raise UserError(size)
             logger.warning("%s", size)
-        return timer, packed
+        compressed: bytes = _codec().compress(packed, asbytes=True)
+        return timer, _FORMAT_2 + len(packed).to_bytes(4, "little") + compressed
 
     def _unpack(self, key: Key, *stored: Any) -> tuple[int | None, Members]:
         timer, packed = stored
+        if packed.startswith(_FORMAT_2):
+            packed = _codec().decompress(packed[5:], int.from_bytes(packed[1:5], "little"))
         return timer, msgspec.msgpack.decode(packed, type=Members)
+
+
+@cache
+def _freeze_imports() -> None:
+    """A worker lives long, and would search numba's and pandas' objects for cycles twice in every task."""
+    gc.collect()
+    gc.freeze()
+
+
+def _codec() -> Any:
+    import pyarrow
+
+    return pyarrow.Codec("zstd", 1)

@@ -233,8 +233,8 @@ def test_a_stream_in_groups_carries_nulls_marks_and_events(spark, tmp_path):
     assert sum(row.ready is True for row in result) == 2 * 39
 
 
-def stored_checkpoint(tmp_path, groups):
-    name = "checkpoint_1.zip" if groups is None else f"checkpoint_{groups}_groups_1.zip"
+def stored_checkpoint(tmp_path, groups, version=1):
+    name = "checkpoint_1.zip" if groups is None else f"checkpoint_{groups}_groups_{version}.zip"
     spark_checkpoint.unpack(Path(__file__).with_name(name), tmp_path)
     return tmp_path
 
@@ -250,6 +250,11 @@ def third_batch():
 
 def test_a_checkpoint_of_the_first_release_carries_on(spark, tmp_path):
     assert spark_checkpoint.next_batch(spark, stored_checkpoint(tmp_path, None)) == list(third_batch())
+
+
+def test_a_checkpoint_with_compressed_groups_carries_on(spark, tmp_path):
+    checkpoint = stored_checkpoint(tmp_path, 2, version=2)
+    assert spark_checkpoint.next_batch(spark, checkpoint, groups=2) == list(third_batch())
 
 
 def test_other_groups_are_refused_and_the_checkpoint_is_unharmed(spark, tmp_path):
