@@ -109,6 +109,15 @@ def test_a_group_that_grows_too_large_is_an_error_that_loses_nothing(monkeypatch
     assert group.batch(2, ("a", 1, 3)) == [("a", 1, 2)]
 
 
+def test_a_group_from_a_later_release_is_refused():
+    group = Group(job("moving(2)"))
+    group.batch(0, ("a", 0, 1))
+    *others, members = group.value
+    group.value = (*others, b"\x03" + members[1:])
+    with pytest.raises(UserError, match="format 3: upgrade"):
+        group.batch(1, ("a", 1, 3))
+
+
 def test_rows_are_sorted_in_a_batch_and_follow_the_rules_between_batches():
     sensor = Sensor(job("moving(2)"))
     assert sensor.batch(0, (2, 20), (0, 0), (1, 10), (1, 10), (None, 5)) == [(0, 0), (1, 5), (2, 15)]

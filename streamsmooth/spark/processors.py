@@ -19,10 +19,11 @@ from streamsmooth.values.warning_limiter import logger
 # by default.
 MAX_GROUP_BYTES = 64_000_000
 
-# Format 1 of a group's members is a MessagePack map, which never begins with this byte. Format 2 is this
-# byte, the map's length in four bytes, and the map under Zstandard. Sensors' states are much alike, so
-# Spark has a fraction of the bytes to move.
+# Format 1 of a group's members is a MessagePack map. Later formats begin with their number, as no map can.
+# In format 2 there follow the map's length in four bytes, and the map under Zstandard. Sensors' states are
+# much alike, so Spark has a fraction of the bytes to move.
 _FORMAT_2 = b"\x02"
+_MAPS_BEGIN = 0x80
 
 Key = tuple[Any, ...]
 Members = dict[str, tuple[int, bytes | None]]  # when each sensor last had a row, in ms, and its state
@@ -162,6 +163,8 @@ class GroupProcessor(Processor):
         timer, packed = stored
         if packed.startswith(_FORMAT_2):
             packed = _codec().decompress(packed[5:], int.from_bytes(packed[1:5], "little"))
+        elif packed[0] < _MAPS_BEGIN:
+            raise UserError(f"this checkpoint's groups have format {packed[0]}: upgrade streamsmooth")
         return timer, msgspec.msgpack.decode(packed, type=Members)
 
 
