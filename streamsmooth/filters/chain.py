@@ -45,7 +45,11 @@ class Chain(NativeFilter):
         if len(spacings) > 1:
             raise ValueError(f"the filters of a chain must agree on dt; got {sorted(spacings)}")
         dt = spacings.pop() if spacings else 1.0
-        self._state = tuple(stage if stage.dt == dt else stage._with_dt(dt) for stage in stages)
+        first_fit = next((i for i, stage in enumerate(stages) if stage._extrapolates), len(stages))
+        self._state = tuple(
+            (stage if stage.dt == dt else stage._with_dt(dt))._as_stage(i > first_fit)
+            for i, stage in enumerate(stages)
+        )
 
         last, taken = stages[-1], sum(stage._orders[0] for stage in stages[:-1])
         orders = tuple(taken + order for order in last._orders)

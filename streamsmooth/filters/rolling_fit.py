@@ -17,7 +17,7 @@ from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.polynomial import local_fit
+from streamsmooth.kernels.polynomial import later_stage, local_fit
 from streamsmooth.kernels.polynomial.noise_gain import UNCHECKED
 from streamsmooth.kernels.robust import robust_polynomial
 from streamsmooth.kernels.runtime import protocol
@@ -103,6 +103,7 @@ class RollingFit(PolynomialFilter):
         if self._tracker:
             plan = self._new_window_plan(robust_polynomial.read_nothing, local_fit.FIT_PLAN)
             plan[protocol.REFUSES] = protocol.ALWAYS  # sends every step through _advance
+            self._extrapolates = True
             return plan
         self._scratch_rows = robust_polynomial.SCRATCH_ROWS
         return self._new_fit_plan(_READERS[str(self.robust)], degree)
@@ -126,7 +127,7 @@ class RollingFit(PolynomialFilter):
 
     def _polynomials(self, zero: float) -> Floats:
         """Have the compiled reader give every derivative at the middle of the window."""
-        terms, plan = len(self.names), self._plan.copy()
+        terms, plan = len(self.names), self._as_stage(False)._plan.copy()
         plan[protocol.OUTPUTS], plan[local_fit.STDERR], plan[local_fit.HIGHEST] = terms, False, UNCHECKED
         plan[local_fit.ORDERS :][:terms] = range(terms)
         if not self.robust:
@@ -231,6 +232,9 @@ class RollingFit(PolynomialFilter):
         for channel in range(0 if math.isnan(at) else len(results)):
             if track := self._track(channel):
                 values = tracker.read(track, at, spacing, self._orders, self.stderr)
+                if self._follows_fit:
+                    k, (y, t, weights) = self._orders.index(0), map(np.array, channels[channel])
+                    values[k] = later_stage.confined(y, t, weights, at, values[k])
                 holds = tracker.supported(track, channels[channel], at, spacing, self._orders, duration)
                 results[channel] = [value if held else math.nan for value, held in zip(values, cycle(holds))]
         return results

@@ -8,6 +8,7 @@ import numpy as np
 from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.arguments import Deriv, Warmup
 from streamsmooth.filters.base.compiled import CompiledFilter
+from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.kernels.runtime.protocol import COUNT, LAST_TICK, STATE_HEADER, TICK_SECONDS
 from streamsmooth.kernels.splines import spline_stream as stream
 from streamsmooth.kernels.splines.spline import LEAST_NOISE
@@ -37,7 +38,7 @@ class SmoothingSpline(CompiledFilter):
     """
 
     _examples = ("spline(0.3)", 'spline(bandwidth="2s", delay=4, deriv=(0, 1, 2))')
-    linear = True
+    linear = _extrapolates = True
     delay: int
 
     def __init__(
@@ -77,7 +78,11 @@ class SmoothingSpline(CompiledFilter):
             plan[stream.NOISE], plan[stream.AGILITY] = 1.0, 9 / min(max(self.dt, 1e-30), 1e30) ** 3
         plan[stream.DELAY], plan[stream.NAN_UNTIL_READY] = self.delay, self.warmup == "nan"
         plan[stream.ORDERS :][: len(self._orders)] = self._orders
+        plan[stream.GAIN] = MOST_GAIN
         self._start(plan, np.zeros(stream.RING + (self.delay + 1) * stream.ENTRY_SIZE))
+
+    def _adapt_plan(self) -> None:
+        self._plan[stream.GAIN] = 1.0 if self._follows_fit else MOST_GAIN
 
     def _ring(self) -> tuple[Floats, list[int]]:
         """A view (channels, delay + 1, entry) of the ring, and the slots in use, oldest first."""

@@ -131,12 +131,13 @@ def test_the_degree_is_the_highest_whose_exact_gain_is_at_most_5(degree, window)
     for at in range(present, window, window // 20):
         gains = [sum(tap**2 for tap in exact_taps(range(present), k, at)) for k in range(degree + 1)]
         reached = max(k for k, squared in enumerate(gains) if squared <= 25)
-        assert values[at] == pytest.approx(exact_fit(range(present), xs, reached, at), abs=1e-9)
+        expected = exact_fit(range(present), xs, max(reached, 1), at if reached else present - 1)
+        assert values[at] == pytest.approx(expected, abs=1e-9)
 
 
 def test_copies_of_a_reading_support_no_more_than_it_does():
     t = [0, 0, 0, 1, 1, 1, 6]
-    assert ss.SavitzkyGolay(7, 1).process([3, 3, 3, 4, 4, 4, NAN], t)[-1] == 3.5
+    assert ss.SavitzkyGolay(7, 1).process([3, 3, 3, 4, 4, 4, NAN], t)[-1] == pytest.approx(4)
     assert ss.SavitzkyGolay(7, 1).process([2, 3, 4, 3, 4, 5, NAN], t)[-1] == pytest.approx(9)
 
 
@@ -168,6 +169,26 @@ def test_csaps_bridges_a_long_hole_with_a_line_and_holds_its_ends():
     expected = np.interp(t, t[present], exact(t[present]))
     expected[220] = exact(220)
     assert_allclose(ss.csaps(t, y, 0.9)(t), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "spec", ["savgol(31, 1)", 'savgol("30s", 3)', "lowess(31, robust=True)", 'fit("poly2", 31, robust="lar")']
+)
+def test_a_dropout_on_a_slope_never_falls_behind_the_last_reading(spec):
+    values = ss.from_spec(spec).process([*range(40), *[NAN] * 28], np.arange(68.0))[40:]
+    assert values[0] == pytest.approx(40)
+    assert values[-1] == pytest.approx(39)
+    assert values.min() > 39 - 1e-9
+
+
+@pytest.mark.parametrize("spec", ['loess("30min", robust=True, deriv=1)', 'savgol("30min", 3, deriv=1)'])
+def test_a_few_minutes_after_an_outage_give_the_rate_of_a_line(spec):
+    """One step of 0.1 over a twentieth of the window is 4 an hour. A parabola made over 10 of it."""
+    for seed in range(10):
+        t = np.cumsum(np.random.default_rng(seed).uniform(50, 70, 80)) + 2400 * (np.arange(80) >= 40)
+        rates = 3600 * ss.from_spec(spec).process(np.round(20 + t / 3600, 1), t)[40:]
+        assert np.nanmax(np.abs(rates)) <= (4 if "loess" in spec else 10)
+        assert np.isfinite(rates[4:]).all()
 
 
 def test_the_yardstick_for_derivatives_is_exact():

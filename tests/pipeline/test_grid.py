@@ -33,6 +33,16 @@ def test_each_output_describes_its_instant(spec):
     ]
 
 
+@pytest.mark.parametrize("spec", ['savgol("30min", 1)', 'loess("30min", robust=True)', "savgol(12, 1)"])
+@pytest.mark.parametrize("last", range(60, 66))
+def test_a_rise_does_not_turn_into_a_fall_during_an_outage(spec, last):
+    readings = [(60 * i, round(20 + i / 60, 1)) for i in [*range(last), 240]]
+    values = column(run(Pipeline(spec, every="5min", live=False), readings))[last // 5 : -1]
+    given = [value for value in values if value is not None and value == value]
+    assert len(given) >= 5
+    assert given == sorted(given)
+
+
 @pytest.mark.parametrize(("spec", "at_60"), [("moving(1)", 114), ("moving(3)", 94), ('moving("20s")', 104)])
 def test_a_mean_is_of_its_whole_window(spec, at_60):
     assert column(run(Pipeline(spec, every=60), RAMP))[0] == at_60

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class CompiledFilter(NativeFilter):
     """A subclass calls `_configure`, fills in `_new_plan` and passes it to `_start`."""
 
     _state: Floats
+    _follows_fit = False  # in a chain, after a stage that extrapolates
 
     def _new_plan(self, step: Callable[..., int], size: int) -> Floats:
         plan = self._blank_plan(size)
@@ -49,6 +50,17 @@ class CompiledFilter(NativeFilter):
         if self._is_all_compiled and self._could_overflow(arguments.MAX_HELD + 1):
             plan[protocol.REFUSES] = protocol.ANY_TIME if self._could_overflow(0) else protocol.WHEN_FULL
         self._go_native()
+
+    def _as_stage(self, follows_fit: bool) -> Self:
+        if not (self._extrapolates and 0 in self._orders) or follows_fit == self._follows_fit:
+            return self
+        twin = self.fresh()
+        twin._plan, twin._follows_fit = self._plan.copy(), follows_fit
+        twin._adapt_plan()
+        return twin
+
+    def _adapt_plan(self) -> None:
+        """`_follows_fit` has changed. While it holds, a gap must not amplify the errors in the samples."""
 
     def reset(self) -> None:
         self._state = self._blank.repeat(self.channels or 1, axis=0)

@@ -45,6 +45,7 @@ class Filter(InputChecks, metaclass=FilterType):
     linear: bool = False
     """Whether outputs are a fixed linear function of evenly spaced inputs."""
 
+    _extrapolates = False  # whether its values in a gap can be noisier than its samples
     _taken: bool | None = None  # True while a thread is at work; False if idle, but with an epoch
     _steps_whole = True  # a step that is interrupted has either happened or not
     _turns = 0  # how often it has been taken
@@ -273,6 +274,10 @@ class Filter(InputChecks, metaclass=FilterType):
     def _share_design(self, twin: Self) -> None:
         twin.__dict__ = self.__dict__.copy()
         twin._taken = None
+
+    def _as_stage(self, follows_fit: bool) -> Self:
+        """Itself, or a twin that suits a place in a chain after a stage that extrapolates, or after none."""
+        return self
 
     def _with_dt(self, dt: float) -> Self:
         settings = {**self._settings, "dt": dt}

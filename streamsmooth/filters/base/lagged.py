@@ -19,6 +19,7 @@ class LaggedFilter(CompiledFilter):
     """A subclass calls `_set_lag`, `_configure`, `_new_plan` and `_start_lagged`, in that order."""
 
     delay: int
+    _extrapolates = True
 
     def _set_lag(self, delay: Any, warmup: Any) -> dict[str, Any]:
         """Check these keywords, and return them as settings."""

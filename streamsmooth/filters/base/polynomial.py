@@ -7,10 +7,12 @@ import numpy as np
 
 from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
-from streamsmooth.kernels.polynomial import local_fit, recurrence
+from streamsmooth.kernels.polynomial import later_stage, local_fit, recurrence
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
+from streamsmooth.kernels.runtime.compiler import address_of
+from streamsmooth.kernels.windows.window import READER, READER_ADDRESS
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import flag
 
@@ -61,7 +63,16 @@ class PolynomialFilter(SummedWindowFilter):
         plan[local_fit.DEGREE], plan[local_fit.STDERR] = degree, self.stderr
         plan[local_fit.HIGHEST] = max(self._orders)
         plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
+        self._extrapolates = degree > 0
         return plan
+
+    def _adapt_plan(self) -> None:
+        words = self._plan.view(np.uintp)
+        if self._follows_fit:
+            words[local_fit.OWN_READER] = words[READER_ADDRESS]
+            words[READER_ADDRESS] = address_of(later_stage.read_within_range, READER)
+        else:
+            words[READER_ADDRESS] = words[local_fit.OWN_READER]
 
     def _design_taps(self, window: int, tricube: bool, taper: Floats | None) -> Floats | None:
         places = np.arange(window, dtype=np.float64) - (window - 1 - self.delay)

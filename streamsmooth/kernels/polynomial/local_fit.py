@@ -12,8 +12,8 @@ from streamsmooth.kernels.windows.window import DURATION, WINDOW, WINDOW_PLAN
 from streamsmooth.values.arrays import Floats
 
 # TAPER is where the plan keeps one weight for each place in the window, or 0. ORDERS lists the derivatives,
-# and HIGHEST is the largest of them, or UNCHECKED.
-DEGREE, TRICUBE, TAPER, ROBUST, STDERR, HIGHEST, ORDERS = range(WINDOW_PLAN, WINDOW_PLAN + 7)
+# and HIGHEST is the largest of them, or UNCHECKED. OWN_READER is for later_stage.py.
+DEGREE, TRICUBE, TAPER, ROBUST, STDERR, HIGHEST, OWN_READER, ORDERS = range(WINDOW_PLAN, WINDOW_PLAN + 8)
 FIT_PLAN = ORDERS + MAX_OUTPUTS
 _TERMS = MAX_DEGREE + 1
 

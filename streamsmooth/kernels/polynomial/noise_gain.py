@@ -4,8 +4,10 @@ An estimate is sum(c[i] * y[i]), and the coefficients c tell how far errors in t
 
 - A value's *noise gain* is sqrt(sum(c^2)), and may be MOST_GAIN at most. A run of equal readings counts as
   one sample, since copies of a message, or readings on one step of a coarse sensor, share their error.
+  Where even a line has more, it is read at the nearest sample instead, and gives no derivative.
 - A derivative's sum(|c|) may be at most what it is for degree + 1 samples that are spread evenly over a
-  SLIVER of the window. A window in samples counts as long as its usual spacing makes it.
+  SLIVER of the window, or a CURVE_SLIVER for the rate of a curve. A window in samples counts as long as its
+  usual spacing makes it.
 
 sum(|c|)^2 is at most sum(w) * sum(c^2 / w), which any solver knows without forming c. So well-spread
 samples pass at almost no cost.
@@ -16,7 +18,7 @@ import math
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer
+from streamsmooth.kernels.runtime.pointers import Pointer, shifted
 from streamsmooth.values.arrays import Floats
 
 # Lets a parabola through three samples bridge one that is lost (4.4), and keeps a level within 25 times
@@ -26,6 +28,8 @@ MOST_GAIN = 5.0
 SAFE_SUM = 7.0
 # Two readings 90 seconds apart still give a rate over half an hour. Closer ones say too little about it.
 SLIVER = 0.05
+# A parabola's rate is four times as sensitive as a line's, so a curve has to span that much more to give one.
+CURVE_SLIVER = 0.2
 # In place of the highest order to check: plain least squares, for residuals and for a model's coefficients.
 UNCHECKED = -1
 MAX_DEGREE = 40
@@ -57,9 +61,14 @@ def value_holds(y: Pointer, w: Pointer, n: int, scaled: Pointer) -> bool:
 
 
 @inline
+def _sliver(degree: int, order: int) -> float:
+    return CURVE_SLIVER if order == 1 < degree else SLIVER
+
+
+@inline
 def _longest_window(size: float, degree: int, order: int) -> float:
     """That a derivative can speak for, if its coefficients' sizes add up to `size`."""
-    return math.pow(SPARSEST_SUMS[degree, order] / size, 1.0 / order) / SLIVER
+    return math.pow(SPARSEST_SUMS[degree, order] / size, 1.0 / order) / _sliver(degree, order)
 
 
 @inline
@@ -69,7 +78,7 @@ def holds_by_bound(bound: float, degree: int, order: int, length: float) -> bool
         return degree == 0 or bound <= SAFE_SUM * SAFE_SUM
     size = math.sqrt(bound)
     for _ in range(order):
-        size *= SLIVER * length
+        size *= _sliver(degree, order) * length
     return degree > MAX_DEGREE or bool(size <= SPARSEST_SUMS[degree, order])
 
 
@@ -91,12 +100,24 @@ def derivative_holds(
     return 2 * short_gaps > n - 1 or bool(t[n - 1] - t[0] <= longest)
 
 
+@inline
+def _read_at_nearest(t: Pointer, w: Pointer, n: int, at: float, line: Pointer) -> float:
+    """The value of an `orthonormal_basis` row at the sample that is nearest to `at`."""
+    keep_small()
+    distance, value = math.inf, 0.0
+    for i in range(n):
+        if w[i] > 0 and abs(t[i] - at) < distance:
+            distance, value = abs(t[i] - at), line[i] / math.sqrt(w[i])
+    return value
+
+
 @helper
 def restrain(
     t: Pointer,
     y: Pointer,
     w: Pointer,
     n: int,
+    at: float,
     reached: int,
     highest: int,
     duration: float,
@@ -110,7 +131,7 @@ def restrain(
     Each derivative keeps the terms that it can bear: the others become 0 in `read`, or NaN if none is left.
     """
     keep_small()
-    weight = 0.0
+    weight, terms = 0.0, reached + 1
     for i in range(n):
         weight += w[i]
     for order in range(highest + 1):
@@ -130,6 +151,11 @@ def restrain(
                     break
             if not holds:
                 read[k * stride + order] = math.nan if k == order else 0.0
+        if reached == 0 and terms > 1:  # on a slope, the mean would be a leap back in time
+            read[stride], read[stride + 1] = _read_at_nearest(t, w, n, at, shifted(basis, n)), math.nan
+            for i in range(n):
+                scratch[i] = read[0] * basis[i] + read[stride] * basis[n + i]
+            return int(value_holds(y, w, n, scratch))
     return reached
 
 

@@ -139,7 +139,7 @@ def fit_by_basis(
     residuals = shifted(basis, (degree + 1) * n)
     read = shifted(residuals, n)
     reached = orthonormal_basis(t, w, n, degree, at, basis, read)
-    reached = restrain(t, y, w, n, reached, highest, duration, basis, read, degree + 1, residuals)
+    reached = restrain(t, y, w, n, at, reached, highest, duration, basis, read, degree + 1, residuals)
     level = level_of(y, w, n)
     for i in range(n):
         residuals[i] = math.sqrt(w[i]) * (y[i] - level) if w[i] > 0 else 0.0

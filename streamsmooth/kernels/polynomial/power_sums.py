@@ -2,7 +2,7 @@
 
 import math
 
-from streamsmooth.kernels.polynomial.noise_gain import SAFE_SUM, SLIVER, SPARSEST_SUMS
+from streamsmooth.kernels.polynomial.noise_gain import CURVE_SLIVER, SAFE_SUM, SLIVER, SPARSEST_SUMS
 from streamsmooth.kernels.runtime.compiler import inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
@@ -12,7 +12,10 @@ SAFE_SHARE = 1e-4
 UNSAFE = -2
 POWER_SUMS = 11
 _LEAST_UNIT, _MOST_UNIT = 1e-200, 1e200  # products of sums stay far from underflow and overflow
-_LINE_LIMIT, _CURVE_LIMIT = (float(SPARSEST_SUMS[degree, 1]) ** 2 for degree in (1, 2))
+# For sum(|c|)^2 in a window of length 1: of the rate by degree, and the least for each higher derivative.
+_LINE_LIMIT = float(SPARSEST_SUMS[1, 1] / SLIVER) ** 2
+_PARABOLA_LIMIT, _CUBIC_LIMIT = (float(SPARSEST_SUMS[k, 1] / CURVE_SLIVER) ** 2 for k in (2, 3))
+_SECOND_LIMIT, _THIRD_LIMIT = (float(SPARSEST_SUMS[k, k] / SLIVER**k) ** 2 for k in (2, 3))
 
 
 @inline
@@ -58,8 +61,9 @@ def solve_power_sums(
         a1, p1 = b1 / d1, z - l10
         # Bounds on sum(|c|)^2 for the value and each derivative, from the p_k and their slopes at z.
         # Each is kept multiplied by `unit`, the product of d1 and the later d_k, which saves divisions.
-        unit, powers = d1, m2
-        value, slope, second, third = d1 + d0 * p1 * p1, d0, 0.0, 0.0
+        unit, powers, length = d1, m2, max(duration, span)
+        value, slope, square = d1 + d0 * p1 * p1, d0, length * length
+        steady = slope * square <= _LINE_LIMIT * unit
         if degree > 1:
             m3, m4 = sums[5], sums[6]
             l20, g21 = m2 / d0, m3 - l10 * m2
@@ -68,6 +72,7 @@ def solve_power_sums(
             a2, p2, s2, g2 = b2 / d2, z * z - l21 * p1 - l20, 2 * z - l21, d0 * unit
             value, slope, second = value * d2 + g2 * p2 * p2, slope * d2 + g2 * s2 * s2, 4 * g2
             unit, powers = unit * max(d2, 0.0), powers * m4
+            steady &= slope * square <= _PARABOLA_LIMIT * unit
             if degree > 2:
                 m6 = sums[9]
                 l30, g31 = m3 / d0, m4 - l10 * m3
@@ -78,23 +83,21 @@ def solve_power_sums(
                 p3, s3, g3 = z * z * z - l32 * p2 - l31 * p1 - l30, 3 * z * z - l32 * s2 - l31, d0 * unit
                 value, slope = value * d3 + g3 * p3 * p3, slope * d3 + g3 * s3 * s3
                 bend = 6 * z - 2 * l32
-                second, third = second * d3 + g3 * (bend * bend), 36 * g3
-                unit, powers = unit * max(d3, 0.0), powers * m6
+                second, unit, powers = second * d3 + g3 * (bend * bend), unit * max(d3, 0.0), powers * m6
+                steady &= slope * square <= _CUBIC_LIMIT * unit
+                steady &= highest < 3 or 36 * g3 * square * square * square <= _THIRD_LIMIT * unit
                 a2 -= l32 * a3
                 a1 -= l31 * a3
                 a0 -= l30 * a3
+            steady &= highest < 2 or second * square * square <= _SECOND_LIMIT * unit
             a1 -= l21 * a2
             a0 -= l20 * a2
         if not (max(SAFE_SHARE * powers, _LEAST_UNIT) < unit < _MOST_UNIT and d1 > SAFE_SHARE * m2):
             return UNSAFE
         if not span > 2e-30 or (highest >= 0 and not value <= SAFE_SUM * SAFE_SUM * unit):
             return UNSAFE
-        if highest > 0:
-            u = SLIVER * max(duration, span)
-            u *= u  # numba compiles a whole function for each kind of **
-            curve = u * (slope + u * (second + u * third))
-            if not (d0 * u <= _LINE_LIMIT * d1 and curve <= _CURVE_LIMIT * unit):
-                return UNSAFE
+        if highest > 0 and not steady:
+            return UNSAFE
         a0 -= l10 * a1
 
     out[0] = level + (a0 + z * (a1 + z * (a2 + z * a3)))

@@ -67,8 +67,10 @@ def _variance(scatter: Scatter, of_level: float, of_pull: float) -> float:
 
 
 @inline
-def is_wild(left: Summary, left_scatter: Scatter, right: Summary, right_scatter: Scatter) -> bool:
-    """Whether the value that the samples before a site and those after it agree on breaks the rule."""
+def is_wild(
+    left: Summary, left_scatter: Scatter, right: Summary, right_scatter: Scatter, most: float
+) -> bool:
+    """Whether the value that the samples before a site and those after it agree on has a gain over `most`."""
     _, left_lever, left_spread, left_firmness, _ = left
     _, right_lever, right_spread, right_firmness, _ = right
     share, lever = 1.0 / (1.0 + left_spread / right_spread), left_lever + right_lever
@@ -77,7 +79,7 @@ def is_wild(left: Summary, left_scatter: Scatter, right: Summary, right_scatter:
     tilt = (share * left_lever - (1 - share) * right_lever) / firmness if firmness > 0 else 0.0
     share -= tilt * coupling
     variance = _variance(left_scatter, share, tilt) + _variance(right_scatter, 1 - share, -tilt)
-    return not variance <= MOST_GAIN * MOST_GAIN
+    return not variance <= most * most
 
 
 @inline
@@ -110,7 +112,7 @@ def mark_wild_sites(
     summary, scatter = NO_DATA, NO_SCATTER
     for i in range(count - 1, -1, -1):
         left, left_scatter = load(from_left, i * size), load_scatter(from_left, i * size + SUMMARY_SIZE)
-        wild[i] = weights[i] == 0 and is_wild(left, left_scatter, summary, scatter)
+        wild[i] = weights[i] == 0 and is_wild(left, left_scatter, summary, scatter, MOST_GAIN)
         if i > 0:
             summary, scatter = absorb_both(summary, scatter, 0.0, weights[i], noise)
             summary, scatter = carry_both(summary, scatter, gaps[i - 1], agility[i - 1])

@@ -6,7 +6,7 @@ noise gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no
 
 import math
 
-from streamsmooth.kernels.polynomial.noise_gain import SLIVER
+from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN, SLIVER
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import (
@@ -41,7 +41,8 @@ from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
 # An interval's agility is AGILITY + AGILITY_PER_SECOND times its length. ORDERS lists the derivatives.
-NOISE, AGILITY, AGILITY_PER_SECOND, DELAY, NAN_UNTIL_READY, ORDERS = range(PLAN_HEADER, PLAN_HEADER + 6)
+# GAIN is the most at which a missing sample is bridged, once there is a value to hold instead.
+NOISE, AGILITY, AGILITY_PER_SECOND, DELAY, NAN_UNTIL_READY, GAIN, ORDERS = range(PLAN_HEADER, PLAN_HEADER + 7)
 SPLINE_PLAN = ORDERS + HIGHEST_ORDER + 1
 # Of the samples that were present: the tick of the first, and the largest weight. REACH is the seconds that
 # stand for a window in the rule for derivatives, or 0 if none is wanted.
@@ -100,7 +101,8 @@ def _restrain(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointer
     for left in range(steps, -1, -1):
         if (stride or left == 0) and _is_in_doubt(plan, state, entry):
             earlier, own, results = load(entry, 0), load_scatter(entry, SCATTER), shifted(out, left * stride)
-            wild = entry[WEIGHT] == 0 and is_wild(earlier, own, later, scatter)
+            most = plan[GAIN] if earlier[2] < math.inf else MOST_GAIN
+            wild = entry[WEIGHT] == 0 and is_wild(earlier, own, later, scatter, most)
             no_rate = wild or rests_on_sliver(earlier, own, later, scatter, sliver)
             for k in range(int(plan[OUTPUTS])):
                 if plan[ORDERS + k]:

@@ -1,0 +1,76 @@
+"""The stages of a chain do not multiply each other's noise gain."""
+
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import streamsmooth as ss
+from streamsmooth.testing.bad_sensor import LEVEL, SIGMA, bad_sensor
+from tests.filters.test_gaps import LINE, NAN, assert_near_level, whole
+
+STAGES = [
+    'savgol("30s", 2, delay="10s")',
+    "savgol(7, 3)",
+    'loess("30s", delay="center")',
+    "loess(15, robust=True)",
+    'spline(bandwidth="3s", delay=5)',
+    "kalman(3)",
+]
+
+
+def patchy_link(seed):
+    """A coarse sensor whose readings are lost ten at a time, and often stall for half a minute."""
+    rng = np.random.default_rng(seed)
+    xs = np.round(rng.normal(LEVEL, SIGMA, 600) / (3 * SIGMA)) * 3 * SIGMA
+    for start in rng.integers(600, size=8):
+        xs[start : start + rng.geometric(0.1)] = NAN
+    return xs, np.cumsum(np.where(rng.random(600) < 0.1, 30.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    "stages", [*itertools.product(STAGES, repeat=2), *([s] * 3 for s in STAGES)], ids=str
+)
+def test_a_level_stays_within_25_times_its_noise(stages):
+    chain = ss.Chain(*map(ss.from_spec, stages))
+    for seed in range(8):
+        xs, t, _ = bad_sensor(seed)
+        assert_near_level(whole(chain, xs, t))
+        assert_near_level(whole(chain, xs))
+        assert_near_level(whole(chain, *patchy_link(seed)))
+
+
+@pytest.mark.parametrize(
+    "second",
+    [ss.SavitzkyGolay(7, 1), ss.SmoothingSpline(0.5), ss.RollingFit(LINE, 7, origin="newest")],
+    ids=["savgol", "spline", "python"],
+)
+def test_only_the_first_fit_reads_beyond_its_samples(second):
+    xs = [0, 1, 2, 3, 4, 5, NAN, NAN]
+    chain = ss.Chain(ss.SavitzkyGolay(2, 1), second)  # the first stage gives 5, and then nothing
+    xs_after_fit = ss.SavitzkyGolay(2, 1).process(xs)
+    assert second.fresh().process(xs_after_fit)[-1] > 5.4
+    last = chain.process(xs)[-1]
+    assert last <= 5.5
+    assert last == ss.Chain(chain).process(xs)[-1]
+    assert ss.Chain(ss.Median(1), chain.filters[1]).process(xs)[-1] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("first", ["savgol(7, 3)", "savgol(9, deriv=1)", 'lowess("9s", delay="2.5s")'])
+@pytest.mark.parametrize("second", [*STAGES, "savgol(5, delay=2, stderr=True)"])
+def test_on_complete_data_a_chain_is_one_filter_after_the_other(first, second):
+    rng = np.random.default_rng(0)
+    t = np.cumsum(rng.uniform(0.7, 1.3, 500))
+    xs = np.sin(t / 9) + rng.normal(0, 0.05, 500)
+    times, passed_on, _ = ss.from_spec(first).estimates(xs, t)
+    expected = ss.from_spec(second).estimates(passed_on[:, 0], times).values
+    assert_array_equal(ss.from_spec(f"chain({first}, {second})").estimates(xs, t).values, expected)
+
+
+def test_the_coefficients_of_a_later_stage_are_those_of_its_fit():
+    chain = ss.Chain(ss.SavitzkyGolay(2, 1), ss.RollingFit("poly1", 9, robust="bisquare"))
+    chain.process([0, 1, 2, *[NAN] * 6])
+    alone = ss.RollingFit("poly1", 9, robust="bisquare")
+    alone.process([0, 1, 2, 2, *[NAN] * 5])
+    assert_allclose(chain.filters[1].coefficients, alone.coefficients, atol=1e-12)
