@@ -11,6 +11,8 @@ from numba.core.runtime import rtsys
 from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
 
+from streamsmooth.kernels.runtime.quick_passes import QUICKER, RememberingTyper, UncheckedPasses
+
 
 class QuickCache(FunctionCache):  # type: ignore[misc]
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -33,10 +35,12 @@ class QuickCompiler(Compiler):  # type: ignore[misc]
                 gc.enable()
 
     def define_pipelines(self) -> Any:
-        (manager,) = super().define_pipelines()
+        (usual,) = super().define_pipelines()
+        self.state.typingctx = RememberingTyper(self.state.typingctx)
         has_closure = any(isinstance(each, CodeType) for each in self.state.func_id.code.co_consts)
         idle = (NopythonRewrites,) if has_closure else (NopythonRewrites, InlineClosureLikes)
-        manager.passes = [each for each in manager.passes if each[0] not in idle]
+        manager = UncheckedPasses(usual.pipeline_name)
+        manager.passes = [(QUICKER.get(step, step), text) for step, text in usual.passes if step not in idle]
         manager.finalize()
         return [manager]
 
