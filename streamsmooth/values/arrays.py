@@ -36,6 +36,8 @@ def number(name: str, value: Any) -> float:
     """One sample or weight. An absent one is NaN."""
     if isinstance(value, float):
         return float(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]  # an array of any kind converts to a float
     if type(value) is not int and is_absent(value):
         return math.nan
     converts = hasattr(value, "__float__") or hasattr(value, "__index__")

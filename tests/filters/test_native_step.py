@@ -58,6 +58,23 @@ def test_any_number_will_do(step_of, kind):
     assert result == 1
 
 
+@pytest.mark.parametrize(
+    "odd", [np.complex128(1 + 2j), np.complex64(1), np.array("1.5"), np.array(np.timedelta64(2, "ns"))]
+)
+def test_what_merely_converts_to_a_float_is_no_number(odd):
+    single, pair = ss.MovingAverage(3), ss.MovingAverage(3, channels=2)
+    calls = [
+        lambda: single.step(odd),
+        lambda: single.step(1.0, None, odd),
+        lambda: pair.step((1.0, odd)),
+        lambda: ss.Chain(single, single).step(odd),
+    ]
+    for call in calls:
+        with pytest.raises((TypeError, ValueError)):
+            call()
+    assert single.step(5.0) == 5
+
+
 def test_none_minus_one_and_keywords(step_of):
     f = ss.MovingAverage(9)
     step = step_of(f)

@@ -38,7 +38,7 @@ CONTIGUOUS_AND_ALIGNED, WRITABLE = 0x101, 0x400
 
 DECLINED = 1  # never the address of an object
 WORD = types.intp
-_TEXT_TYPE_FLAGS = 1 << 27 | 1 << 28  # bytes and str: NumPy's kinds of them would convert to float
+_KIND_OF_INT = 1 << 24  # among a type's flags
 _FASTCALL_WITH_KEYWORDS = 0x80 | 0x02
 _NUMPY_ABI, _NUMPY_TABLE = 0x2000000, {"PyArray_New": 93, "PyArray_FromArray": 109}
 _FUNCTIONS: list[str] = []
@@ -83,8 +83,9 @@ def _array_reader(slot: int) -> Callable[..., Any]:
 
 plan_of, state_of = _array_reader(PLAN), _array_reader(STATE)
 none, float_type = address_getter("none", None), address_getter("float", float)
-# These would convert to a float too, but in their own unit rather than in seconds.
-_date_type, _duration_type = address_getter("date", np.datetime64), address_getter("span", np.timedelta64)
+_numpy_float64, _numpy_bool = address_getter("float64", np.float64), address_getter("bool", np.bool_)
+_numpy_floats, _numpy_ints = address_getter("floating", np.floating), address_getter("integer", np.integer)
+_duration_type = address_getter("span", np.timedelta64)  # an integer to NumPy, in a unit of its own
 
 new_float = api("PyFloat_FromDouble", WORD, types.float64)
 new_tuple = api("PyTuple_New", WORD, WORD)
@@ -92,19 +93,25 @@ clear_error = api("PyErr_Clear", types.void)
 keep, release = api("Py_IncRef", types.void, WORD), api("Py_DecRef", types.void, WORD)
 _as_double = api("PyFloat_AsDouble", types.float64, WORD)
 _type_flags = api("PyType_GetFlags", types.uint32, WORD)
+_is_subtype = api("PyType_IsSubtype", types.int32, WORD, WORD)
 _error_occurred = api("PyErr_Occurred", WORD)
 
 
 @helper
 def unbox(item: int) -> tuple[float, bool]:
-    """The number in a Python object, and whether there was one. This may run the object's own code."""
+    """The number in a Python object, and whether there was one. This may run the object's own code.
+
+    Only plain kinds of number count. Text, dates, arrays and complex numbers can convert to a float too.
+    """
     keep_apart()
     kind = words_at(item)[TYPE]
-    if kind == float_type():
+    if kind == float_type() or kind == _numpy_float64():
         return floats_at(item)[FLOAT_VALUE], True
-    if item == none() or kind == _date_type() or kind == _duration_type():
-        return math.nan, False
-    if _type_flags(kind) & _TEXT_TYPE_FLAGS:
+    is_plain = _type_flags(kind) & _KIND_OF_INT != 0 or _is_subtype(kind, _numpy_floats()) != 0
+    if not (is_plain or _is_subtype(kind, _numpy_ints()) or _is_subtype(kind, float_type())):
+        if kind != _numpy_bool():
+            return math.nan, False
+    elif kind == _duration_type():
         return math.nan, False
     value = _as_double(item)
     if value == -1 and _error_occurred():
