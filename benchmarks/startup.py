@@ -1,5 +1,6 @@
 """From a new process to its first output."""
 
+import compileall
 import os
 import statistics
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import streamsmooth
 from benchmarks.harness import Row, seconds, table
 
 PROGRAM = ["-c", "import streamsmooth as ss; print(ss.SavitzkyGolay(31).step(1.5))"]
@@ -49,26 +51,37 @@ def compile_seconds(statement: str) -> float:
         return float(subprocess.check_output([sys.executable, "-c", program], env=environment))
 
 
-def first_ever() -> Row:
+def first_ever(work: str, calls: str, most: float | None = None) -> Row:
     statements = (
-        "import streamsmooth as ss; ss.SavitzkyGolay(31).step(1.5)",
+        f"import streamsmooth as ss; f = ss.SavitzkyGolay(31); {calls}",
         "numba.njit(lambda x: x + 1)(1.5)",
     )
     pairs = [[compile_seconds(statement) for statement in statements] for _ in range(3)]
     ours, peer = (statistics.median(column) for column in zip(*pairs, strict=True))
-    work, their_work = "the first `step` ever on a machine, less `import numba`", "numba compiling `x + 1`"
-    return Row(
-        work, f"{ours:.1f} s", f"{their_work}, {peer:.1f} s", f"{peer / ours:.2f}", "0.2", ours <= 5 * peer
+    row = Row(
+        f"{work} ever on a machine, less `import numba`",
+        f"{ours:.1f} s",
+        f"numba compiling `x + 1`, {peer:.1f} s",
+        f"{peer / ours:.2f}",
     )
+    if most:
+        row.target, row.met = f"{1 / most:g}", ours <= most * peer
+    return row
 
 
 def rows() -> list[Row]:
+    compileall.compile_dir(Path(streamsmooth.__file__).parent, quiet=2)  # as installing does
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "readings.csv")
         file.write_text("time,value\n" + "".join(f"{i},1.5\n" for i in range(200)))
         command = ["-m", "streamsmooth", "run", str(file), "--filter", "savgol(31)"]
         starts = [("a program's first `step`", PROGRAM), ("`streamsmooth run` on a short file", command)]
-        return [*(measure(*start) for measure in (warm, cold) for start in starts), first_ever()]
+        return [
+            *(measure(*start) for measure in (warm, cold) for start in starts),
+            first_ever("the first `step`", "f.step(1.5)", most=5),
+            first_ever("the first 100 steps", "[f.step(1.5) for _ in range(100)]", most=5),
+            first_ever("the first `step` with a time", "f.step(1.5, 0.0)"),
+        ]
 
 
 if __name__ == "__main__":

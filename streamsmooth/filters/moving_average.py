@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from streamsmooth.filters.base.arguments import Deriv, Warmup, derivative_orders
-from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.opening import OpeningFilter
 from streamsmooth.filters.base.summed_window import Sums
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.runtime.protocol import TICK_SECONDS
@@ -18,7 +18,7 @@ from streamsmooth.values.settings import flag
 
 
 @register("moving")
-class MovingAverage(PolynomialFilter):
+class MovingAverage(OpeningFilter):
     """The mean of the window: sum(w x) / sum(w).
 
     With `weighting="time"`, each value also counts for as long as it stood in the window, which suits a

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamsmooth.filters.base.arguments import Deriv, Warmup
-from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.opening import OpeningFilter
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE
 from streamsmooth.registry import register
@@ -13,7 +13,7 @@ from streamsmooth.values.settings import whole_number
 
 
 @register("savgol", "sgolay")
-class SavitzkyGolay(PolynomialFilter):
+class SavitzkyGolay(OpeningFilter):
     """The polynomial p of `degree` that minimises sum(w (x - p(t))^2) over the window, read `delay` back.
 
     `weights` gives each place in the window a weight, oldest first. Evenly spaced, complete data costs one

@@ -8,6 +8,7 @@ import numpy as np
 from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
 from streamsmooth.kernels.polynomial import later_stage, local_fit, recurrence
+from streamsmooth.kernels.polynomial.even_design import even_design
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
 from streamsmooth.kernels.polynomial.polyfit import design
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS
@@ -81,7 +82,8 @@ class PolynomialFilter(SummedWindowFilter):
             weights = (1 - (np.abs(places) / np.abs(places).max()) ** 3) ** 3
         orders = np.array(self._orders)
         with np.errstate(all="ignore"):
-            rows = design(places, weights, self.degree, 0.0)
+            is_even = self._sums is not None
+            rows = even_design(places, self.degree) if is_even else design(places, weights, self.degree, 0.0)
             taps: Floats = rows[orders] / self.dt ** orders[:, None]
         # A taper can leave no weight near the instant described. The reader then lowers the degree.
         return taps if np.isfinite(taps).all() and np.linalg.norm(rows[0]) <= MOST_GAIN else None

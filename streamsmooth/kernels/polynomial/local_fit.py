@@ -63,7 +63,7 @@ def read_fit(
     out: Pointer,
 ) -> int:
     keep_small()
-    derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
+    derivatives, degree = on_stack(_TERMS), min(int(plan[DEGREE]), n - 1)
     shaped, (highest, duration) = shaped_weights(plan, t, w, n, at, scratch), demands(plan, out[0], seconds)
     reached = fit(t, x, shaped, n, degree, at, highest, duration, derivatives)
     if reached < 0 and plan[TRICUBE]:  # only the farthest samples are present, and they got no weight
