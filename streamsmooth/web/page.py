@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -83,11 +84,10 @@ class Page:
             *(self._charts.plots, self._rate_per, self._show_all, self._pin, *self._tune_buttons),
         ):
             document.add_root(root)
-        self._show_source()
 
     async def run(self) -> None:
-        """Keep the page up to date, until cancelled."""
-        listed = time.monotonic()
+        """Keep the page up to date, until cancelled. Only here is the history read, in its own thread."""
+        listed = -math.inf
         while True:
             self._woken.clear()
             if time.monotonic() > listed + _LIST_SECONDS or self._wish.series is None:

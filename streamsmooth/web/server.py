@@ -68,12 +68,18 @@ def _is_foreign(headers: httputil.HTTPHeaders) -> bool:
 async def serving(listening: Listening, design: Design, port: int) -> AsyncIterator[str]:
     """Serve the page inside the block, and give its address. Port 0 takes a free one."""
     pages: set[asyncio.Task[None]] = set()
+    loop = asyncio.get_running_loop()
 
-    def open_page(document: Document) -> None:
-        task = asyncio.create_task(Page(document, listening, design).run())
+    async def keep_up(page: Page) -> None:
+        task: Any = asyncio.current_task()
         pages.add(task)
         task.add_done_callback(pages.discard)
-        document.on_session_destroyed(lambda session: task.cancel())
+        await page.run()
+
+    def open_page(document: Document) -> None:
+        """From 3.10 on, Bokeh calls this in another thread."""
+        running = asyncio.run_coroutine_threadsafe(keep_up(Page(document, listening, design)), loop)
+        document.on_session_destroyed(lambda session: running.cancel())
 
     for name in ("tornado.access", "bokeh"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -86,12 +92,11 @@ async def serving(listening: Listening, design: Design, port: int) -> AsyncItera
     application = _Application(open_page, extra_websocket_origins=_HOSTS, transforms=[_WithHeaders])
     http = httpserver.HTTPServer(application)
     http.add_sockets(sockets)
-    server = BaseServer(ioloop.IOLoop.current(), application, http)
-    server.start()
+    BaseServer(ioloop.IOLoop.current(), application, http).start()
     try:
         yield f"http://{ADDRESS}:{sockets[0].getsockname()[1]}/"
     finally:
-        server.stop()
+        http.stop()  # the rest ends with the loop; Bokeh 3.10's own stop trips over a page that is still open
         for task in pages:
             task.cancel()
         await asyncio.gather(*pages, return_exceptions=True)
