@@ -237,12 +237,10 @@ def test_missing_pyspark_names_the_extra(monkeypatch):
         smooth(None, "moving(2)", keys=[], time="t")
 
 
-@pytest.mark.parametrize(
-    ("arguments", "status"), [(["-m", "demos.fleet"], 2), (["-c", "import streamsmooth.spark"], 0)]
-)
+@pytest.mark.parametrize(("arguments", "status"), [("-m demos.fleet", 2), ("-m streamsmooth.spark", 0)])
 def test_the_demo_and_the_import_say_that_java_is_missing(tmp_path, arguments, status):
     run = subprocess.run(
-        [sys.executable, *arguments],
+        [sys.executable, *arguments.split()],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"JAVA_HOME": str(tmp_path)},
         capture_output=True,

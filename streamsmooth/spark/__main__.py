@@ -1,0 +1,1 @@
+"""`python -m streamsmooth.spark` only imports the package, which says so if Java is missing."""
