@@ -22,7 +22,7 @@ from streamsmooth.errors import UserError
 from streamsmooth.formats.table import Table
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.pipeline.blueprint import warn_of_idle_rate
-from streamsmooth.pipeline.field_options import judging_names
+from streamsmooth.pipeline.field_options import with_judges
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.publishing.presentation import Column
 from streamsmooth.pipeline.rules import Rules
@@ -104,7 +104,7 @@ def command(
     plots.check_plot(plot, [file, to])
     rules, chosen = Rules(shown), table.fields
     if chosen:
-        table = msgspec.structs.replace(table, fields=tuple(dict.fromkeys((*chosen, *judging_names(shown)))))
+        table = msgspec.structs.replace(table, fields=tuple(with_judges(chosen, shown)))
     recording, all_series = read_series(file, table, weights)
     if "rate_per" in rules.by_field and not (recording.time_name or recording.dt):
         raise UserError("--rate-per needs times: name their column with --time, or give --dt")

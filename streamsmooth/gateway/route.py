@@ -9,7 +9,7 @@ from streamsmooth.formats.topics import any_of, without_share
 from streamsmooth.gateway.config import Settings
 from streamsmooth.gateway.options import OPTIONS, RouteOptions, refuse_idle_options
 from streamsmooth.gateway.overflow import DroppingSink
-from streamsmooth.pipeline.field_options import judging_names
+from streamsmooth.pipeline.field_options import with_judges
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.values.options import build
@@ -25,8 +25,8 @@ class Route:
             raise UserError("there is no source: give one such as mqtt://localhost/sensors/#, a file, or -")
         pipeline_options = build(PipelineOptions, values)
         chosen = OPTIONS["field"].convert(values.get("field", ()))
-        if chosen and (judges := judging_names(pipeline_options)):
-            values = {**values, "field": list(dict.fromkeys([*chosen, *judges]))}
+        if chosen:
+            values = {**values, "field": with_judges(chosen, pipeline_options)}
         start = Endpoint(options.source, values, keeps_state=keeps_state, progress=progress)
         end = Endpoint(options.to, values, is_sink=True, keeps_state=keeps_state)
         self.source_name, self.sink_name = start.name, end.name

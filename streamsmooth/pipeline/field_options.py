@@ -1,7 +1,7 @@
 """The options that can differ from field to field: reading them, and what they come to for one field."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -53,6 +53,11 @@ def judging_names(options: PipelineOptions) -> list[str]:
     """The names of the fields that must be read, chosen or not, because they judge the others."""
     found = tables(options)
     return [name for option in ("require", "weights") for name in found.get(option, ()) if name != ALL_FIELDS]
+
+
+def with_judges(chosen: Iterable[str], options: PipelineOptions) -> list[str]:
+    """The fields to read when these are chosen."""
+    return list(dict.fromkeys([*chosen, *judging_names(options)]))
 
 
 def _number(value: Any, option: str) -> float:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from streamsmooth.gateway.listen import listen, source_options
-from streamsmooth.pipeline.field_options import judging_names
+from streamsmooth.pipeline.field_options import with_judges
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.values.options import options_of
 from streamsmooth.values.text import printable
@@ -31,9 +31,7 @@ class Listening:
         for_source = settings.keys() & {option.key for option in source_options()}
         reading = {key: settings[key] for key in for_source}
         if chosen := reading.get("field"):
-            reading["field"] = list(
-                dict.fromkeys([*chosen, *judging_names(PipelineOptions(**self.pipeline_options))])
-            )
+            reading["field"] = with_judges(chosen, PipelineOptions(**self.pipeline_options))
         self._listener = listen(settings["source"], reading)
         self.name, self._source = self._listener.name, self._listener.source
         self.history = History(live=self._source.live)
