@@ -36,6 +36,12 @@ def test_r1_r2_a_glitch_is_missing_and_counted(faults, settings):
     assert pipeline.counts.glitches == sum(x is not None for x in faults.values())
 
 
+def test_so_is_a_false_rise_that_the_next_reading_takes_back():
+    pipeline = Pipeline(RATE, counter="x")
+    assert column(run(pipeline, meter(m40=13_032.4, m60=13_020)), "x_d1")[1:] == pytest.approx([0.001] * 89)
+    assert pipeline.counts.glitches == 2
+
+
 def test_a_meter_that_reads_zero_for_long_gives_no_leap_when_it_is_back():
     outputs = run(Pipeline(RATE, counter="x"), meter(**{f"m{n}": 0 for n in range(40, 50)}))
     rates = column(outputs, "x_d1")
@@ -70,6 +76,14 @@ def test_a_missing_reading_after_a_heartbeat_does_not_make_a_change_instantaneou
     assert column(outputs, "x_d1")[-1] == pytest.approx(0.5 / 300, rel=0.01)
 
 
+@pytest.mark.parametrize("settings", [{}, {"every": 1}], ids=str)
+def test_a_true_surge_is_believed_even_if_nothing_follows(settings):
+    readings = [0, 1, 2, 500, 500, 501, 99_000]
+    pipeline = Pipeline("moving(1)", counter="x", **settings)
+    assert column(live(pipeline, list(enumerate(readings)), 6.5) + pipeline.finish()) == readings
+    assert pipeline.counts.glitches == 0
+
+
 def test_a_true_leap_is_believed():
     readings = [0, 0.001, 0.002, 5, 10, 15, 20]
     assert column(run(Pipeline("moving(1)", counter="x"), enumerate(readings))) == readings
@@ -100,7 +114,7 @@ def test_a_column_is_judged_as_its_rows_are(seed):
     while len(xs) < 200:
         fault = rng.integers(40)
         level = 0.0 if fault == 0 else level + rng.choice([0, 0.01, 1])
-        xs += [{1: 0.0, 2: 1e7, 3: level - 2}.get(fault, level)] * rng.integers(1, 5)
+        xs += [{1: 0.0, 2: 1e7, 3: level - 2, 4: level + 300}.get(fault, level)] * rng.integers(1, 5)
     glitches, resets = judge_all(np.array(xs))
     rates = run(Pipeline("savgol(5, degree=1, deriv=(0, 1))", counter="x"), enumerate(xs))
     values = column(run(Pipeline("moving(1)", counter="x"), enumerate(xs)))

@@ -1,6 +1,7 @@
 """Counters only rise. A fall is a reset if later readings carry on from it, and else a glitch.
 
 A rise far beyond any before it is doubted in the same way, and is a reset too unless the next are like it.
+A lesser *surge* is a glitch only if the very next reading is lower.
 Whole readings wait while one of their values is in doubt, so fields that arrived together leave together.
 """
 
@@ -17,6 +18,7 @@ from streamsmooth.values.arrays import Floats
 RUN = 3  # samples in a row that it takes to believe a new level
 MAX_WAITING = 100  # readings; the counter may be absent from all that follow its fall
 _LEAP = 1000.0  # times the largest rise so far; no load changes that much, but a garbled digit does
+_SURGE = 100.0  # the same; a load or an outage seldom does this, so few true readings have to wait
 # A reset was a long glitch after all if one rise undoes nearly all of it, and is no ordinary rise.
 _RETURN_SHARE = 0.9
 _RETURN_RISES = 10.0
@@ -37,15 +39,27 @@ class Counter(msgspec.Struct, array_like=True, gc=False):
     old_level: float = math.inf  # before the last reset, until the counter has passed it again
     old_fall: float = 0.0
 
+    @property
+    def has_surged(self) -> bool:
+        """Whether the value in doubt is one that is believed unless the next speaks against it."""
+        plain = self.doubted == 1 and 0 < self.first - self.level <= self._largest_plain_rise()
+        return plain and not self._returns(self.first)
+
     def judge(self, x: float) -> Verdict | None:
         """What `x` shows about the values in doubt, if anything. Afterwards `doubted` tells about `x`."""
         verdict = None
-        if self.doubted:
+        if self.has_surged and x >= self.first:
+            verdict = self.settle()
+        elif self.doubted:
             if x >= self.latest and (x < self.level or self.first > self.level):
                 self.doubted, self.latest = self.doubted + 1, x
                 return self.settle() if self.doubted >= RUN else None
             verdict, self.doubted = Verdict.GLITCH, 0
-        if x < self.level or x - self.level > self._largest_plain_rise() or self._returns(x):
+        if (
+            x < self.level
+            or x - self.level > (_SURGE * self.rise or self._largest_plain_rise())
+            or self._returns(x)
+        ):
             self.doubted, self.first, self.latest = 1, x, x
         else:
             self._believe(x)
@@ -53,7 +67,10 @@ class Counter(msgspec.Struct, array_like=True, gc=False):
 
     def settle(self) -> Verdict:
         """Decide with no further values."""
-        doubted, self.doubted = self.doubted, 0
+        surged, doubted, self.doubted = self.has_surged, self.doubted, 0
+        if surged:
+            self._believe(self.first)
+            return Verdict.SOUND
         if doubted < 2:
             return Verdict.GLITCH
         # A leap that stands alone is a register stuck at full scale or another meter, rather than a load.
@@ -113,7 +130,7 @@ def _believe_plain(counter: Counter, xs: Floats, rises: Floats, rows: slice) -> 
     if rows.start == rows.stop:
         return 0
     largest = np.maximum.accumulate(np.concatenate(([counter.rise], rises[rows])))
-    odd = (rises[rows] > _LEAP * largest[:-1]) | (xs[rows] >= counter.old_level)  # a first rise is odd too
+    odd = (rises[rows] > _SURGE * largest[:-1]) | (xs[rows] >= counter.old_level)  # a first rise is odd too
     count = int(odd.argmax()) if odd.any() else len(odd)
     counter.level, counter.rise = xs.item(rows.start + count - 1), largest.item(count)
     return count
@@ -158,8 +175,8 @@ class Counters(msgspec.Struct, array_like=True, gc=False):
 
     def hurry(self, report: Reporter) -> list[Sample]:
         """Give out all that waits, with the values in doubt missing. Later ones can still show a reset."""
-        for name in self.by_name:
-            self._apply(Verdict.GLITCH, name, report)
+        for name, counter in self.by_name.items():
+            self._apply(counter.settle() if counter.has_surged else Verdict.GLITCH, name, report)
         return self._release(report)
 
     def drain(self, report: Reporter) -> list[Sample]:
