@@ -100,6 +100,7 @@ class RollingFit(PolynomialFilter):
             self.spec = self.spec.replace(repr(model).replace("'", '"'), f"<{form.formula}>", 1)
 
     def _own_plan(self, degree: int) -> Floats:
+        self._learns_step = bool(self.robust)
         if self._tracker:
             plan = self._new_window_plan(robust_polynomial.read_nothing, local_fit.FIT_PLAN)
             plan[protocol.REFUSES] = protocol.ALWAYS  # sends every step through _advance
@@ -214,6 +215,7 @@ class RollingFit(PolynomialFilter):
         afresh = count <= 5 * terms or count % _FRESH_START_EVERY == 0
         for channel, (y, t, weights) in enumerate(channels):
             row = self._tracks[channel]
+            tracker = tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else tracker
             track = tracker.refit(t, y, weights, self._zero(times), Track.unpacked(row, terms), afresh)
             self._fitted[channel] = track is not None
             if track:
@@ -235,6 +237,7 @@ class RollingFit(PolynomialFilter):
                 if self._follows_fit:
                     k, (y, t, weights) = self._orders.index(0), map(np.array, channels[channel])
                     values[k] = later_stage.confined(y, t, weights, at, values[k])
+                tracker = tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else tracker
                 holds = tracker.supported(track, channels[channel], at, spacing, self._orders, duration)
                 results[channel] = [value if held else math.nan for value, held in zip(values, cycle(holds))]
         return results

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import streamsmooth as ss
 from streamsmooth.kernels.robust.robust_statistics import residual_scale
@@ -61,7 +61,49 @@ def test_g6_a_staircase_keeps_its_slope(make, start, step, slope):
     y = start + step * np.round(slope * np.arange(1500) / step)
     rates, errors = make(31, deriv=1, stderr=True).process(y)[31:].T
     assert rates.mean() == pytest.approx(slope, rel=0.15)
+    assert (errors[int(1.5 * step / abs(slope)) :] > 0).all()
     assert step / abs(slope) > 29 or (errors > 0).all()
+
+
+@pytest.mark.parametrize("window", [9, 31])
+@pytest.mark.parametrize("noise", [0, 0.15, 0.5])
+@every_kind
+def test_so_it_does_with_noise_and_in_any_unit(make, noise, window):
+    stairs = np.round(0.05 * np.arange(2000) + np.random.default_rng(0).normal(0, noise, 2000))
+    stairs[300::211] += 650
+    rates, errors = make(window, deriv=1, stderr=True).process(stairs)[100:].T
+    assert rates.mean() == pytest.approx(0.05, rel=0.15)
+    assert (errors > 0).all()
+    for unit, offset in [(0.1, 20), (-250, 1000), (1e-6, 0)]:
+        other = make(window, deriv=1).process(unit * stairs + offset)[100:] / unit
+        assert np.isclose(other, rates, atol=1e-3).mean() > 0.97  # rounding decides between fits that tie
+
+
+@pytest.mark.parametrize("robust", ["bisquare", "lar"])
+def test_so_it_does_with_a_model_that_is_fitted_in_python(robust):
+    f = ss.RollingFit([np.ones_like, lambda t: t], 9, robust=robust, origin="newest", deriv=1)
+    assert f.process(5 * np.round(0.05 * np.arange(160)))[40:].mean() == pytest.approx(0.25, rel=0.15)
+
+
+def test_a_flat_window_has_the_error_of_rounding_once_the_step_is_known():
+    stairs = np.repeat([0, 5, 10], [6, 6, 30])
+    f = ss.RollingFit("poly0", 16, robust="bisquare", stderr=True)
+    assert_allclose(f.process(stairs)[-1], [10, 5 / np.sqrt(12) / 4])
+    assert_allclose(f.fresh().process(stairs[12:])[-1], [10, 0])
+
+
+@every_kind
+def test_a_reading_that_flickers_is_between_its_two_levels(make):
+    y = 1000 + 50.0 * (np.random.default_rng(0).random(1000) < 0.3)
+    assert 1008 < make(31, delay=15).process(y)[500:].mean() < 1017  # bisquare leans to the commoner level
+
+
+@pytest.mark.parametrize("window", [9, "40s"])
+def test_the_step_is_kept_in_a_snapshot_for_each_channel(window):
+    stairs = np.round(np.arange(300) / 70)[:, None] * [0.1, 25]
+    f, unbroken = (ss.Loess(window, robust=True, stderr=True, channels=2) for _ in range(2))
+    f.process(stairs[:160])
+    assert_array_equal(ss.restore(f.snapshot()).process(stairs[160:]), unbroken.process(stairs)[160:])
 
 
 @every_kind
@@ -89,6 +131,10 @@ def test_so_it_does_in_whole_records():
         (20, [85] * 4),
         (20, [85, 20, -45]),
         (0, [1]),
+        (20, [20.1]),
+        (20, [21, 21]),
+        (20, [20.5, *[20] * 6] * 30),
+        (20, [23, 23, 23, *[20] * 20, 17, 17, *[20] * 20] * 9),
         (0, [1000] * 2),
         (1e6, [1e6 + 65]),
     ],

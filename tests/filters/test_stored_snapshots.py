@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import streamsmooth as ss
+from streamsmooth.filters.base import snapshots
 from tests.support.filters import CLASSES, example_specs
 
 FIXTURE = Path(__file__).with_name("snapshots_1.json")
@@ -40,6 +41,21 @@ def test_a_stored_spline_still_knows_that_a_sliver_gives_no_rate():
     (stored,) = (entry for entry in STORED["filters"] if entry["spec"].startswith('spline(bandwidth="9s"'))
     outputs = ss.restore(base64.b64decode(stored["snapshot"])).process([5, 6, None], 1.9e9 + INDEX[:3] / 50)
     assert_allclose(outputs[-1], [5.5, np.nan], atol=0.6)
+
+
+def test_a_stored_robust_fit_still_knows_the_step_of_its_sensor():
+    stored = json.loads(FIXTURE.with_stem("snapshots_1_sensor_step").read_text())["stairs"]
+    restored = ss.restore(base64.b64decode(stored))
+    expected = restored.fresh().process(np.repeat([0, 5, 10], [6, 6, 31]))[-1]
+    assert expected[1] > 1
+    assert_allclose(restored.step(10), expected)
+
+
+def test_one_stored_as_a_window_alone_learns_the_step_from_it():
+    f = ss.Lowess(15, robust=True, stderr=True)
+    f.process(np.repeat([0, 5, 10], 5))
+    spec, state, _ = snapshots.unpack(f.snapshot())
+    assert_allclose(ss.restore(snapshots.pack(spec, state[:-10])).process([10] * 20), f.process([10] * 20))
 
 
 def test_a_stored_peak_detector_carries_on():

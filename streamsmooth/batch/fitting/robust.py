@@ -7,7 +7,7 @@ import numpy as np
 from streamsmooth.batch.fitting.solvers import Problem, Solution, column_sizes, least_squares
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.least_absolute import ROUNDING, least_absolute
-from streamsmooth.kernels.robust.sensor_step import record_rounding_error
+from streamsmooth.kernels.robust.sensor_step import step_of_record
 from streamsmooth.values.arrays import Floats
 
 Robust = Literal["bisquare", "lar"] | None
@@ -61,8 +61,10 @@ def coarsest_scale(problem: Problem) -> float:
     """The least residual scale that the steps of a coarse sensor allow."""
     if problem.x.ndim > 1:
         return 0.0
-    error = record_rounding_error(problem.y[np.argsort(problem.x, kind="stable")])
-    return error * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL
+    step = problem.sensor_step
+    if step is None:
+        step = step_of_record(problem.y[np.argsort(problem.x, kind="stable")])
+    return 0.5 * step * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL
 
 
 def _bisquare(problem: Problem, coefficients: Floats) -> tuple[Solution, Floats]:

@@ -28,6 +28,7 @@ class Problem:
     algorithm: Algorithm = "trust-region"
     max_evaluations: int = 5000
     compiled: Curve | None = None  # the model's curve, to fit it by `descent`, which knows no bounds
+    sensor_step: float | None = None  # 0 if the readings show none; None to look for it in y
 
     def residuals(self, coefficients: Floats) -> Floats:
         return self.y - self.model.value(self.x, coefficients)

@@ -18,6 +18,7 @@ from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.kernels.polynomial.noise_gain import estimate_holds
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS, screen
+from streamsmooth.kernels.robust.sensor_step import is_coarse_window
 from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
@@ -57,6 +58,7 @@ class Tracker(NamedTuple):
     model: Model
     robust: Robust
     start: Floats | None
+    sensor_step: float = 0.0
 
     def refit(
         self, t: Floats, y: Floats, weights: Floats, origin: float, last: Track | None, afresh: bool
@@ -88,7 +90,17 @@ class Tracker(NamedTuple):
 
     def _problem(self, x: Floats, y: Floats, weights: Floats) -> Problem:
         box = _open_box(len(self.model.names))
-        return Problem(self.model, x, y, weights, box, "trust-region", _MAX_EVALUATIONS, self.model.curve)
+        return Problem(
+            self.model,
+            x,
+            y,
+            weights,
+            box,
+            "trust-region",
+            _MAX_EVALUATIONS,
+            self.model.curve,
+            self.sensor_step,
+        )
 
     def _first_values(self, problem: Problem, shift: float) -> Floats:
         # A named model's own guess suits the window at hand, long after the stream has outgrown `start`.
@@ -106,9 +118,10 @@ class Tracker(NamedTuple):
         robust, resistant = self.robust, False
         if robust:
             trusted, degree = np.empty(len(problem.y)), min(len(start) - 1, _SCREENING_DEGREE)
-            if screen(
-                problem.x, problem.y, problem.weights, degree, trusted, np.empty(SCRATCH_ROWS * len(trusted))
-            ):
+            scratch = np.empty(SCRATCH_ROWS * len(trusted))
+            if is_coarse_window(problem.y, self.sensor_step):  # LAR would lie flat on the longest step
+                robust = "bisquare"
+            if screen(problem.x, problem.y, problem.weights, degree, self.sensor_step, trusted, scratch):
                 kept = trusted > 0  # one scale for both sides of a long gap would let one reject the other
                 problem, robust = (
                     replace(problem, x=problem.x[kept], y=problem.y[kept], weights=trusted[kept]),

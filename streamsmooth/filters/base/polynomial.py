@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamsmooth.filters.base import arguments
-from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS, SummedWindowFilter
+from streamsmooth.filters.base.step_memory import StepMemoryFilter
+from streamsmooth.filters.base.summed_window import PLAIN_FIT_SUMS
 from streamsmooth.kernels.polynomial import later_stage, local_fit, recurrence
 from streamsmooth.kernels.polynomial.even_design import even_design
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN
@@ -18,7 +19,7 @@ from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import flag
 
 
-class PolynomialFilter(SummedWindowFilter):
+class PolynomialFilter(StepMemoryFilter):
     """A subclass calls `_set_window` and then `_set_fit`."""
 
     def _set_fit(
@@ -38,7 +39,7 @@ class PolynomialFilter(SummedWindowFilter):
             raise ValueError(f"window must be above the degree, {degree}; got {self.window}")
         deriv, stderr = arguments.derivative_orders(deriv, degree), flag("stderr", stderr)
         self._configure(settings, dt=dt, channels=channels, deriv=deriv, stderr=stderr)
-        self.degree, self.linear = degree, not robust
+        self.degree, self.linear, self._learns_step = degree, not robust, robust
         shaped = tricube or taper is not None
         self._scratch_rows = 2 + SCRATCH_ROWS if robust else int(shaped)
         self._sums = None if robust or stderr or shaped else PLAIN_FIT_SUMS.get(degree)

@@ -5,6 +5,7 @@ import math
 from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE
 from streamsmooth.kernels.polynomial.polyfit import fit, fit_by_basis, tricube, workspace
 from streamsmooth.kernels.robust.reweighting import reweight
+from streamsmooth.kernels.robust.sensor_step import MEMORY_SIZE, STEP, least_spread
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import MAX_OUTPUTS, OUTPUTS
@@ -75,8 +76,10 @@ def read_fit(
 @helper
 def _standard_errors(
     w: Pointer, shaped: Pointer, final: Pointer, n: int, degree: int, reached: int, work: Floats, out: Pointer
-) -> bool:
-    """Standard errors of the derivatives that `fit_by_basis` just fitted with the weights `final`.
+) -> float:
+    """Standard errors for a sigma of 1, of what `fit_by_basis` just fitted with the weights `final`.
+
+    Returns sigma, or NaN if there are too few samples.
 
     Sample i has variance sigma^2 / w[i]. Bisquare weights shrink large residuals and would understate sigma,
     so it is taken with the weights from before them (`shaped`), over the samples that they kept.
@@ -104,8 +107,8 @@ def _standard_errors(
                     coefficient += basis[k * n + i] * read[k * (degree + 1) + d]
                 # A reweighted fit also varies through its weights, which the second factor allows for.
                 gain += coefficient**2 * final[i] / w[i] * (shaped[i] / final[i]) ** 2
-        out[d] = math.sqrt(gain * squares / freedom)
-    return kept > reached + 1
+        out[d] = math.sqrt(gain)
+    return math.sqrt(squares / freedom) if kept > reached + 1 else math.nan
 
 
 def read_fit_in_full(
@@ -121,7 +124,9 @@ def read_fit_in_full(
 ) -> int:
     """`read_fit` with ROBUST and STDERR; apart, so that most programs never compile it."""
     keep_small()
-    derivatives, degree = on_stack(_TERMS), int(plan[DEGREE])
+    derivatives, degree, step = on_stack(_TERMS), int(plan[DEGREE]), 0.0
+    if plan[ROBUST]:
+        step, scratch = scratch[STEP], shifted(scratch, MEMORY_SIZE)
     shaped = shaped_weights(plan, t, w, n, at, scratch)
     if plan[TRICUBE]:
         heaviest = 0.0
@@ -131,14 +136,17 @@ def read_fit_in_full(
     final, (highest, duration) = shaped, demands(plan, out[0], seconds)
     if plan[ROBUST]:
         final = shifted(scratch, n)
-        reweight(t, x, w, shaped, n, degree, at, final, shifted(final, n))
+        reweight(t, x, w, shaped, n, degree, at, step, final, shifted(final, n))
     count = int(plan[OUTPUTS])
     if plan[STDERR]:
         count //= 2
         work, errors = workspace(n, degree), on_stack(_TERMS)
         reached = fit_by_basis(t, x, final, n, degree, at, highest, duration, work, derivatives)
-        known = _standard_errors(w, shaped, final, n, degree, reached, work, errors)
-        report(plan, count, errors, reached if known else -1, seconds, shifted(out, count))
+        sigma = _standard_errors(w, shaped, final, n, degree, reached, work, errors)
+        sigma = least_spread(x, w, n, step, sigma) if plan[ROBUST] else sigma
+        for d in range(reached + 1):
+            errors[d] *= sigma
+        report(plan, count, errors, reached, seconds, shifted(out, count))
     else:
         reached = fit(t, x, final, n, degree, at, highest, duration, derivatives)
     report(plan, count, derivatives, reached, seconds, out)

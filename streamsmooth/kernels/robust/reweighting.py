@@ -12,7 +12,6 @@ import math
 from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE, UNCHECKED
 from streamsmooth.kernels.polynomial.polyfit import fit
 from streamsmooth.kernels.robust.selection import select
-from streamsmooth.kernels.robust.sensor_step import rounding_error
 from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
 from streamsmooth.values.arrays import Floats
@@ -133,16 +132,18 @@ def reweight(
     n: int,
     degree: int,
     at: float,
+    step: float,
     final: Pointer,
     scratch: Pointer,
 ) -> bool:
     """final = the weights `shaped` times bisquare weights. Returns whether the window has a long gap.
 
-    `w` tells which samples are present, and `scratch` has SCRATCH_ROWS * n floats.
+    `w` tells which samples are present, and `step` is the sensor's or 0.
+    `scratch` has SCRATCH_ROWS * n floats.
     """
     times, values = scratch, shifted(scratch, n)
     present = _gather(t, y, w, n, times, values)
-    least_scale, half, shortest = rounding_error(values, present), max(present // 2, 1), math.inf
+    least_scale, half, shortest = 0.5 * step, max(present // 2, 1), math.inf
     for i in range(half, present):
         shortest = min(shortest, times[i] - times[i - half])
     start, last = 0, -1
@@ -172,9 +173,9 @@ def reweight(
 
 
 @kernel
-def screen(t: Floats, y: Floats, w: Floats, degree: int, final: Floats, scratch: Floats) -> bool:
+def screen(t: Floats, y: Floats, w: Floats, degree: int, step: float, final: Floats, scratch: Floats) -> bool:
     """`reweight` for arrays, with no weights by distance."""
     given, n = start_of(w), len(t)
     return reweight(
-        start_of(t), start_of(y), given, given, n, degree, t[n // 2], start_of(final), start_of(scratch)
+        start_of(t), start_of(y), given, given, n, degree, t[n // 2], step, start_of(final), start_of(scratch)
     )

@@ -24,7 +24,7 @@ from streamsmooth.kernels.robust.robust_statistics import (
     median_spread,
     residual_scale,
 )
-from streamsmooth.kernels.robust.sensor_step import is_staircase, rounding_error
+from streamsmooth.kernels.robust.sensor_step import MEMORY_SIZE, STEP, is_coarse, least_spread
 from streamsmooth.kernels.runtime.compiler import helper, inline
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
 from streamsmooth.kernels.runtime.protocol import OUTPUTS
@@ -93,20 +93,24 @@ def _fill_fitted(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, fitted
 
 
 @inline
-def _screen(t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, final: Pointer) -> tuple[bool, bool]:
+def _screen(
+    t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, step: float, final: Pointer
+) -> tuple[bool, bool]:
     """`reweight`; whether it met a long gap, and whether it rejected a sample."""
-    split, rejected = reweight(t, y, w, w, n, degree, t[n // 2], final, shifted(final, n)), False
+    split, rejected = reweight(t, y, w, w, n, degree, t[n // 2], step, final, shifted(final, n)), False
     for i in range(n):
         rejected |= final[i] == 0
     return split, rejected
 
 
 @helper
-def _bisquare(y: Pointer, t: Pointer, w: Pointer, n: int, terms: int, basis: Floats, final: Pointer) -> float:
+def _bisquare(
+    y: Pointer, t: Pointer, w: Pointer, n: int, terms: int, basis: Floats, step: float, final: Pointer
+) -> float:
     """Leave the settled weights in `final`, and return the spread."""
     adjustment, adjusted, fitted, robust = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    values, coarsest = np.empty(n), rounding_error(y, n) / MAD_OF_NORMAL
-    split, rejected = _screen(t, y, w, n, terms - 1, final)
+    values, coarsest = np.empty(n), 0.5 * step / MAD_OF_NORMAL
+    split, rejected = _screen(t, y, w, n, terms - 1, step, final)
     for i in range(n):
         leverage = 0.0
         for k in range(terms):
@@ -133,7 +137,7 @@ def _bisquare(y: Pointer, t: Pointer, w: Pointer, n: int, terms: int, basis: Flo
             final[i] = w[i] * robust[i]
     for i in range(n):
         adjusted[i] /= adjustment[i]
-    return bisquare_spread(adjusted, robust, terms)
+    return least_spread(y, w, n, step, bisquare_spread(adjusted, robust, terms))
 
 
 @inline
@@ -154,6 +158,7 @@ def _read_bisquare(
     n: int,
     at: float,
     seconds: float,
+    step: float,
     scratch: Pointer,
     out: Pointer,
 ) -> None:
@@ -165,7 +170,7 @@ def _read_bisquare(
         terms = 1 + fit_by_basis(t, y, w, n, degree, at, UNCHECKED, 0.0, work, derivatives)
         if n > terms:
             final = scratch
-            spread = _bisquare(y, t, w, n, terms, work, final)
+            spread = _bisquare(y, t, w, n, terms, work, step, final)
         if plan[STDERR]:
             terms = 1 + fit_by_basis(t, y, w, n, degree, at, highest, duration, work, derivatives)
         reached = fit(t, y, final, n, degree, at, highest, duration, derivatives)
@@ -183,8 +188,9 @@ def read_bisquare(
     scratch: Pointer,
     out: Pointer,
 ) -> int:
+    step, scratch = scratch[STEP], shifted(scratch, MEMORY_SIZE)
     y, times, weights, count = _present(x, t, w, n, scratch)
-    _read_bisquare(plan, y, times, weights, count, at, seconds, shifted(scratch, 3 * n), out)
+    _read_bisquare(plan, y, times, weights, count, at, seconds, step, shifted(scratch, 3 * n), out)
     return 1
 
 
@@ -216,13 +222,13 @@ def _least_absolute(
 
 @helper
 def _leave_out_draggers(
-    t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, residuals: Floats, final: Pointer
+    t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, residuals: Floats, step: float, final: Pointer
 ) -> int:
     """If the fit with these residuals has been dragged to a gross outlier, take the weight from all such.
 
     Returns how many samples still have weight.
     """
-    if not _screen(t, y, w, n, degree, final)[1]:
+    if not _screen(t, y, w, n, degree, step, final)[1]:
         return n
     misses = np.empty(n)
     _fill_fitted(t, y, final, n, degree, misses)
@@ -249,10 +255,11 @@ def read_least_absolute(
     scratch: Pointer,
     out: Pointer,
 ) -> int:
+    step, scratch = scratch[STEP], shifted(scratch, MEMORY_SIZE)
     y, times, weights, count = _present(x, t, w, n, scratch)
     derivatives, degree, spread = on_stack(_TERMS), int(plan[DEGREE]), math.nan
-    if degree and is_staircase(y, count):  # LAR would lie flat on the longest step, and lose the slope
-        _read_bisquare(plan, y, times, weights, count, at, seconds, shifted(scratch, 3 * n), out)
+    if degree and is_coarse(y, count, step):  # LAR would lie flat on the longest step, and lose the slope
+        _read_bisquare(plan, y, times, weights, count, at, seconds, step, shifted(scratch, 3 * n), out)
         return 1
     work, residuals, (highest, duration) = (
         workspace(count, degree),
@@ -269,11 +276,13 @@ def read_least_absolute(
             break
         spread = median_spread(residuals[:kept], reached + 1)
         if turn == 0 and 0 < reached <= _HIGHEST_OVERRULED:
-            kept = _leave_out_draggers(times, y, weights, count, reached, residuals, shifted(scratch, 3 * n))
+            kept = _leave_out_draggers(
+                times, y, weights, count, reached, residuals, step, shifted(scratch, 3 * n)
+            )
         if kept == count:
             break
     if plan[STDERR] and count:  # most residuals of a coarse sensor may be 0
-        spread = max(spread, rounding_error(y, count) * _typical_root(weights, count))
+        spread = least_spread(y, weights, count, step, spread)
     _report(plan, derivatives, reached, reached + 1, spread, work, count, seconds, out)
     return 1
 

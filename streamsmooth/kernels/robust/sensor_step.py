@@ -1,63 +1,125 @@
 """Telling the steps of a coarse sensor from outliers.
 
 When most readings are equal, the median residual is zero, and every other reading would be rejected. So the
-smallest change in the window is taken for the sensor's step, and bounds the residual scale from below. But
-that change may also be a spike or a true jump on a steady signal, so it has to look like a sensor's step.
+sensor's step bounds the residual scale from below. No single change shows that step: 20.1 among 20s is 85
+among 20s in another unit. It is learnt from patterns that spikes do not make, and kept in a *memory*:
+
+- stairs: the reading has settled on two levels in turn, and moves on by as much again;
+- a climb: three equal changes in one direction, the last of them from a reading that was repeated;
+- flicker: the reading keeps going to and fro between two levels, and is repeated on both.
+
+Any smaller change lowers the step to its own size.
 """
 
 import math
+
+import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.values.arrays import Floats
 
+# All begin at 0, and snapshots hold them as they stand.
+# READING has come STAY times in a row, by a CHANGE from one that came LAST_STAY times.
+# It has settled on a number of LEVELS: last on LEVEL, by a MOVE from the one before.
+STEP, READING, STAY, LAST_STAY, CHANGE, CLIMB, FLICKERS, LEVELS, LEVEL, MOVE, MEMORY_SIZE = range(11)
+
 _SAME = 1e-12  # readings that differ by this share of their size differ by rounding alone
-# Steps between a reading and zero. With fewer, the change is as large as a glitch to zero or to full scale.
-# They need not be a whole number, since a calibration shifts the readings.
-_COARSE = 3
-_SLACK = 0.01  # of a step, for readings that were once 32-bit floats
+_SLACK = 0.05  # of a step, for a curved calibration and for readings that were once 32-bit floats
+_SETTLED = 5  # equal readings in a row; spikes come in shorter runs
+_CLIMB, _FLICKERS = 3, 8
+_LONGEST_FLICKER = 12  # readings on one level; what comes more rarely than this may be spikes
+_LARGEST = 1e300  # keeps the memory finite
+_ROUNDING_SPREAD = 12**-0.5  # the standard deviation of rounding to a step of 1
 
 
 @inline
-def _change(y: Pointer, i: int) -> float:
-    change: float = abs(y[i] - y[i - 1])
-    return change if change > _SAME * abs(y[i]) else 0.0
+def _change(before: float, after: float) -> float:
+    return max(min(after - before, _LARGEST), -_LARGEST) if abs(after - before) > _SAME * abs(after) else 0.0
+
+
+@inline
+def _alike(change: float, other: float) -> bool:
+    return abs(change - other) < _SLACK * abs(other)
 
 
 @helper
-def rounding_error(y: Pointer, n: int) -> float:
-    """Half of the step of the sensor that gave these readings in this order, or 0 if none shows."""
+def learn(memory: Pointer, reading: float) -> None:
     keep_small()
-    step, repeats = math.inf, False
-    for i in range(1, n):
-        change = _change(y, i)
-        step, repeats = min(step, change if change else math.inf), repeats | (change == 0)
-    if not repeats or step == math.inf:
-        return 0.0
-    lasts, lowest, highest, steps = False, math.inf, -math.inf, 0.0
-    for i in range(1, n):
-        if 0 < _change(y, i) <= step * (1 + _SLACK):
-            lasts |= 1 < i < n - 1 and _change(y, i - 1) + _change(y, i + 1) == 0
-            lower = min(y[i], y[i - 1])
-            lowest, highest = min(lowest, lower), max(highest, lower)
-            steps = min(abs(y[i]), abs(y[i - 1])) / step
-    small, last_digit = steps > _COARSE - _SLACK, step <= 1 + _SLACK
-    climbs = highest - lowest > 0.5 * step
-    believed = (climbs or small or last_digit) if lasts else (small and last_digit)
-    return 0.5 * step if believed else 0.0
-
-
-@helper
-def is_staircase(y: Pointer, n: int) -> bool:
-    """Whether a coarse sensor's steps show, and all go the same way."""
-    keep_small()
-    step, rises, falls = 2 * rounding_error(y, n), False, False
-    for i in range(1, n):
-        if 0 < _change(y, i) <= step * (1 + _SLACK):
-            rises, falls = rises | (y[i] > y[i - 1]), falls | (y[i] < y[i - 1])
-    return rises != falls
+    change, stay = _change(memory[READING], reading) if memory[STAY] else 0.0, memory[STAY]
+    if change:
+        memory[CLIMB] = memory[CLIMB] + 1 if _alike(change, memory[CHANGE]) else 1.0
+        if stay > _LONGEST_FLICKER or not _alike(-change, memory[CHANGE]):
+            memory[FLICKERS] = 0.0
+        elif min(stay, memory[LAST_STAY]) > 1:
+            memory[FLICKERS] += 1
+        stairs = _alike(change, memory[MOVE]) and _alike(reading - memory[LEVEL], memory[MOVE])
+        shows = stairs or (memory[CLIMB] >= _CLIMB and stay > 1) or memory[FLICKERS] >= _FLICKERS
+        memory[STEP] = abs(change) if shows else min(memory[STEP], abs(change))
+        memory[CHANGE], memory[LAST_STAY], stay = change, stay, 0.0
+    memory[READING], memory[STAY] = reading, stay + 1
+    if stay + 1 == _SETTLED and (memory[LEVELS] == 0 or _change(memory[LEVEL], reading)):
+        memory[MOVE] = _change(memory[LEVEL], reading) if memory[LEVELS] else 0.0
+        memory[LEVEL] = reading
+        memory[LEVELS] += 1
 
 
 @kernel
-def record_rounding_error(y: Floats) -> float:
-    return rounding_error(start_of(y), len(y))
+def learn_all(memory: Floats, y: Floats) -> float:
+    """Learn from each reading in turn. Returns the mean of the step while there was one."""
+    total = count = 0.0
+    for i in range(len(y)):
+        learn(start_of(memory), y[i])
+        total, count = total + memory[STEP], count + (memory[STEP] > 0)
+    return total / max(count, 1.0)
+
+
+def step_of_record(y: Floats) -> float:
+    """The step of the sensor that gave these readings in this order, or 0 if none shows.
+
+    A record can also show that its only change lasts, if a quarter of it or more lies on either side.
+    """
+    changes = np.flatnonzero(y[1:] != y[:-1]) + 1
+    if len(changes) == 1 and min(changes[0], len(y) - changes[0]) >= max(_SETTLED, len(y) / 4):
+        return abs(y.item(-1) - y.item(0))
+    return learn_all(np.zeros(MEMORY_SIZE), np.array(y))
+
+
+@helper
+def least_spread(y: Pointer, w: Pointer, n: int, step: float, spread: float) -> float:
+    """The noise of a reading of weight 1, which the residuals put at `spread`: at least that of rounding.
+
+    Until the step is known, a fit that leaves no residual but rejects a lasting change is that unsure.
+    """
+    keep_small()
+    weight = count = earlier = last = 0.0
+    smallest, repeats = math.inf, False
+    for i in range(n):
+        if w[i] > 0:
+            change = _change(earlier, y[i]) if count else 0.0
+            if last and not _alike(-change, last):
+                smallest = min(smallest, abs(last))
+            repeats |= count > 0 and change == 0
+            last = 0.0 if _alike(-change, last) else change
+            weight, count, earlier = weight + w[i], count + 1, y[i]
+    root, smallest = math.sqrt(weight / count), min(smallest, abs(last) if last else math.inf)
+    if step == 0 and repeats and spread < _SLACK * _SLACK * smallest * root < math.inf:
+        step = smallest
+    return _ROUNDING_SPREAD * step * root if spread < _ROUNDING_SPREAD * step * root else spread
+
+
+@helper
+def is_coarse(y: Pointer, n: int, step: float) -> bool:
+    """Whether the sensor's steps are large beside the noise, so that many readings lie level."""
+    keep_small()
+    repeats, rises, falls = 0, False, False
+    for i in range(1, n):
+        change = _change(y[i - 1], y[i])
+        repeats += change == 0
+        rises, falls = rises | _alike(change, step), falls | _alike(-change, step)
+    return step > 0 and repeats > 0 and (4 * repeats >= n or rises != falls)
+
+
+@kernel
+def is_coarse_window(y: Floats, step: float) -> bool:
+    return is_coarse(start_of(y), len(y), step)
