@@ -171,6 +171,21 @@ def test_what_states_no_one_spacing(tmp_path, caplog, statement):
     assert "Name one with --time, or give the spacing with --dt" in caplog.text
 
 
+def test_a_point_that_may_part_thousands_states_no_spacing(tmp_path):
+    def times(rate, mark):
+        return columns(read(tmp_path, f"Sample rate: {rate} Hz\nv;w\n" + f"7{mark}5;1\n" * 3))[0]
+
+    assert times("2.000", ",") == [0, 1, 2]
+    assert times("2.000", ".") == times("2.0", ",") == [0, 0.5, 1]
+
+
+@pytest.mark.parametrize("width", [1, 3])
+def test_a_start_time_and_a_rate_without_labels_are_no_samples(tmp_path, width):
+    text = "".join(", ".join([cell] * width) + "\n" for cell in ("1578000000.000000", "4.000000", "31", "30"))
+    assert columns(read(tmp_path, text))[:2] == [[0, 0.25], [31, 30]]
+    assert len(columns(read(tmp_path, text, header_line=0))[0]) == 4
+
+
 def test_a_stated_spacing_runs_on_through_a_long_stream_and_must_not_change():
     text = "Delta_X\t0.1\nX_Value\tv\n" + "\t1.5\n" * 3000
     assert np.concatenate([b.time for b in stream(text.encode(), 999)]).tolist() == [

@@ -35,7 +35,13 @@ from streamsmooth.formats.table.rows import (
     is_empty,
     uncommented,
 )
-from streamsmooth.formats.table.settings import StatedSpacing, columns_beside, stated_spacings
+from streamsmooth.formats.table.settings import (
+    StatedSpacing,
+    columns_beside,
+    rate_below_start,
+    stated_spacings,
+    unambiguous,
+)
 from streamsmooth.values.missing import is_missing
 
 MAX_COLUMNS = 4096
@@ -179,9 +185,13 @@ def _lay_out(
             units_among(settings + [rows[i] for i in rows if i < header_index], used_width(body[-1])), width
         )
     data = [row for index, row in rows.items() if index >= start]
+    rate = rate_below_start(data) if header is None and options.header_line is None else None
+    if rate:
+        start, data = [index for index in rows if index >= start][2], data[2:]
     beside, listed = _settings_beside(data, header or [])
     above = [line for line in lines[:start] if re.search(r"\w", line)]
     own = [line for line in lines[table.first : start] if re.search(r"\w", line)]
+    spacings = stated_spacings(own + listed, dialect) or stated_spacings(above, dialect)
     return TableLayout(
         dialect,
         ["value"] if header is None and width == 1 else names,
@@ -192,7 +202,7 @@ def _lay_out(
         row_width,
         above,
         beside,
-        stated_spacings(own + listed, dialect) or stated_spacings(above, dialect),
+        [rate] if rate else unambiguous(spacings, data),
         _headings_above(table, tables),
     )
 

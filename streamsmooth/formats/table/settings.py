@@ -11,6 +11,7 @@ from streamsmooth.formats.table.rows import SPACES, Dialect
 from streamsmooth.values.durations import UNIT_WORDS, seconds
 from streamsmooth.values.numbers import as_number
 from streamsmooth.values.text import tidy
+from streamsmooth.values.time_names import EPOCH_2001, EPOCH_2096
 
 _MAX_ROWS_OF_SETTINGS = 100
 _MAX_CHARACTERS = 2000  # of a line, which bounds the work of the patterns
@@ -39,6 +40,8 @@ _HERTZ = re.compile(r"(?P<prefix>[kKMG]?)(?i:hz|hertz|sps|fps|(?:s|sa|samples?|s
 _PER_SAMPLE = re.compile(r"(?i)[\d.,]+ ?[a-zμ]+/sample\b")
 _FRAMES = re.compile(r"(?i)frame\W+sub ?frame")
 _ALONE_ON_A_LINE = re.compile(r"(\d+(?:\.\d+)?)[,; ]*")
+_THOUSANDS_POINT = re.compile(r"(?<![\d.,])[1-9]\d{0,2}\.\d{3}(?![\d.,]|[eE][-+]?\d)")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 _PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -84,6 +87,24 @@ def stated_spacings(lines: Sequence[str], dialect: Dialect) -> list[StatedSpacin
             if not any(spacing.agrees_with(other.seconds) for other in different):
                 different.append(spacing)
     return different
+
+
+def unambiguous(spacings: list[StatedSpacing], rows: list[list[str]]) -> list[StatedSpacing]:
+    """Above rows with decimal commas, '2.000 Hz' may mean two or two thousand."""
+    doubtful = [each for each in spacings if _THOUSANDS_POINT.search(each.source)]
+    if doubtful and any(_DECIMAL_COMMA.fullmatch(cell.strip()) for row in rows for cell in row):
+        return [each for each in spacings if each not in doubtful]
+    return spacings
+
+
+def rate_below_start(rows: list[list[str]]) -> StatedSpacing | None:
+    """Empatica's files have no names, but a row of the start in Unix time and then a row of the rate."""
+    start, rate, *later = [{as_number(cell) or 0.0 for cell in row} for row in (*rows[:4], [], [])]
+    if len(start) == len(rate) == 1 and EPOCH_2001 < min(start) < EPOCH_2096 and min(rate) > 0:
+        is_apart = all(abs(number) < EPOCH_2001 / 1000 for row in (rate, *later) for number in row)
+        if is_apart and later[0]:
+            return StatedSpacing(1 / min(rate), f"{min(rate):g} Hz in the row below the start time")
+    return None
 
 
 def _labels_above_values(lines: list[str], dialect: Dialect) -> Iterator[str]:
