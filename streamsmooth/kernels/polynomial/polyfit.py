@@ -54,11 +54,16 @@ def dot(a: Pointer, b: Pointer, n: int) -> float:
 def tricube(t: Pointer, w: Pointer, n: int, at: float, reach: float, out: Pointer) -> None:
     """out = w * (1 - |(t - at) / reach|^3)^3, or w itself if reach is 0."""
     keep_small()
-    for i in range(0, n, LANES):
+    reach, start, stop = reach if reach > 0 else math.inf, 0, (n - 1) & (LANES - 1)
+    while stop < n:  # in the pieces in which the power sums load them, and for the same reason
         # A true division, so that the farthest sample gets exactly no weight.
-        u = abs(load_before(t, i, n) - at) / (reach if reach > 0 else math.inf)
+        u = abs(load_before(t, start, stop) - at) / reach
         near = positive_part(1.0 - u * u * u)
-        store_before(out, i, n, near * near * near * load_before(w, i, n))
+        store_before(out, start, stop, near * near * near * load_before(w, start, stop))
+        start, stop = stop, stop + LANES
+    last = abs(t[n - 1] - at) / reach
+    last = 1.0 - last * last * last if last < 1 else 0.0
+    out[n - 1] = last * last * last * w[n - 1]
 
 
 @inline

@@ -129,6 +129,15 @@ def moved_on(typing: Any, vector: Any, following: Any) -> Any:
 
 
 @primitive
+def with_last(typing: Any, vector: Any, number: Any) -> Any:
+    """The vector with `number` in its last lane."""
+    last = _INDEX(LANES - 1)
+    return _VECTOR(_VECTOR, types.float64), lambda context, builder, _, pair: builder.insert_element(
+        *pair, last
+    )
+
+
+@primitive
 def total(typing: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vector, width = values[0], LANES
@@ -139,6 +148,26 @@ def total(typing: Any, vector: Any) -> Any:
         return builder.extract_element(vector, _INDEX(0))
 
     return types.float64(_VECTOR), emit
+
+
+@primitive
+def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The `total` of each, to the bit, in half the instructions: they share vectors as they shrink."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vectors, width = list(values), LANES
+        while width > 1:
+            pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0], vectors[0])]
+            lanes = range(vectors[0].type.count * min(len(vectors), 2))
+            halves = [_indices([i for i in lanes if i % width // (width // 2) == half]) for half in (0, 1)]
+            vectors = [
+                builder.fadd(*(builder.shuffle_vector(*pair, half) for half in halves)) for pair in pairs
+            ]
+            width //= 2
+        sums = [builder.extract_element(vectors[0], _INDEX(k)) for k in range(4)]
+        return context.make_tuple(builder, signature.return_type, sums)
+
+    return types.UniTuple(types.float64, 4)(*[_VECTOR] * 4), emit
 
 
 def _running_sums(direction: int) -> Callable[..., Any]:

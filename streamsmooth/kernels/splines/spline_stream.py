@@ -7,7 +7,7 @@ noise gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no
 import math
 
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN, SLIVER
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, kernel
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import (
     COUNT,
@@ -50,7 +50,7 @@ FIRST_TICK, HEAVIEST, REACH, RING = range(STATE_HEADER, STATE_HEADER + 4)
 # The entry of a missing sample has weight 0, and keeps the LAST_VALUE that was estimated at a present one.
 ENTRY_TICK, WEIGHT, LAST_VALUE, SCATTER = range(SUMMARY_SIZE, SUMMARY_SIZE + 4)
 ENTRY_SIZE = SCATTER + SCATTER_SIZE
-_NEGLIGIBLE = 1e-290
+_NEGLIGIBLE, _HUGE = 1e-290, 1e300
 _TIME_SCALES = 4.0  # in the reach; samples further away have little weight
 # A young stream cannot be asked to fill the reach, but it is held to this share of a stated bandwidth's.
 _EARLY_SHARE = 1e-3
@@ -86,10 +86,15 @@ def _sliver(plan: Pointer, state: Pointer, tick: float) -> float:
 
 
 @inline
-def _is_in_doubt(plan: Pointer, state: Pointer, entry: Pointer) -> bool:
+def _is_slack(plan: Pointer, state: Pointer, firmness: float) -> bool:
     """A quick test. The slope's squared gain is at most HEAVIEST / (NOISE * firmness)."""
-    sliver, firmness = SLIVER * state[REACH], load(entry, 0)[3]
-    return bool(entry[WEIGHT] == 0 or state[HEAVIEST] * sliver * sliver > 2 * plan[NOISE] * firmness)
+    sliver = SLIVER * state[REACH]
+    return bool(state[HEAVIEST] * sliver * sliver > 2 * plan[NOISE] * firmness)
+
+
+@inline
+def _is_in_doubt(plan: Pointer, state: Pointer, entry: Pointer) -> bool:
+    return bool(entry[WEIGHT] == 0) or _is_slack(plan, state, load(entry, 0)[3])
 
 
 @helper
@@ -123,11 +128,14 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
 
     With a stride, those for each later entry follow at that distance.
     """
+    keep_small()
     entry, newest_slot = _entry(state, slot), slot
     newest, tick, second = load(entry, 0), entry[ENTRY_TICK], 0.0
     value, slope = end_point(newest)
     hidden = newest[2] == math.inf or (plan[NAN_UNTIL_READY] != 0 and state[READY] == 0)
-    for left in range(steps, -1, -1):
+    seconds, left = state[TICK_SECONDS], steps + 1
+    while left:
+        left -= 1
         if stride or left == 0:
             for k in range(int(plan[OUTPUTS])):
                 order = plan[ORDERS + k]
@@ -136,7 +144,7 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
         if left:
             slot = slot - 1 if slot else int(plan[DELAY])
             entry = _entry(state, slot)
-            gap, tick = (tick - entry[ENTRY_TICK]) * state[TICK_SECONDS], entry[ENTRY_TICK]
+            gap, tick = (tick - entry[ENTRY_TICK]) * seconds, entry[ENTRY_TICK]
             if gap > 0:
                 value, slope, second, _ = retreat(load(entry, 0), gap, _agility(plan, gap), value, slope)
     if stride or _is_in_doubt(plan, state, entry):
@@ -144,7 +152,9 @@ def _read_back(plan: Pointer, state: Pointer, slot: int, steps: int, out: Pointe
     return tick  # type: ignore[no-any-return]
 
 
-def spline_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+@helper
+def _any_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    keep_apart()
     count, delay = int(state[COUNT]), int(plan[DELAY])
     slot = count % (delay + 1) if delay else 0
     if weight > state[HEAVIEST]:
@@ -177,6 +187,34 @@ def spline_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: fl
         for k in range(int(plan[OUTPUTS])):
             out[k] = math.nan
     return 1
+
+
+def spline_step(plan: Pointer, state: Pointer, x: float, tick: float, weight: float, out: Pointer) -> int:
+    """`_any_step`, with a short cut for an ordinary sample and no delay."""
+    entry = shifted(state, RING)
+    if plan[DELAY] <= 0 < weight <= state[HEAVIEST]:
+        gap = (tick - state[LAST_TICK]) * state[TICK_SECONDS]
+        summary, scatter = carry_both(load(entry, 0), load_scatter(entry, SCATTER), gap, _agility(plan, gap))
+        summary, scatter = absorb_both(summary, scatter, x, weight, plan[NOISE])
+        level, lever, spread, firmness, pull = summary
+        size = abs(level) + abs(pull) + lever + spread + firmness + scatter[0] + scatter[2]
+        if (
+            size < _HUGE
+            and abs(pull) >= _NEGLIGIBLE
+            and firmness > 0
+            and not _is_slack(plan, state, firmness)
+        ):
+            save(entry, 0, summary)
+            save_scatter(entry, SCATTER, scatter)
+            entry[ENTRY_TICK], entry[WEIGHT], entry[LAST_VALUE] = tick, weight, 0.0
+            state[READY], state[OUTPUT_TICK], (value, slope) = 1.0, tick, end_point(summary)
+            k = 0
+            while True:
+                out[k] = value if plan[ORDERS + k] < 1 else slope if plan[ORDERS + k] < 2 else 0.0
+                k += 1
+                if k >= plan[OUTPUTS]:
+                    return 1
+    return _any_step(plan, state, x, tick, weight, out)
 
 
 @kernel

@@ -23,6 +23,7 @@ _LONG_MEAN, _LONG_POLYNOMIAL = 2 * LANES, 18 * LANES
 _LONG_ACROSS_CHANNELS = 400
 # Floats to ask for in advance. Otherwise the time for memory and the time for arithmetic add up.
 _AHEAD = 1024
+_CACHED = 65_536  # floats; a block this small lies in the cache, and asking only costs time
 
 
 @inline
@@ -56,7 +57,7 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
         row = min(tile, rows - _TILE * stride)  # the last tile overlaps the one before it
         for column in range(0, gap, LANES):
             corner = row * channels + min(column, gap - LANES)
-            for k in range(_TILE):
+            for k in range(_TILE if x.size > _CACHED else 0):
                 prefetch(start_of(x), corner + (window - 1) * channels + k * gap + ahead)
                 prefetch(start_of(out), corner + k * gap + ahead)
             sums, source = (
