@@ -112,6 +112,16 @@ def test_a_spike_or_a_step_before_the_noise_is_known_is_gone_when_the_filter_is_
             assert_allclose(rate, -10, rtol=0, atol=1.5 * size + 1e-9)
 
 
+@pytest.mark.parametrize("at", range(3))
+def test_a_delay_keeps_a_spike_or_a_step_in_the_first_samples_out_of_their_rate(at):
+    rows = np.arange(60)
+    for blemish in (rows == at, rows >= at, np.isin(rows, [at, at + 1])):
+        y = 1000 - 10 * rows + 500 * blemish + noise(60, at)
+        value, rate = lined_up(ss.Jump(deriv=(0, 1), delay=20), y).T
+        assert_allclose(rate, -10, atol=0.5)
+        assert_allclose(value, y, atol=4)
+
+
 def test_the_rare_blips_of_a_switch_do_not_add_up_to_a_coarse_sensor():
     y = 2000.0 * np.tile(np.repeat([0, 1, 0, 1, 0, 1], [30, 20, 40, 25, 30, 2]), 15)
     assert_allclose(ss.Jump().process(y), y, atol=1e-9)

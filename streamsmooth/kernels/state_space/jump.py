@@ -24,6 +24,7 @@ from streamsmooth.kernels.state_space.jump_history import (
     erase,
     read_back,
     revise,
+    set_apart,
 )
 from streamsmooth.kernels.state_space.jump_noise import (
     NOISE_STATE,
@@ -102,6 +103,7 @@ _VAGUE = 100.0  # times the variance of a sample
 _SPACING_MEMORY = 64.0  # samples
 _OUTAGE = 4.0  # times the longest recent gap; the spacing counts no more than this of a gap
 _LIFETIME = 50.0  # spacings without a sample, after which the sensor is taken to be dead
+_BLIND = 5  # so few samples before a new start cannot show a slope of their own, if one of them is a spike
 _WARM_UP = 10  # samples, after which the noise is known well enough to see a jump of ten times its size
 
 
@@ -262,7 +264,10 @@ def _start_from_spare(plan: Pointer, state: Pointer) -> None:
         state[SCORES + index], state[SHARES + index] = 0.0, 1 / _LINES
     state[RUN] = state[DOUBT] = state[ABOVE] = state[BELOW] = 0.0
     replace_noise(state, spare[MEAN_SQUARE], spare[MISSES])
-    revise(plan, state, spare[FIRST], BEND)
+    if spare[FIRST] - (state[COUNT] - state[TAKEN]) <= _BLIND:
+        set_apart(plan, state, state[COUNT] - state[TAKEN], spare[FIRST])
+    else:
+        revise(plan, state, spare[FIRST], BEND)
     spare[FIRST] = 0.0
 
 

@@ -63,6 +63,16 @@ def revise(plan: Pointer, state: Pointer, first: float, mark: int) -> None:
 
 
 @helper
+def set_apart(plan: Pointer, state: Pointer, first: float, last: float) -> None:
+    """Give each sample from `first` to `last` a level of its own, and the slope of those that follow."""
+    revise(plan, state, first, BEND)
+    for sample in _earlier_samples(plan, state, first + 1):
+        entry = entry_of(plan, state, slot_of(plan, sample))
+        if sample <= last and entry[ENTRY_WEIGHT]:
+            entry[ENTRY_MARK] = JUMP
+
+
+@helper
 def erase(plan: Pointer, state: Pointer, first: float, line: Pointer, tick: float, drive: float) -> None:
     """Make the samples from `first` on missing, and continue `line`, which describes `tick`, through them."""
     for sample in _earlier_samples(plan, state, first):
