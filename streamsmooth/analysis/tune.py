@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from streamsmooth.analysis.tuning import recording
 from streamsmooth.analysis.tuning.candidates import Candidate
 from streamsmooth.analysis.tuning.opening import run_settled
+from streamsmooth.filters.alignment import aligned
 from streamsmooth.filters.catalogue import from_spec
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration, rounded_text
 from streamsmooth.values.settings import whole_number
 
 _MAX_DERIV = 4
-_USELESS = 0.6  # of the signal; such an expected error earns a warning, as the true one is often larger
+_USELESS, _POOR = 0.8, 0.6  # of the signal; such expected errors earn a warning, and a milder one
 _NO_GAIN = 0.97  # of the noise; a value with such an error is no better than the readings
 
 
@@ -54,14 +55,16 @@ class Tuning:
     """The best filter for each of a few delays, shortest first, also beyond max_delay."""
     _rejects_outliers: bool = field(repr=False)
     _rough: bool = field(repr=False, default=False)
+    _doubtful: float = field(repr=False, default=0.0)
     _deriv: int = field(repr=False)
     _needs_times: bool = field(repr=False)
     _timed: bool = field(repr=False)
 
-    def apply(self, y: ArrayLike, t: ArrayLike | None = None) -> Floats:
+    def apply(self, y: ArrayLike, t: ArrayLike | None = None, *, as_stream: bool = False) -> Floats:
         """Run the filter over a record. Estimate i describes the instant of y[i], whatever the delay.
 
         The first estimates are read from the first full window, so they are better than a stream's.
+        With `as_stream`, every estimate is the one that a stream gives.
         """
         values, times = recording.samples_and_times(y, t)
         if times is None and self._needs_times:
@@ -70,7 +73,7 @@ class Tuning:
         spacing = None if times is None else recording.even_spacing(times, 1e-9)
         if spacing is not None and math.isclose(spacing, made.dt, rel_tol=1e-11):
             times = None  # the same result, by a dot product
-        return run_settled(made, values, times)
+        return aligned(made, values, times).values[:, 0] if as_stream else run_settled(made, values, times)
 
     def __str__(self) -> str:
         remarks = [f"{self.noise:.3g}"]
@@ -97,7 +100,7 @@ class Tuning:
             f"filter          {self.spec}",
             f"noise           {', '.join(remarks)}",
             f"expected error  {self.error:.3g}, in a signal of {self.size:.3g} (root mean squares)",
-            "                a real sensor's is often 2 to 4 times this, as slow errors pass for signal",
+            "                a real sensor's can be several times this, as slow errors pass for signal",
         ]
         if not self._deriv and self.error > _NO_GAIN * self.noise and not self.outliers:
             summary.append(
@@ -108,16 +111,29 @@ class Tuning:
             summary.append(f"steps           {self.steps:,}, {kept}")
         if self.outliers and not self._rejects_outliers:
             summary.append("outliers        not rejected: each guard that was tried cost more than it gained")
-        if self.error > _USELESS * self.size:
-            summary.append(
-                "warning         the error may be as large as the signal, so the output means little"
-            )
-        elif self._rough:
+        if self._doubtful > self.error:
             summary += [
-                "warning         much of the result is the quickest change that the samples can show, which",
-                "                may be jitter: if the sensor was at rest, tune on a record of it in use",
+                f"jitter          quick changes of {self._doubtful:.3g} were taken for the sensor's jitter;",
+                "                if they are real, the error is at least that",
             ]
-        return "\n".join([*summary, "", *table])
+        return "\n".join([*summary, *self._warning(), "", *table])
+
+    def _warning(self) -> list[str]:
+        advice = "if the sensor was at rest, tune on a record of it in use"
+        if self._doubtful > self.size:
+            return ["warning         little stands out from the jitter:", f"                {advice}"]
+        if self.error > _USELESS * self.size:
+            return ["warning         the error may be as large as the signal, so the output means little"]
+        if self._rough:
+            return [
+                "warning         much of the result is the quickest change that the samples can show, which",
+                f"                may be jitter: {advice}",
+            ]
+        if self.error > _POOR * self.size:
+            return [
+                "warning         the error is over half of the signal, so the output is only a rough guide"
+            ]
+        return []
 
 
 def tune(
@@ -156,11 +172,12 @@ def tune(
     search = Search(record, reference, limit, by_time, report)
     report(1.0)
 
+    def in_units(variance: float) -> float:
+        return math.sqrt(variance) * reference.scale / record.step**deriv
+
     def described(candidate: Candidate) -> Choice:
         spec = candidate.build(deriv, record.step, record.step if record.even else 1.0).spec
-        error = (
-            math.sqrt(search.errors[candidate] + reference.variance) * reference.scale / record.step**deriv
-        )
+        error = in_units(search.errors[candidate] + reference.variance + reference.slow_variance)
         return Choice(spec, candidate.delay, float(f"{candidate.delay * record.step:.12g}"), error)
 
     return Tuning(
@@ -174,6 +191,7 @@ def tune(
         choices=tuple(map(described, dict.fromkeys(map(search.best, search.limits)))),
         _rejects_outliers=search.best(limit).rejects_outliers,
         _rough=reference.is_rough,
+        _doubtful=in_units(reference.doubtful_variance),
         _deriv=deriv,
         _needs_times=not record.even,
         _timed=t is not None,

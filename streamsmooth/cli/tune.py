@@ -193,5 +193,8 @@ def _draw_choices(axes: Any, found: "Tuning", timed: bool) -> None:
     axes.plot(chosen, found.error, "o", color=plots.ACCENT, markersize=10, label="chosen", clip_on=False)
     axes.set(xlabel="delay (s)" if timed else "delay (samples)", ylabel="expected error", xlim=(0, None))
     axes.set_ylim(0, None)
+    if len(delays) == 1:
+        axes.set_xticks([0])
+        axes.text(0.5, 0.5, "no delay gives a smaller error", ha="center", transform=axes.transAxes)
     axes.set_title("What waiting buys")
     plots.legend(axes)

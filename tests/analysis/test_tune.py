@@ -1,6 +1,7 @@
 """tune, judged against known derivatives."""
 
 import pickle
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -142,7 +143,8 @@ def test_on_uneven_times_no_estimate_is_later_than_a_duration():
     found = ss.tune(y, t, deriv=1, max_delay="0.2s")
     estimates = ss.from_spec(found.spec).estimates(y, t)
     assert 0.15 < (t[-len(estimates.time) :] - estimates.time).max() <= 0.2
-    assert_allclose(found.apply(y, t)[300 : len(estimates.time)], estimates.values[300:, 0])
+    assert_allclose(found.apply(y, t, as_stream=True)[: len(estimates.time)], estimates.values[:, 0])
+    assert_allclose(found.apply(y, t)[100 : len(estimates.time)], estimates.values[100:, 0])
     with pytest.raises(ValueError, match="needs t"):
         found.apply(y)
 
@@ -157,7 +159,7 @@ def test_an_outage_does_not_use_up_the_delay(even):
     assert 0.1 < made.delay <= 0.3
     aligned = found.apply(y, t)
     assert miss(aligned, wave(t, 1)) < 0.1
-    for row in range(250, 600, 7):  # what a stream gives when this row is due, also around the outage
+    for row in range(100, 600, 7):  # what a stream gives when this row is due, also around the outage
         due, stream = t[row] + made.delay, made.fresh()
         arrived = t <= due + 1e-12
         stream.process(y[arrived], t[arrived])
@@ -201,7 +203,10 @@ def test_odd_records_get_an_answer(y, t):
 
 
 def test_warns_when_no_filter_can_follow_the_signal():
-    assert "warning" in str(ss.tune(wave() + noise(3), T, deriv=2, max_delay=0))
+    found = ss.tune(wave() + noise(3), T, deriv=2, max_delay=0)
+    assert 0.5 < miss(found.apply(wave() + noise(3), T), wave(deriv=2)) / wave(deriv=2).std() < 0.8
+    assert "warning         the error is over half of the signal" in str(found)
+    assert "as large as the signal" in str(replace(found, error=0.9 * found.size))
     assert "warning" not in str(ss.tune(wave() + noise(), T, deriv=2))
 
 

@@ -4,12 +4,16 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
+from scipy import integrate, signal
 
 import streamsmooth as ss
 from benchmarks import measured, oracle, signals
 from streamsmooth.analysis.tuning import blemishes
 from streamsmooth.analysis.tuning.opening import run_settled
+from streamsmooth.analysis.tuning.recording import checked_recording
+from streamsmooth.analysis.tuning.reference import reference_for
 from streamsmooth.analysis.tuning.resolution import resolution_of
+from streamsmooth.filters.alignment import aligned
 
 ROWS = np.arange(1000.0)
 NOISE = np.random.default_rng(0).normal(size=1000)
@@ -32,10 +36,63 @@ def test_is_near_the_best_savgol_on_measured_records(reference_data, name):
     assert error(found, case, order) < 1.5 * oracle.best_savgol(case)[-1, order]
 
 
-def test_warns_that_a_resting_tracker_shows_only_its_jitter(reference_data):
-    y, t = read(reference_data, "hand_height")
-    assert "at rest" in str(ss.tune(y[300:1000], t[300:1000], deriv=2))
-    assert "at rest" not in str(ss.tune(y[3200:], t[3200:], deriv=2))
+@pytest.mark.parametrize(
+    ("name", "rows", "rests"),
+    [
+        ("hand height", slice(300, 1000), True),
+        ("hand angle", slice(100, 1000), True),
+        ("hand angle", slice(2500, 3200), False),  # slight turns, over jitter that has no floor
+        ("hand height", slice(1725, 2957), False),  # a chance dip lies well before the jitter
+    ],
+)
+def test_a_trackers_jitter_is_no_signal_and_a_record_at_rest_gets_a_warning(
+    reference_data, name, rows, rests
+):
+    record = next(record for record in measured.records(reference_data) if record.name == name)
+    _, order, case = record.part(rows)
+    found = ss.tune(case.y, case.t, deriv=order)
+    assert error(found, case, order) < 1.5 * oracle.best_savgol(case)[-1, order]
+    assert ("at rest" in str(found)) == rests
+
+
+def test_the_expected_error_allows_for_jitter_as_slow_as_the_signal():
+    y = np.sin(ROWS / 40) + 0.002 * np.cumsum(NOISE) + 2e-4 * NOISE[::-1]
+    y += 0.003 * signal.lfilter([1], [1, -0.7], np.cumsum(np.roll(NOISE, 500)))
+    found = ss.tune(y, deriv=1)
+    misses = found.apply(y) - np.cos(ROWS / 40) / 40
+    assert found.error == pytest.approx(np.sqrt(np.mean(misses[100:-50] ** 2)), rel=0.3)
+
+
+def test_a_rough_rate_is_followed_in_a_counter_and_named_where_it_is_taken_for_jitter():
+    rate = signal.lfilter([1], [1, -0.98], NOISE)
+    y = integrate.cumulative_trapezoid(rate, initial=0) + 0.1 * NOISE[::-1]
+    assert "taken for the sensor's jitter" in str(ss.tune(y, deriv=1))
+    counted = y + 30 * ROWS
+    assert (ss.tune(counted, deriv=1).apply(counted) - 30 - rate).std() < 0.45  # central differences: 0.36
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        signal.sawtooth(ROWS / 3.77, 0.5) + 0.005 * NOISE,  # harmonics
+        integrate.cumulative_trapezoid(np.cumsum(NOISE), initial=0) + 20 * np.sin(0.8 * ROWS),  # a tone
+    ],
+)
+def test_lines_in_a_tail_are_no_jitter(y):
+    rate = reference_for(checked_recording(y, None), 1)
+    assert np.diff(rate.estimates * rate.scale).std() > 0.8 * np.diff(np.gradient(y)).std()
+
+
+def test_faint_impacts_are_no_jitter():
+    case = signals.measure(signals.impacts, 0.003, 3, "bursts")
+    assert error(ss.tune(case.y, case.t, deriv=2), case, 2) < 1.25 * oracle.best_savgol(case)[-1, 2]
+
+
+@pytest.mark.parametrize(("pace", "size"), [(6, 1e-3), (12, 1e-4)])
+def test_slight_noise_on_a_smooth_curve_holds_no_outliers(pace, size):
+    y = np.sin(ROWS / pace) + size * NOISE
+    assert not blemishes.find(ROWS, y, 1e-9, 2)[0].any()
+    assert np.flatnonzero(blemishes.find(ROWS, y + 0.3 * (ROWS == 400), 1e-9, 2)[0]).tolist() == [400]
 
 
 def test_a_faint_line_over_jitter_is_no_acceleration():
@@ -118,12 +175,33 @@ def test_finds_the_step_of_a_thermometer_whose_logger_averages(reference_data):
 
 
 @pytest.mark.parametrize(
-    "spec", ["savgol(21, deriv=1)", "savgol(21, deriv=1, delay=4)", 'savgol("20.5s", deriv=1, delay="4s")']
+    ("spec", "rows"),
+    [
+        ("savgol(21, deriv=1)", 20),
+        ("savgol(21, deriv=1, delay=4)", 8),
+        ('savgol("20.5s", deriv=1, delay="4s")', 8),
+        ('savgol(21, deriv=1, delay="center")', 10),
+    ],
 )
-def test_the_first_estimates_come_from_the_first_full_window(spec):
-    y = np.concatenate([[np.nan] * 3, NOISE[:60]])
+def test_the_first_estimates_come_from_the_first_full_window(spec, rows):
+    y, made = np.concatenate([[np.nan] * 3, NOISE[:60]]), ss.from_spec(spec)
     parabola = Polynomial.fit(ROWS[3:24], y[3:24], 2)
-    assert_allclose(run_settled(ss.from_spec(spec), y, ROWS[:63])[3:19], parabola.deriv()(ROWS[3:19]))
+    expected = aligned(made, y, ROWS[:63]).values[:, 0]
+    expected[3 : 3 + rows] = parabola.deriv()(ROWS[3 : 3 + rows])
+    assert_allclose(run_settled(made, y, ROWS[:63]), expected)
+
+
+@pytest.mark.parametrize("ends", [[0, 299], [0, 1, 298, 299], [2, 297]])
+def test_spikes_at_the_ends_are_left_out_if_the_record_has_others(ends):
+    truth = 500 - ROWS[:300] + 300 * (ROWS[:300] >= 150)
+    y = truth + NOISE[:300] + 200 * np.isin(ROWS[:300], [*ends, 70])
+    assert_allclose(run_settled(ss.Jump(delay=4), y, None), truth, atol=3)
+    assert_allclose(run_settled(ss.Jump(deriv=1, delay=4), y, None), -1, atol=0.5)
+
+
+def test_a_step_at_the_end_stays_if_the_record_has_no_spikes():
+    truth = np.repeat([0.0, 300, 100], [150, 149, 1])
+    assert_allclose(run_settled(ss.Jump(delay=4), truth + NOISE[:300], None), truth, atol=3)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from PIL import Image
 
 import streamsmooth as ss
 from streamsmooth.cli.main import main
-from streamsmooth.filters.alignment import aligned
 from tests.support.terminal import Terminal
 
 ROWS = np.arange(600)
@@ -53,7 +52,7 @@ def pasted(cli, path, report, *options):
 
 def assert_same_after_warm_up(ran, found, y, t=None, atol=1e-9):
     """`run` is the stream throughout, and `apply` differs from it only in the first window."""
-    assert_allclose(ran, aligned(ss.from_spec(found.spec), y, t).values[:, 0], atol=atol)
+    assert_allclose(ran, found.apply(y, t, as_stream=True), atol=atol)
     assert_allclose(ran[300:], found.apply(y, t)[300:], atol=atol)
 
 

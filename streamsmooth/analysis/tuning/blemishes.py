@@ -8,8 +8,10 @@ from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
 _LONGEST_SPIKE = 3  # samples
+_NEIGHBOURS = 8  # trusted samples, through which a polynomial is laid
 _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value
 _MEDIAN_OF_NORMAL = 0.675  # the same
+_GAIN_OF_FOURTH_DIFFERENCE = 70**0.5  # for white noise
 
 _STEP_DEVIATIONS = 5.0
 _SHARP = 3.0  # a step is this many times the changes around it, and the curve's own change in a sample
@@ -17,6 +19,11 @@ _SIDE = 4  # samples on each side whose means show a step that one change cannot
 _MOST_STEPS = 1 / 10  # for each sample; more are the signal's own roughness, or readings that are held
 _BEYOND_ANY_RATE = 10.0  # times the quick changes of the curve; a smaller step may be a pulse of the rate
 _NEARLY_ALL = 0.95
+
+
+def never_turns(values: Floats) -> bool:
+    """Whether the readings go one way only, as a counter's do."""
+    return bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
 
 
 def _slopes(times: Floats, values: Floats) -> Floats:
@@ -43,14 +50,16 @@ def find(times: Floats, values: Floats, least_noise: float, deriv: int) -> tuple
 
 def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.bool_]:
     """Samples, up to three in a row, that leave the curve and come back. Steps and impacts do not."""
-    if (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all():  # a counter never comes back
+    if never_turns(values):
         return np.zeros(len(values), np.bool_)
     slopes = _slopes(times, values)
     level = values - np.concatenate(([0], np.cumsum(np.diff(times) * (slopes[1:] + slopes[:-1]) / 2)))
     residuals = level - ndimage.median_filter(level, 7, mode="mirror")
     sizes = np.abs(residuals)
     usual = np.maximum(ndimage.percentile_filter(sizes, 75, 41, mode="mirror"), np.quantile(sizes, 0.75))
-    noise = np.maximum(usual / _UPPER_QUARTILE_OF_NORMAL, least_noise)
+    # Most samples of a smooth curve are their own median, so slight noise shows only in differences.
+    quick = np.pad(np.abs(np.diff(level, 4)), 2, "reflect") / _GAIN_OF_FOURTH_DIFFERENCE
+    noise = np.maximum(usual / _UPPER_QUARTILE_OF_NORMAL, _usual_size(quick, least_noise))
     flagged: NDArray[np.bool_] = sizes > _OUTLIER_DEVIATIONS * noise
 
     suspects, trusted = np.flatnonzero(flagged), np.flatnonzero(~flagged)
@@ -65,7 +74,19 @@ def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.b
     for at_end, inside in ((after < 3, trusted[:11]), (after > len(trusted) - 3, trusted[-11:])):
         bend = abs(np.median(np.diff(values[inside], 2)))
         flagged[suspects[at_end & (sizes[suspects] < 40 * bend)]] = False
+    flagged[suspects[np.abs(_misses(times, values, suspects, trusted)) < 0.5 * sizes[suspects]]] = False
     return flagged
+
+
+def _misses(times: Floats, values: Floats, suspects: NDArray[np.intp], trusted: NDArray[np.intp]) -> Floats:
+    """From a polynomial through trusted neighbours, which follows a tight curve where a median cannot."""
+    centred = np.searchsorted(trusted, suspects) - _NEIGHBOURS // 2
+    first = np.clip(centred, 0, len(trusted) - _NEIGHBOURS)
+    near = trusted[first[:, None] + np.arange(_NEIGHBOURS)]
+    powers = (times[near] - times[suspects, None])[..., None] ** np.arange(6)
+    powers[first != centred, :, 4:] = 0  # at the ends, more than a cubic would swing wide
+    misses: Floats = np.sum(np.linalg.pinv(powers)[:, 0] * (values[suspects, None] - values[near]), axis=1)
+    return misses
 
 
 def _steps(times: Floats, values: Floats, least_noise: float, deriv: int) -> Floats:

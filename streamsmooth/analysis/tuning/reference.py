@@ -52,6 +52,8 @@ class Reference:
     scale: float
     estimates: Floats  # for each row of the record; NaN where the sample is missing
     variance: float
+    slow_variance: float  # of jitter as slow as the signal, which every filter lets through
+    doubtful_variance: float  # of what was taken for jitter, but may be signal
     tones: Tones
     noise: float
     correlation: float
@@ -104,7 +106,9 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     noises = noise.hypotheses(
         bands, deriv, rounding, background, np.count_nonzero(rises) > _MANY_STEPS * size
     )
-    band_share, band_noise = separate(bands, noises, background.steadiness(bands), deriv, rounding)
+    band_share, band_noise, slow_noise, doubtful = separate(
+        bands, noises, background.steadiness(bands), deriv, rounding, blemishes.never_turns(raw)
+    )
     share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
 
     def estimate(order: int) -> Floats:
@@ -118,7 +122,11 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     blemished = np.zeros_like(present)
     blemished[present] = wild | (rises != 0)
     outlier_power = float(np.sum((values - estimate(0))[wild] ** 2)) / size if wild.any() else 0.0
-    unknown = share * np.repeat(band_noise, bands.sizes) * (frequency * per_step) ** (2 * deriv)
+
+    def in_derivative(band_power: Floats, passed: Floats | float) -> float:
+        magnified = np.repeat(band_power, bands.sizes) * (frequency * per_step) ** (2 * deriv)
+        return float(np.mean(passed * magnified))
+
     tones = _gathered(frequency, power, share, outlier_power, float(rises @ rises) / size)
     tones = _with_trend(tones, trend, size)
     noise_variance = float(band_noise @ bands.width)
@@ -127,7 +135,9 @@ def reference_for(record: Recording, deriv: int) -> Reference:
         offset,
         scale,
         estimates,
-        float(unknown.mean()),
+        in_derivative(band_noise, share),
+        in_derivative(slow_noise, share),
+        in_derivative(doubtful, 1.0),
         tones._replace(frequency=tones.frequency * per_step),
         float(np.sqrt(noise_variance / filled)),
         float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),

@@ -1,9 +1,10 @@
 """Signal and noise in each band: what was inferred, corrected where real sensors depart from the model."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, special, stats
 
 from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.analysis.tuning.inference import FAINT, NOISE_MISFIT, Separation, infer
@@ -28,10 +29,19 @@ _KNOWN_FLOOR = 0.4  # with less signal than this in some band, the tail has met 
 
 # These describe the spectrum of the derivative that is wanted.
 _DEPTH = 30  # a plateau or a valley lies this many times below the peak before it
-_PLATEAU_SPAN, _PLATEAU_SLOPE = 2.0, -0.8  # it lasts for an octave, and falls no faster than this
+# A plateau lasts for two octaves, and falls no faster than this. Where a falling signal meets rising noise,
+# the spectrum is level for one octave in any case.
+_PLATEAU_SPAN, _PLATEAU_SLOPE = 4.0, -0.8
 _BEYOND_PLATEAU, _BEYOND_VALLEY = 2e-4, 1e-5  # the most of the record's variance that lies beyond each
 _LAST_FALL = 40  # a spectrum that later falls further than this has its noise down there
 _KNOWN_PLATEAU = 0.5  # with less signal than this, the inference has found the plateau already
+
+_FADE = 10  # the exponent with which the signal fades into a plateau, whose start chance blurs
+
+_NO_FLOOR = 0.6 * np.pi  # the noise of a sensor that has a floor shows from a lower frequency than this
+_TAIL_FROM, _TAIL_SLOPE = 0.7, -5.0  # a tail is fitted from here up; filtered jitter falls no faster
+_SLOWEST_JITTER = 0.4  # 16 samples a cycle; jitter is taken to level off there, and what is slower is kept
+_WITHIN_TAIL, _ABOVE_TAIL = 1.5, 8.0  # times the fitted tail: a band that belongs to it, and one that cannot
 
 _LINE_OVER_NEIGHBOURS = 15  # a peak of this many times the nearby bands is a line
 _ROUNDING_PILE = 4  # bands up to this many times the pile of rounding errors belong to it
@@ -44,19 +54,37 @@ _FAST_GAP_FROM, _FAST_GAP, _SLOW_GAP = 1.0, 1.3, 1.8  # ratios of frequency
 _FAST_LINE_FROM, _SHARE_OF_SIGNAL, _SHARE_OF_NOISE = 0.6, 0.02, 0.05
 
 
-def separate(bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float) -> Separation:
-    """`rounding` is the variance that the resolution of the readings adds."""
+class Parts(NamedTuple):
+    """For each band. All but the share are powers."""
+
+    signal_share: Floats
+    noise: Floats
+    slow_noise: Floats  # what jitter probably adds below the frequencies at which it shows
+    doubtful: Floats  # what was taken for jitter, although a rough signal would look the same
+
+
+def separate(
+    bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float, counts: bool
+) -> Parts:
+    """`rounding` is the variance that the resolution of the readings adds. `counts`: they never turn back."""
     share, noise = infer(bands, noises)
     share = np.maximum(_with_steep_tails(bands, share, noise, deriv), _share_of_lines(bands, noise))
     share, noise = _above_shelf(bands, share, noise, steadiness)
+    slow_noise = doubtful = np.zeros(len(share))
     if deriv:
+        floor = noise
         share, noise = _above_knee(bands, share, noise, steadiness, deriv)
         share, noise = _above_plateau(bands, share, noise, steadiness, deriv)
-        share = _below_valley(bands, share, deriv)
+        before = share = _below_valley(bands, share, deriv)
+        if not counts:  # a counter has no jitter, however rough its rate
+            share, noise = _above_tail(bands, share, noise, steadiness, deriv)
+            doubtful = (before - share) * bands.power
+        if (noise > floor).any():
+            slow_noise = _slow_noise(bands, share, noise)
     share[_first_band_of_artefacts(bands, share, rounding) :] = 0
     if rounding > _MOSTLY_ROUNDING * (np.where(share > 0, noise, bands.power) @ bands.width):
         share, noise = _above_rounding_errors(bands, share, noise, rounding)
-    return Separation(share, np.where(share > 0, noise, bands.power))
+    return Parts(share, np.where(share > 0, noise, bands.power), slow_noise, doubtful)
 
 
 def _with_steep_tails(bands: Bands, share: Floats, noise: Floats, deriv: int) -> Floats:
@@ -122,17 +150,63 @@ def _above_plateau(bands: Bands, share: Floats, noise: Floats, steadiness: Float
     A true derivative's spectrum dies away. One that does not is the jitter of a tracker or an encoder.
     """
     rising = replace(bands, power=bands.power * bands.frequency ** (2 * deriv))
-    deep = _DEPTH * rising.power < np.maximum.accumulate(rising.power)
-    for start in _faint_bands(bands, 0.0, np.pi / _PLATEAU_SPAN, _BEYOND_PLATEAU):
-        plateau = _span(bands, start, _PLATEAU_SPAN)
-        level = float(np.median(rising.power[plateau]))
-        is_last = level < _LAST_FALL * rising.power[start:].min()
-        is_level = _slope(rising, plateau)[0] > _PLATEAU_SLOPE and rising.power[start] < 2 * level
-        if deep[start] and is_last and is_level and np.median(steadiness[plateau]) > _STEADY:
-            if np.median(share[plateau]) < _KNOWN_PLATEAU:
-                break
-            return _cut(bands, share, noise, start + 1, 0.7 * float(bands.power[start]))
-    return Separation(share, noise)
+    last = bands.frequency[np.flatnonzero(share > _KNOWN_PLATEAU).max(initial=0)]
+    latest = np.pi / 2 if last > np.pi / 2 else last / _PLATEAU_SPAN  # the top may cut a plateau short
+    spans = (_span(bands, n, _PLATEAU_SPAN) for n in _faint_bands(bands, 0.0, latest, _BEYOND_PLATEAU))
+    plateaus = [
+        span
+        for span in spans
+        if _DEPTH * np.median(rising.power[span]) < rising.power[: span.start].max(initial=0)
+        and np.median(rising.power[span]) < _LAST_FALL * rising.power[span.start :].min()
+        and _slope(rising, span)[0] > _PLATEAU_SLOPE
+        and np.median(steadiness[span]) > _STEADY
+        and np.median(share[span]) > _KNOWN_PLATEAU
+    ]
+    if not plateaus:
+        return Separation(share, noise)
+    lowest = min(plateaus, key=lambda span: np.log(rising.power[span]).mean())
+    level = float(np.median(rising.power[lowest]))
+    # A band is worth keeping if it has more signal than jitter. In a sum, no chance dip ends the signal.
+    gains = np.cumsum((rising.power - 2 * level) * bands.width)[: lowest.start + 2]
+    end = int(gains.argmax()) + 1
+    edge = bands.frequency[end] + np.pi * bands.width[end] / 2
+    fade = 1 / (1 + (bands.frequency / edge) ** _FADE)
+    jitter = level / np.maximum(bands.frequency, bands.frequency[end]) ** (2 * deriv)
+    return Separation(np.minimum(share, fade * (fade > FAINT / 2)), np.maximum(noise, jitter))
+
+
+def _above_tail(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, deriv: int) -> Separation:
+    """End the signal where it joins a steady tail that runs up to the top without meeting any noise.
+
+    Every sensor has noise, so that tail is taken for it. This is a guess: a rough signal from a nearly
+    perfect sensor has the same spectrum.
+    """
+    top = bands.frequency > _TAIL_FROM
+    last = bands.frequency[np.flatnonzero(share > _KNOWN_PLATEAU).max(initial=0)]
+    if last < np.pi / 2 or np.median(steadiness[top]) < _STEADY:
+        return Separation(share, noise)
+    slope, height, *_ = stats.theilslopes(
+        np.log(bands.power[top]), np.log(bands.frequency[top]), method="joint"
+    )
+    has_derivative = slope + 2 * deriv < -1  # without one, a tail cannot be the signal that is asked for
+    if slope < _TAIL_SLOPE or (has_derivative and last < _NO_FLOOR):
+        return Separation(share, noise)
+    tail = np.exp(height) * np.maximum(bands.frequency, _SLOWEST_JITTER) ** slope
+    joined = ndimage.median_filter(bands.power / tail, 3, mode="nearest") < _WITHIN_TAIL
+    joined[: np.flatnonzero(share * bands.power > _ABOVE_TAIL * tail).max(initial=0) + 1] = False
+    start = int((joined & (bands.frequency > _SLOWEST_JITTER / np.sqrt(2))).argmax())
+    if not start or np.median(steadiness[_span(bands, start, 2.0)]) < _STEADY:
+        return Separation(share, noise)
+    if _has_line(bands, _span(bands, start, _PLATEAU_SPAN)):  # the harmonics of a signal with corners
+        return Separation(share, noise)
+    return _cut(bands, share, noise, start + 1, float(tail[start]))
+
+
+def _slow_noise(bands: Bands, share: Floats, noise: Floats) -> Floats:
+    """Jitter that was still growing where the signal hid it is taken to go on as a random walk does."""
+    end = np.flatnonzero(share > _SOME_SIGNAL).max(initial=0)
+    level = noise[end] * (bands.frequency[end] / bands.frequency) ** 2
+    return np.asarray(np.maximum(np.minimum(level, bands.power) - noise, 0))
 
 
 def _below_valley(bands: Bands, share: Floats, deriv: int) -> Floats:
@@ -171,13 +245,15 @@ def _slope(bands: Bands, span: slice) -> tuple[float, float]:
 
 def _least_slope(bands: Bands, span: slice) -> float:
     """The steepest fall that these bands allow; minus infinity if they hold a line."""
-    around = ndimage.median_filter(bands.power[span], 5, mode="nearest")
+    if len(bands.power[span]) < 4 or _has_line(bands, span):
+        return -np.inf
     slope, error = _slope(bands, span)
-    return (
-        -np.inf
-        if len(around) < 4 or (bands.peak[span] > _LINE_OVER_NEIGHBOURS * around).any()
-        else slope - 1.3 * error
-    )
+    return slope - 1.3 * error
+
+
+def _has_line(bands: Bands, span: slice) -> bool:
+    around = ndimage.median_filter(bands.power[span], 5, mode="nearest")
+    return bool((bands.peak[span] > _LINE_OVER_NEIGHBOURS * around).any())
 
 
 def _above_rounding_errors(bands: Bands, share: Floats, noise: Floats, rounding: float) -> Separation:
