@@ -22,6 +22,7 @@ from benchmarks.signals import Array, Case
 
 PAGE = Path(__file__).parent.parent / "docs" / "choosing.md"
 SEEDS = (201, 202, 203)  # kept for this report: work on `tune` with seeds below 100
+STRETCHES = 20  # of each measured record
 DELAY_NAMES = ("causal", "10 samples", "any")
 PEERS = ("GCV spline", "PyNumDiff", "moving average", "one-euro")
 # A case's results are (methods, delays, orders), and its methods begin with these.
@@ -141,7 +142,21 @@ def measured_tables(pool: Executor) -> list[str]:
         ("causal, geometric mean of the records", _geometric_mean(ratios[:, 0, 0]), 0.95),
         ("causal, geometric mean of the parts", _geometric_mean(ratios[:, 1:, 0]), 0.95),
     )
-    return [goals, _table(["record", *DELAY_NAMES, "parts", "GCV spline", "actual / expected error"], rows)]
+    header = ["record", *DELAY_NAMES, "parts", "GCV spline", "actual / expected error"]
+    return [goals, _table(header, rows), _stretches_table(pool, records)]
+
+
+def _stretches_table(pool: Executor, records: list[measured.Measured]) -> str:
+    rows = []
+    for record in records:
+        errors = np.array(list(pool.map(measured_case, record.stretches(STRETCHES, SEEDS[0]))))
+        ratios = errors[:, OURS] / errors[:, SAVGOL]
+        foreseen = np.quantile(errors[:, OURS] / errors[:, EXPECTED], [0.1, 0.9])
+        means = (f"{_geometric_mean(column):.2f}" for column in ratios.T)
+        missed = np.count_nonzero(ratios.max(axis=1) > 1.5)
+        rows.append([record.name, *means, str(missed), f"{ratios.max():.2f}", _span(foreseen)])
+    last = ["over 1.5", "worst", "actual / expected error, 8 cases in 10"]
+    return _table([f"{STRETCHES} stretches of", *DELAY_NAMES, *last], rows)
 
 
 def simulated_tables(pool: Executor) -> list[str]:

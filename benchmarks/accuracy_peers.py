@@ -10,6 +10,9 @@ import streamsmooth as ss
 from benchmarks import oracle
 from benchmarks.signals import DT, Array, Case
 
+# Where PyNumDiff's optimiser sets out from. Its own 320 starting points would take twelve times as long.
+_STARTS = {"degree": [2, 3, 5], "window_size": [11, 51, 201], "smoothing_win": [3, 31, 131]}
+
 
 def _whole_record(errors: Array) -> Array:
     """The errors of a method that needs the whole record, and so competes only where any delay is allowed."""
@@ -35,7 +38,9 @@ def pynumdiff(case: Case) -> Array:
 
         power = np.cumsum(np.abs(np.fft.rfft(case.truth[:, 1] * np.hanning(len(case.y)))) ** 2)
         limit = np.fft.rfftfreq(len(case.y), DT)[np.searchsorted(power, 0.95 * power[-1])]
-        settings, _ = optimize(savgoldiff, case.y, DT, bandlimit=limit, parallel=False)
+        settings, _ = optimize(
+            savgoldiff, case.y, DT, bandlimit=limit, search_space_updates=_STARTS, parallel=False
+        )
         value, rate = savgoldiff(case.y, DT, **settings)
         curves = [value, rate, savgoldiff(rate, DT, **settings)[1]]
     return _whole_record(oracle.errors(np.column_stack(curves), case))
