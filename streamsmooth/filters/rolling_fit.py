@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import cycle
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.batch.fitting import tracking
 from streamsmooth.batch.fitting.arguments import as_model, as_start, is_matrix
+from streamsmooth.batch.fitting.curve_tracking import CurveTracker
 from streamsmooth.batch.fitting.named import Polynomial, Power, shifted_polynomial
 from streamsmooth.batch.fitting.robust import robust_method
 from streamsmooth.batch.fitting.tracking import Track, Tracker
@@ -88,7 +88,8 @@ class RollingFit(PolynomialFilter):
             "start": None if first is None else first.tolist(),
             "origin": self.origin,
         }
-        self._tracker = None if isinstance(form, Polynomial) else Tracker(form, self.robust, first)
+        follower = CurveTracker if form.curve else Tracker
+        self._tracker = None if isinstance(form, Polynomial) else follower(form, self.robust, first)
         degree = tracking.HIGHEST_ORDER if self._tracker else len(self.names) - 1
         if self._tracker or self.robust:
             deriv, stderr = arguments.derivative_orders(deriv, degree), flag("stderr", stderr)
@@ -112,13 +113,13 @@ class RollingFit(PolynomialFilter):
     @property
     def coefficients(self) -> Floats:
         """Of the fit to the present window, in the order of `names`, with a row for each channel if there
-        are channels. NaN while there is no fit."""
+        are channels. NaN while there is no fit, or the window does not determine them."""
         rows = np.full((self.channels or 1, len(self.names)), np.nan)
         times = self._times()
         with np.errstate(all="ignore"):
             if self._tracker:
                 for channel in range(len(rows)):
-                    if track := self._track(channel):
+                    if (track := self._track(channel)) and not track.is_loose:
                         rows[channel] = self._tracker.model.moved(
                             track.coefficients, self._zero(times) - track.zero
                         )
@@ -154,36 +155,47 @@ class RollingFit(PolynomialFilter):
     def reset(self) -> None:
         super().reset()
         if self._tracker:
-            # A row keeps its channel's last good fit, to start from, even while fits fail.
+            # A row keeps its channel's last fit, to start from, even while fits fail.
             self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
             self._fitted = np.zeros(self.channels or 1, dtype=bool)
 
     def _step_by_block(self, x: Any, t: Any, weight: Any) -> Any:
-        if self.channels or self._sets_epoch(t):
+        if self.channels or not self._tracker or self._sets_epoch(t):
             return super()._step_by_block(x, t, weight)
-        # Checking one sample as a block would cost as much as fitting it.
-        (value, time, weighting), out = self._checked_sample(x, t, weight), self._new_output(1)
-        times = None if time is None else np.array([time])
-        self._alone(self._advance, np.array([[value]]), times, np.array([[weighting]]), out, None)
-        return tuple(out[0, 0].tolist()) if self._returns_tuple else out.item()
+        # Taking one sample as a block would cost as much as fitting it.
+        (results,) = self._alone(self._whole, self._take_and_fit, *self._checked_sample(x, t, weight))
+        return tuple(results) if self._returns_tuple else results[0]
+
+    def _take_and_fit(self, x: float, t: float | None, weight: float) -> list[list[float]]:
+        self._check_order(t)
+        unused, time = np.empty(len(self.suffixes)), 0.0 if t is None else t
+        while not protocol.advance_once(self._plan, self._state, x, time, t is not None, weight, unused):
+            self._grow()
+        return self._fit_window()
 
     def _advance(
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
-        if not self._tracker:
-            super()._advance(xs, t, weights, out, trace)
-            return
+        take = super()._advance
+
+        def fit_rows() -> None:
+            for i in range(len(xs)):
+                times, weighting, traced = (
+                    None if part is None else part[i : i + 1] for part in (t, weights, trace)
+                )
+                take(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
+                out[i] = self._fit_window()
+
+        if self._tracker:
+            self._whole(fit_rows)
+        else:
+            take(xs, t, weights, out, trace)
+
+    def _whole(self, work: Callable[..., Any], *arguments: Any) -> Any:
         before = self._checkpoint()
         try:
             with np.errstate(all="ignore"):
-                for i in range(len(xs)):
-                    times, weighting, traced = (
-                        None if part is None else part[i : i + 1] for part in (t, weights, trace)
-                    )
-                    super()._advance(xs[i : i + 1], times, weighting, out[i : i + 1], traced)
-                    window = self._window()
-                    self._refit(self._tracker, *window)
-                    out[i] = self._read(self._tracker, self._elapsed, *window)
+                return work(*arguments)
         except BaseException:  # a full window, an error in the caller's model, or Ctrl-C
             self._rewind(before)
             raise
@@ -208,15 +220,25 @@ class RollingFit(PolynomialFilter):
             channels.append((rows[0], rows[1], rows[2]))
         return held[0, 1], channels
 
-    def _refit(self, tracker: Tracker, times: Floats, channels: list[Sequence[Floats]]) -> None:
-        if self.warmup == "nan" and not self.ready:
-            return
-        count, terms = self._state.item(COUNT), len(self.names)
-        afresh = count <= 5 * terms or count % _FRESH_START_EVERY == 0
+    def _tracker_for(self, channel: int) -> Tracker:
+        assert self._tracker
+        return (
+            self._tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else self._tracker
+        )
+
+    def _fit_window(self) -> list[list[float]]:
+        """Refit each channel, and give its outputs."""
+        times, channels = self._window()
+        count, terms, tracks = self._state.item(COUNT), len(self.names), []
+        afresh, waits = (
+            count <= 5 * terms or count % _FRESH_START_EVERY == 0,
+            self.warmup == "nan" and not self.ready,
+        )
         for channel, (y, t, weights) in enumerate(channels):
-            row = self._tracks[channel]
-            tracker = tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else tracker
-            track = tracker.refit(t, y, weights, self._zero(times), Track.unpacked(row, terms), afresh)
+            row, refit = self._tracks[channel], self._tracker_for(channel).refit
+            track = (
+                None if waits else refit(t, y, weights, self._zero(times), Track.unpacked(row, terms), afresh)
+            )
             self._fitted[channel] = track is not None
             if track:
                 row[0], row[1 : 1 + terms], row[1 + terms :] = (
@@ -224,30 +246,32 @@ class RollingFit(PolynomialFilter):
                     track.coefficients,
                     track.root.ravel(),
                 )
+            tracks.append(track)
+        return self._read(tracks, self._elapsed, times, channels)
 
     def _read(
-        self, tracker: Tracker, at: float, times: Floats, channels: list[Sequence[Floats]]
+        self, tracks: list[Track | None], at: float, times: Floats, channels: list[Sequence[Floats]]
     ) -> list[list[float]]:
         results = [[math.nan] * len(self.suffixes)] * len(channels)
         spacing = (times.item(-1) - times.item(0)) / len(times) or self.dt
         duration = self.window if isinstance(self.window, float) and self.ready else 0.0
-        for channel in range(0 if math.isnan(at) else len(results)):
-            if track := self._track(channel):
-                values = tracker.read(track, at, spacing, self._orders, self.stderr)
-                if self._follows_fit:
-                    k, (y, t, weights) = self._orders.index(0), map(np.array, channels[channel])
+        for channel, track in enumerate(() if math.isnan(at) else tracks):
+            if track:
+                values = results[channel] = self._tracker_for(channel).estimates(
+                    track, channels[channel], at, spacing, self._orders, self.stderr, duration
+                )
+                if self._follows_fit and not math.isnan(values[k := self._orders.index(0)]):
+                    y, t, weights = map(np.array, channels[channel])
                     values[k] = later_stage.confined(y, t, weights, at, values[k])
-                tracker = tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else tracker
-                holds = tracker.supported(track, channels[channel], at, spacing, self._orders, duration)
-                results[channel] = [value if held else math.nan for value, held in zip(values, cycle(holds))]
         return results
 
     def _pending(self) -> tuple[Floats, Floats]:
         times, out = super()._pending()
         if self._tracker:
+            tracks = [self._track(channel) for channel in range(len(self._tracks))]
             with np.errstate(all="ignore"):
                 for i, at in enumerate(times):
-                    out[i] = self._read(self._tracker, at, *self._window())
+                    out[i] = self._read(tracks, at, *self._window())
         return times, out
 
     def _save(self) -> Floats:

@@ -1,11 +1,14 @@
 """The compiled fit of the named nonlinear models, against SciPy on formulas that are written out here."""
 
+import copy
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
 
 import streamsmooth as ss
+from streamsmooth.testing.bad_sensor import LEVEL, SIGMA, bad_sensor
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -66,3 +69,59 @@ def test_steps_give_the_bits_of_a_block(t):
     expected = f.fresh().process(y, t, W)
     assert np.isfinite(expected[30:]).all()
     assert_array_equal([f.step(y[i], None if t is None else t[i], W[i]) for i in range(70)], expected)
+
+
+@pytest.mark.parametrize(
+    ("model", "settings"),
+    [
+        *((model, {}) for model in ("exp1", "exp1+offset", "gauss1", "gauss1+offset", "lorentz1", "sin1")),
+        *((model, {"delay": 7, "stderr": True}) for model in ("power2", "rat01", "rat22", "exp2", "gauss2")),
+        *((model, {"robust": True}) for model in ("exp1+offset", "gauss1+offset")),
+    ],
+)
+def test_a_noisy_level_from_a_bad_sensor_has_a_value_that_is_never_wild(model, settings):
+    xs, t, _ = bad_sensor(1, count=500)
+    f = ss.RollingFit(model, 15, **settings)
+    values = np.concatenate([f.estimates(xs, t).values, f.final_estimates().values])[:, 0]
+    assert np.nanmax(np.abs(values - LEVEL)) <= 25 * SIGMA
+    assert np.isfinite(values).mean() >= 0.8
+
+
+def test_a_flank_fixes_the_values_of_a_peak_but_not_its_coefficients():
+    """The best peak lies ever further off, and its flank tends to the best exponential."""
+    y = np.exp(0.1 * T) + 0.002 * (T - 4) ** 2 + NOISE / 10
+    f = ss.RollingFit("gauss1", 60, deriv=(0, 1), stderr=True, delay=3, warmup="nan")
+    value, rate, error, rate_error = f.process(y, T)[-1]
+    a, b = curve_fit(lambda t, a, b: a * np.exp(b * t), T[10:], y[10:], [1, 0.1])[0]
+    assert np.isnan(f.coefficients).all()
+    assert abs(value - a * np.exp(b * T[-4])) < error < 0.005
+    assert abs(rate - a * b * np.exp(b * T[-4])) < rate_error < 0.005
+    assert_array_equal(ss.restore(f.snapshot()).flush(), copy.copy(f).flush())
+    assert_allclose(f.flush()[:, 0], y[-3:], atol=0.03)
+
+
+@pytest.mark.parametrize("robust", [None, "bisquare", "lar"])
+def test_a_peak_that_follows_a_level_is_found(robust):
+    t = np.arange(130.0)
+    peak = 20 + 5 * np.exp(-(((t - 110) / 6) ** 2))
+    f = ss.RollingFit("gauss1+offset", 40, robust=robust)
+    values = f.process(peak + np.random.default_rng(1).normal(0, 0.01, 130), t)
+    assert np.isfinite(values[5:90]).mean() >= 0.9
+    assert_allclose(values[113 if robust else 10 :], peak[113 if robust else 10 :], atol=0.05)
+    assert_allclose(f.coefficients, [5, 110, 6, 20], rtol=0.01)
+
+
+@pytest.mark.parametrize("model", ["exp1+offset", "lorentz2", "power2", "rat12"])
+def test_a_bisquare_fit_equals_that_of_the_whole_window(model):
+    formula, truth = MODELS[model]
+    y = formula(T, *truth) + NOISE + (np.arange(70) % 17 == 5)
+    f = ss.RollingFit(model, 60, robust=True, warmup="nan")
+    f.process(y, T, W)
+    whole = ss.fit(T[10:], y[10:], model, weights=W[10:], robust=True, start=truth)
+    assert_allclose(f.coefficients, whole.coefficients, rtol=1e-6)
+
+
+def test_a_sine_is_not_followed_at_an_alias_of_its_frequency():
+    f = ss.RollingFit("sin1+offset", 60, robust=True)
+    f.process(3 + np.sin(np.arange(1, 101) / 7) + np.random.default_rng(0).normal(0, 0.01, 100))
+    assert f.coefficients[1] == pytest.approx(1 / 7, rel=0.01)

@@ -69,6 +69,10 @@ class Model(ABC):
         """The usual one of the sets of coefficients that give this curve."""
         return coefficients
 
+    def may_be_alias(self, coefficients: Floats, other: Floats) -> bool:
+        """Whether the curve swings faster than the other, which even samples might not show."""
+        return False
+
 
 class Design(Model):
     """A linear model whose x is the design matrix itself."""

@@ -15,6 +15,7 @@ from streamsmooth.kernels.curves.formulas import RATIO, Curve
 from streamsmooth.values.arrays import Floats
 
 MOST_DEGREE = 20
+_MOST_EXPONENT = 450  # of e; the compiled fit refuses a term that is fainter
 _SHAPES: dict[str, Shape] = {
     "exp": Exponential(),
     "gauss": Gaussian(),
@@ -149,6 +150,12 @@ class Sum(Searched):
         ordered = sorted(map(self.shape.tidied, terms), key=itemgetter(1))
         return np.array([value for term in ordered for value in term] + constant)
 
+    def may_be_alias(self, coefficients: Floats, other: Floats) -> bool:
+        if not isinstance(self.shape, Sine):
+            return False
+        own, others = (sum(abs(term[1]) for term in self._split(each)[0]) for each in (coefficients, other))
+        return bool(own > 1.01 * others)
+
     def _guess(self, u: Floats, y: Floats, roots: Floats, span: float, quick: bool) -> Floats:
         search = quick_starts.start_of_sum if quick else starts.start_of_sum
         return search(self.shape, self.count, self.offset, u, y, roots, span)
@@ -203,4 +210,7 @@ class Power(Model):
         return self.in_log.jacobian(np.log(x), coefficients, box)
 
     def guess(self, x: Floats, y: Floats, weights: Floats, quick: bool) -> Floats:
-        return self.in_log.guess(np.log(x), y, weights, quick)
+        found, reach = self.in_log.guess(np.log(x), y, weights, quick), np.abs(np.log(x)).max()
+        if quick and abs(found[1]) * reach > _MOST_EXPONENT:  # noise, in a window far from the origin
+            found[:2] = 0.0, 1.0
+        return found

@@ -52,9 +52,7 @@ def solve(
 
 
 def typical_residual(problem: Problem, coefficients: Floats) -> float:
-    """A geometric mean: unlike a median it notices a missed peak, and unlike a mean it forgives a spike."""
-    sizes = np.abs(problem.residuals(coefficients)) * np.sqrt(problem.weights)
-    return float(np.nan_to_num(np.exp(np.log(sizes + np.median(sizes)).mean()), nan=np.inf))
+    return rules.typical_size(problem.residuals(coefficients) * np.sqrt(problem.weights))
 
 
 def coarsest_scale(problem: Problem) -> float:
@@ -64,14 +62,14 @@ def coarsest_scale(problem: Problem) -> float:
     step = problem.sensor_step
     if step is None:
         step = step_of_record(problem.y[np.argsort(problem.x, kind="stable")])
-    return 0.5 * step * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL
+    return 0.5 * step * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL if step else 0.0
 
 
 def _bisquare(problem: Problem, coefficients: Floats) -> tuple[Solution, Floats]:
     factors, roots = problem.factors(coefficients, problem.weights), np.sqrt(problem.weights)
     adjustment = roots / np.sqrt(1 - np.minimum(factors.leverages(), rules.MOST_LEVERAGE))
     residuals, weights = problem.residuals(coefficients), np.empty(len(roots))
-    settled = rules.SETTLED if problem.model.linear else 1e-7
+    settled = rules.SETTLED if problem.model.linear else rules.SETTLED_IF_NONLINEAR
     scale, coarsest = 0.0, coarsest_scale(problem)
     for done in range(rules.MOST_PASSES):
         least = rules.least_scale((problem.y - residuals) * roots)

@@ -5,15 +5,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from streamsmooth.batch.fitting.compiled import Descent, descended
+from streamsmooth.batch.fitting.compiled import descended
 from streamsmooth.batch.fitting.model import Box, Model, StartError
-from streamsmooth.kernels.curves.descent import EPSILON, STATIONARY_SHARE
+from streamsmooth.kernels.curves.descent import EPSILON, SETTLED_SHARE, STATIONARY_SHARE
 from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.values.arrays import Floats
 
 Algorithm = Literal["trust-region", "levenberg-marquardt"]
-# Once the slopes explain this little of the residuals, further steps are lost in the standard errors.
-_SETTLED_SHARE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,7 @@ class Problem:
     box: Box
     algorithm: Algorithm = "trust-region"
     max_evaluations: int = 5000
-    compiled: Curve | None = None  # the model's curve, to fit it by `descent`, which knows no bounds
+    compiled: Curve | None = None  # the model's curve, to fit it by `descend`, which knows no bounds
     sensor_step: float | None = None  # 0 if the readings show none; None to look for it in y
 
     def residuals(self, coefficients: Floats) -> Floats:
@@ -82,22 +80,18 @@ class Factors:
 def least_squares(problem: Problem, start: Floats, weights: Floats) -> Solution:
     """Minimise sum(weights * residuals**2) within the bounds."""
     if problem.compiled:
-        found = descent(problem, problem.compiled, start, weights)
+        x, roots, trials = (
+            problem.model.variable(problem.x),
+            np.sqrt(weights / weights.max()),
+            problem.max_evaluations,
+        )
+        found = descended(problem.compiled, x, problem.y, roots, start, SETTLED_SHARE, trials)
         return Solution(found.coefficients, found.stationary, "by variable projection")
     roots = np.sqrt(weights / weights.max())
     start = np.clip(start, *problem.box)
     if not (problem.box.lower < problem.box.upper).any():
         return Solution(start, True, "the bounds fix every coefficient")
     return (_linear if problem.model.linear else _nonlinear)(problem, start, roots)
-
-
-def descent(
-    problem: Problem, curve: Curve, start: Floats, weights: Floats, trials: int | None = None
-) -> Descent:
-    """The same in compiled code, with the weights scaled so that the largest is 1."""
-    x, roots = problem.model.variable(problem.x), np.sqrt(weights / weights.max())
-    most = problem.max_evaluations if trials is None else trials
-    return descended(curve, x, problem.y, roots, start, _SETTLED_SHARE, most)
 
 
 def _linear(problem: Problem, start: Floats, roots: Floats) -> Solution:

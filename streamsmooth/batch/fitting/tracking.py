@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache, lru_cache
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ import numpy as np
 from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
 from streamsmooth.batch.fitting.named import Searched, Shiftable
 from streamsmooth.batch.fitting.robust import Robust, coarsest_scale, solve, starting_values, typical_residual
-from streamsmooth.batch.fitting.solvers import Factors, Problem, descent, least_squares
+from streamsmooth.batch.fitting.solvers import Factors, Problem, least_squares
 from streamsmooth.batch.fitting.uncertainty import uncertainty
-from streamsmooth.kernels.curves.formulas import Curve
+from streamsmooth.kernels.curves.following import MOST_TRIALS
 from streamsmooth.kernels.polynomial.noise_gain import estimate_holds
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS, screen
@@ -22,7 +23,6 @@ from streamsmooth.kernels.robust.sensor_step import is_coarse_window
 from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
-_MAX_EVALUATIONS = 200
 _SCREENING_DEGREE = 2  # spikes are looked for as robust loess does, whatever the model
 _NEAR_MIDDLE = 0.1  # of the window: a zero that close conditions the fit as well, and need not be moved
 _OFFSETS = np.arange(-2.0, 3.0)
@@ -32,11 +32,22 @@ _open_box = cache(Box.open)
 
 
 class Track(NamedTuple):
-    """A fitted curve in the variable t - zero. `root @ root.T` is the covariance."""
+    """A fitted curve in the variable t - zero. `root @ root.T` is the covariance.
+
+    A *loose* track (see kernels/curves/following.py) has an infinite one.
+    """
 
     zero: float
     coefficients: Floats
     root: Floats
+
+    @staticmethod
+    def loose(zero: float, coefficients: Floats) -> "Track":
+        return Track(zero, coefficients, np.full((len(coefficients), len(coefficients)), math.inf))
+
+    @property
+    def is_loose(self) -> bool:
+        return self.root.item(0) == math.inf
 
     @staticmethod
     def size(terms: int) -> int:
@@ -50,6 +61,10 @@ class Track(NamedTuple):
             if found
             else None
         )
+
+
+Fit = tuple[Track | None, float]  # with a measure of its misfit
+NO_FIT: Fit = None, math.inf
 
 
 class Tracker(NamedTuple):
@@ -77,16 +92,31 @@ class Tracker(NamedTuple):
         ):
             zero = last.zero
         problem = self._problem(t - zero, y, weights)
-        best, least = None, math.inf
+        best, least = NO_FIT
         if last is not None and not model.linear:
-            with suppress(*_FAILURES):
-                best, least = self._solved(problem, model.moved(last.coefficients, zero - last.zero), zero)
-        if best is None or afresh:
+            try:
+                start = model.moved(last.coefficients, zero - last.zero)
+                if last.is_loose and not afresh and (best := self._still_loose(problem, start, zero)):
+                    return best
+                best, least = self._solved(problem, start, zero)
+            except _FAILURES:
+                pass
+        if best is None or best.is_loose or afresh or (last and last.is_loose):
             with suppress(*_FAILURES):
                 model.check(problem.x)
                 other, misfit = self._solved(problem, self._first_values(problem, zero - origin), zero)
-                best = other if misfit < 0.99 * least else best
+                if other and (not best or self._beats(other, misfit, best, least)):
+                    return other
         return best
+
+    def _beats(self, fresh: Track, misfit: float, followed: Track, least: float) -> bool:
+        """Whether a fit from new starting values should replace the one that was followed."""
+        is_alias = self.start is None and self.model.may_be_alias(followed.coefficients, fresh.coefficients)
+        return (fresh.is_loose, misfit) < (followed.is_loose, (1.01 if is_alias else 0.99) * least)
+
+    def _still_loose(self, problem: Problem, start: Floats, zero: float) -> Track | None:
+        """A loose track carried on, if it leaves so little to explain that a search would be wasted."""
+        return None
 
     def _problem(self, x: Floats, y: Floats, weights: Floats) -> Problem:
         box = _open_box(len(self.model.names))
@@ -97,7 +127,7 @@ class Tracker(NamedTuple):
             weights,
             box,
             "trust-region",
-            _MAX_EVALUATIONS,
+            MOST_TRIALS,
             self.model.curve,
             self.sensor_step,
         )
@@ -112,16 +142,21 @@ class Tracker(NamedTuple):
         given: Floats = self.model.moved(self.start, shift)
         return given if typical_residual(problem, given) <= 2 * typical_residual(problem, guess) else guess
 
-    def _solved(self, problem: Problem, start: Floats, zero: float) -> tuple[Track | None, float]:
-        if problem.compiled and not self.robust:
-            return self._descended(problem, problem.compiled, start, zero)
+    def _screened(self, problem: Problem) -> tuple[Floats, bool]:
+        """Weights that leave out the spikes, and whether the window has a long gap."""
+        trusted, degree = np.empty(len(problem.y)), min(len(self.model.names) - 1, _SCREENING_DEGREE)
+        scratch = np.empty(SCRATCH_ROWS * len(trusted))
+        return trusted, screen(
+            problem.x, problem.y, problem.weights, degree, self.sensor_step, trusted, scratch
+        )
+
+    def _solved(self, problem: Problem, start: Floats, zero: float) -> Fit:
         robust, resistant = self.robust, False
         if robust:
-            trusted, degree = np.empty(len(problem.y)), min(len(start) - 1, _SCREENING_DEGREE)
-            scratch = np.empty(SCRATCH_ROWS * len(trusted))
-            if is_coarse_window(problem.y, self.sensor_step):  # LAR would lie flat on the longest step
-                robust = "bisquare"
-            if screen(problem.x, problem.y, problem.weights, degree, self.sensor_step, trusted, scratch):
+            if robust == "lar" and is_coarse_window(problem.y, self.sensor_step):
+                robust = "bisquare"  # LAR would lie flat on the longest step
+            trusted, has_gap = self._screened(problem)
+            if has_gap:
                 kept = trusted > 0  # one scale for both sides of a long gap would let one reject the other
                 problem, robust = (
                     replace(problem, x=problem.x[kept], y=problem.y[kept], weights=trusted[kept]),
@@ -129,38 +164,44 @@ class Tracker(NamedTuple):
                 )
             elif self.model.linear and not trusted.all():
                 start, resistant = least_squares(problem, start, trusted).coefficients, True
+        return self._fitted(problem, start, zero, robust, resistant)
+
+    def _fitted(self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool) -> Fit:
         (coefficients, converged, _), robust_weights = solve(problem, start, robust, resistant)
         if self.start is None:
             coefficients = self.model.tidied(coefficients)
         if not (converged and np.isfinite(coefficients).all()):
-            return None, math.inf
+            return NO_FIT
         spread = uncertainty(problem, coefficients, robust, robust_weights)
         if spread.blind.size:
-            return None, math.inf
+            return NO_FIT
         squares = problem.weights @ problem.residuals(coefficients) ** 2
         misfit = typical_residual(problem, coefficients) if self.robust else float(squares)
         return Track(zero, coefficients, spread.root), misfit
 
-    def _descended(
-        self, problem: Problem, curve: Curve, start: Floats, zero: float
-    ) -> tuple[Track | None, float]:
-        """`_solved` for a named model, whose kernel also gives what `uncertainty` would."""
-        found = descent(problem, curve, start, problem.weights)
-        if self.start is None and found.stationary:
-            tidy = self.model.tidied(found.coefficients)
-            if tidy.tolist() != found.coefficients.tolist():
-                found = descent(problem, curve, tidy, problem.weights)
-        if not (found.stationary and found.determined):
-            return None, math.inf
-        freedom = len(problem.y) - len(start)
-        noise = found.size / math.sqrt(freedom) if freedom else math.nan
-        return Track(zero, found.coefficients, found.root * noise), found.size * found.size
+    def estimates(
+        self,
+        track: Track,
+        window: Sequence[Floats],
+        at: float,
+        spacing: float,
+        orders: tuple[int, ...],
+        stderr: bool,
+        duration: float,
+    ) -> list[float]:
+        """Derivatives at a time, then their standard errors if wanted; NaN where the noise gain is too high.
 
-    def read(
+        `window` has the present samples' values, times and weights, and `spacing` is theirs.
+        `duration` is as for `derivative_holds`.
+        """
+        if not (any(orders) or self.robust or (stderr and track.is_loose)) and at in window[1].tolist():
+            return self._read(track, at, spacing, orders, stderr)  # there the gain is about 1 at most
+        return self._checked(track, window, at, spacing, orders, stderr, duration)
+
+    def _read(
         self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool
     ) -> list[float]:
-        """Derivatives at a time, then their standard errors if wanted. `spacing` is that of the samples."""
-        x, stencils = _differences(at - track.zero, spacing, orders)
+        x, stencils = differences(at - track.zero, spacing, orders)
         try:
             values = self.model.value(x, track.coefficients)
             results = [stencils[j] @ values if k else values[len(x) // 2] for j, k in enumerate(orders)]
@@ -171,56 +212,50 @@ class Tracker(NamedTuple):
             return [math.nan] * (len(orders) * (1 + stderr))
         return [result if math.isfinite(result) else math.nan for result in results]
 
-    def supported(
+    def _believed(self, problem: Problem, track: Track) -> Floats:
+        """The weights that the samples have in a robust fit."""
+        roots = np.sqrt(problem.weights)
+        misses = problem.residuals(track.coefficients) * roots
+        scale = max(rules.residual_scale(misses, len(track.root)), rules.least_scale(problem.y * roots))
+        rules.bisquare_weights(misses, max(scale, coarsest_scale(problem)), misses)
+        return problem.weights * misses
+
+    def _checked(
         self,
         track: Track,
         window: Sequence[Floats],
         at: float,
         spacing: float,
         orders: tuple[int, ...],
+        stderr: bool,
         duration: float,
-    ) -> list[bool]:
-        """Which outputs of `read` keep the rule on noise gain, with the model linearised about the fit.
-
-        `window` has the present samples' values, times and weights.
-        `duration` is as for `derivative_holds`.
-        """
-        y, t, w = window
-        if not (any(orders) or self.robust) and at in t.tolist():
-            return [True] * len(orders)  # at a sample's own time the gain is about 1 at most
+    ) -> list[float]:
+        """`_read` under the rule on noise gain, with the model linearised about the fit."""
+        (y, t, w), terms, missing = window, len(track.root), [math.nan] * (len(orders) * (1 + stderr))
         problem = self._problem(t - track.zero, y, w)
-        x, stencils = _differences(at - track.zero, spacing, (0, *orders))
+        x, stencils = differences(at - track.zero, spacing, (0, *orders))
         try:
-            if self.robust:
-                misses = np.abs(problem.residuals(track.coefficients)) * np.sqrt(w)
-                scale = max(rules.residual_scale(misses, len(track.root)), rules.least_scale(y * np.sqrt(w)))
-                rules.bisquare_weights(misses, max(scale, coarsest_scale(problem)), misses)
-                w = w * misses
-            coefficients, root, basis = _linearised(problem, track.coefficients, w)
-            rows = stencils @ self.model.jacobian(x, coefficients, problem.box) @ root @ basis.T
+            w = self._believed(problem, track) if self.robust else w
+            factors = Factors(problem.jacobian(track.coefficients) * np.sqrt(w)[:, None])
+            rows = (
+                stencils
+                @ self.model.jacobian(x, track.coefficients, problem.box)
+                @ factors.root
+                @ factors.basis.T
+            )
         except _FAILURES:
-            return [False] * len(orders)
+            return missing
         holds = [
-            estimate_holds(t, y, w, row, len(track.root) - 1, order, duration)
+            estimate_holds(t, y, w, row, terms - 1, order, duration)
             for order, row in zip((0, *orders), rows, strict=True)
         ]
-        return [holds[0] and each for each in holds[1:]]
+        if factors.rank < terms or not holds[0]:
+            return missing
+        values = self._read(track, at, spacing, orders, stderr)
+        return [value if held else math.nan for value, held in zip(values, cycle(holds[1:]))]
 
 
-def _linearised(problem: Problem, coefficients: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    """The coefficients, and the `root` and `basis` of the Factors there. Raises if the rank is not full."""
-    roots = np.sqrt(weights)[:, None]
-    if problem.compiled:
-        found = descent(problem, problem.compiled, coefficients, weights, trials=0)
-        if found.determined:
-            root = found.root / roots.max()
-            return found.coefficients, root, problem.jacobian(found.coefficients) * roots @ root
-    elif (factors := Factors(problem.jacobian(coefficients) * roots)).rank == len(coefficients):
-        return coefficients, factors.root, factors.basis
-    raise np.linalg.LinAlgError("the window does not determine the model")
-
-
-def _differences(at: float, spacing: float, orders: tuple[int, ...]) -> tuple[Floats, Floats]:
+def differences(at: float, spacing: float, orders: tuple[int, ...]) -> tuple[Floats, Floats]:
     """Places about `at`, and for each order the row that turns a curve's values there into its derivative."""
     step = math.ldexp(1.0, math.frexp(spacing)[1] - 5)  # a power of two adds exactly to an epoch time
     offsets, stencils = _stencils(step, orders)

@@ -22,11 +22,16 @@ Problem = tuple[Curve, Pointer, Pointer, Pointer, int, int, int, Pointer, Pointe
 EPSILON = float(np.finfo(np.float64).eps)
 # A fit is at a stationary point if its slopes explain no more than this share of its residuals.
 STATIONARY_SHARE = 1e-4
+# Once they explain this little, further steps are lost in the standard errors.
+SETTLED_SHARE = 1e-9
 _DISTINCT_SHAPE = 1e-10  # a term that differs less from the others would need an absurd amplitude
 _FAINTEST_SHAPE = 1e-200
 _FIRST_DAMPING = 1e-3
-_TRIANGLE = MAX_COLUMNS * MAX_COLUMNS
-_STACKED = 2 * _TRIANGLE
+# Residuals that shrink by less than this have changed the curve by a small part of its standard error.
+_CRAWL = 5e-4
+_LAST_CRAWL = 0.02  # the same once the trials have run out, when it is that or no fit at all
+TRIANGLE = MAX_COLUMNS * MAX_COLUMNS
+_STACKED = 2 * TRIANGLE
 
 
 def work_size(samples: int, coefficients: int) -> int:
@@ -34,7 +39,7 @@ def work_size(samples: int, coefficients: int) -> int:
 
 
 @helper
-def _factor_slopes(
+def factor_slopes(
     problem: Problem, p: Pointer, only_linear: bool, sizes: Pointer, triangle: Pointer
 ) -> float:
     """Factor the weighted slopes, scaled by `sizes`, with the residuals at p; or the linear ones with y.
@@ -65,10 +70,10 @@ def _settle(problem: Problem, source: Pointer, p: Pointer) -> float:
     keep_apart()
     keep_small()
     curve, _, _, _, _, terms, linear, order, _ = problem
-    sizes, triangle, found = on_stack(MAX_COLUMNS), on_stack(_TRIANGLE), on_stack(MAX_COLUMNS)
+    sizes, triangle, found = on_stack(MAX_COLUMNS), on_stack(TRIANGLE), on_stack(MAX_COLUMNS)
     for k in range(terms):
         p[k] = 1.0 if is_linear(curve, k) and not (curve[0] == SINE and k % 3) else source[k]
-    size = _factor_slopes(problem, p, True, sizes, triangle)
+    size = factor_slopes(problem, p, True, sizes, triangle)
     if size < math.inf:
         solve(triangle, linear, found)
         for j in range(linear):
@@ -86,7 +91,7 @@ def _settle(problem: Problem, source: Pointer, p: Pointer) -> float:
 def _damped_step(corner: Pointer, free: int, scales: Pointer, damping: float, step: Pointer) -> float:
     """The step for the triangle that starts at `corner`. Returns the fall in squares that it promises."""
     keep_small()
-    stacked, triangle, rows = on_stack(_STACKED), on_stack(_TRIANGLE), 2 * free
+    stacked, triangle, rows = on_stack(_STACKED), on_stack(TRIANGLE), 2 * free
     for k in range(free + 1):
         for j in range(free):
             stacked[k * rows + j] = corner[j * MAX_COLUMNS + k] if j <= k else 0.0
@@ -100,8 +105,8 @@ def _damped_step(corner: Pointer, free: int, scales: Pointer, damping: float, st
     return promised
 
 
-@inline
-def _invert(problem: Problem, sizes: Pointer, triangle: Pointer, root: Pointer) -> bool:
+@helper
+def invert(problem: Problem, sizes: Pointer, triangle: Pointer, root: Pointer) -> bool:
     """root @ root.T = the inverse of the slopes' normal matrix. Returns whether it has one."""
     keep_small()
     _, _, _, _, n, terms, _, order, _ = problem
@@ -117,26 +122,40 @@ def _invert(problem: Problem, sizes: Pointer, triangle: Pointer, root: Pointer) 
     return math.sqrt(whole * inverse * n) * 10 * EPSILON < 1  # the test of rank in batch/fitting/solvers.py
 
 
-@inline
-def _improve(
-    problem: Problem, p: Pointer, size: float, tolerance: float, trials: int, root: Pointer
-) -> tuple[float, bool, bool]:
+@helper
+def improve(
+    problem: Problem, start: Pointer, tolerance: float, trials: int, patience: int, p: Pointer
+) -> tuple[float, bool, bool, bool]:
+    """`descend` from one start, into `p`. It also stops once `patience` trials in a row gain next to nothing.
+
+    The last result says that the residuals have stopped shrinking, though coefficients may still drift.
+    """
+    keep_apart()
     keep_small()
+    size = _settle(problem, start, p)
+    if size == math.inf:
+        return size, False, False, False
     _, _, y, roots, n, terms, linear, order, work = problem
-    sizes, triangle, step = on_stack(MAX_COLUMNS), on_stack(_TRIANGLE), on_stack(MAX_COLUMNS)
+    sizes, triangle, step = on_stack(MAX_COLUMNS), on_stack(TRIANGLE), on_stack(MAX_COLUMNS)
     steepest, scales, trial = on_stack(MAX_COLUMNS), on_stack(MAX_COLUMNS), on_stack(MAX_COLUMNS)
     corner, free = shifted(triangle, linear * MAX_COLUMNS + linear), terms - linear
     height, before, is_first = weigh(y, roots, n, work), math.inf, True
     damping = tolerance  # a rough search starts far off, where a full step can leap into another valley
+    goal, deadline, late = (1 - _CRAWL) * size, trials - patience, size
     while True:
-        if _factor_slopes(problem, p, False, sizes, triangle) == math.inf:
-            return size, False, False
+        if factor_slopes(problem, p, False, sizes, triangle) == math.inf:
+            return size, False, False, True
         unit, explained, rounding = sizes[terms], 0.0, height
         for j in range(terms):
             rounding += sizes[j] * abs(p[order[j]])
             explained += triangle[j * MAX_COLUMNS + terms] ** 2
         explained, rounding = math.sqrt(explained) * unit, 4 * EPSILON * math.sqrt(n) * rounding
         if explained <= tolerance * size + 0.1 * rounding or explained >= before:
+            break
+        late = size if trials >= patience else late
+        if size < goal:
+            goal, deadline = (1 - _CRAWL) * size, trials - patience
+        elif trials <= deadline:
             break
         for k in range(free):  # a coefficient is damped by the most that it has mattered so far
             slope = 0.0
@@ -164,7 +183,21 @@ def _improve(
         for k in range(terms):
             p[k] = trial[k]
     is_stationary = explained <= STATIONARY_SHARE * size + 10 * rounding
-    return size, is_stationary, _invert(problem, sizes, triangle, root)
+    has_settled = trials > 0 or size > (1 - _LAST_CRAWL) * late
+    return size, is_stationary, invert(problem, sizes, triangle, shifted(p, terms)), has_settled
+
+
+@helper
+def pose(
+    curve: Curve, x: Pointer, y: Pointer, roots: Pointer, n: int, terms: int, order: Pointer, work: Pointer
+) -> Problem:
+    """`order` is room for MAX_COLUMNS integers, and `work` for `work_size` floats."""
+    keep_small()
+    linear = placed = 0
+    for turn in range(2 * terms):
+        if is_linear(curve, turn % terms) == (turn < terms):
+            order[placed], placed, linear = turn % terms, placed + 1, linear + (turn < terms)
+    return curve, x, y, roots, n, terms, linear, order, work
 
 
 @kernel
@@ -186,18 +219,15 @@ def descend(
     the length, whether the point is stationary, and whether the samples determine every coefficient.
     """
     keep_small()
-    terms, order, linear, placed = starts.shape[1], as_words(on_stack(MAX_COLUMNS)), 0, 0
-    for turn in range(2 * terms):
-        if is_linear(curve, turn % terms) == (turn < terms):
-            order[placed], placed, linear = turn % terms, placed + 1, linear + (turn < terms)
-    problem = (curve, start_of(x), start_of(y), start_of(roots), x.size, terms, linear, order, start_of(work))
-    p, trial, least = start_of(found), on_stack(MAX_COLUMNS), math.inf
-    for row in range(len(starts)):
-        size = _settle(problem, shifted(start_of(starts), row * terms), trial)
-        if size < least or row == 0:
-            least = size
-            for k in range(terms):
-                p[k] = trial[k]
-    if least == math.inf:
-        return least, False, False
-    return _improve(problem, p, least, tolerance, trials, shifted(p, terms))
+    terms, order, trial = starts.shape[1], as_words(on_stack(MAX_COLUMNS)), on_stack(MAX_COLUMNS)
+    problem = pose(curve, start_of(x), start_of(y), start_of(roots), x.size, terms, order, start_of(work))
+    best, least = start_of(starts), math.inf
+    for row in range(len(starts) if len(starts) > 1 else 0):
+        start = shifted(start_of(starts), row * terms)
+        size = _settle(problem, start, trial)
+        if size < least:
+            best, least = start, size
+    size, is_stationary, is_determined, _ = improve(
+        problem, best, tolerance, trials, trials + 1, start_of(found)
+    )
+    return size, is_stationary, is_determined

@@ -7,7 +7,7 @@ ratio is (its kind, the number of coefficients above, the number below).
 import math
 
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, shifted, start_of
 from streamsmooth.values.arrays import Floats
 
 Curve = tuple[int, int, int]
@@ -17,6 +17,7 @@ EXPONENTIAL, GAUSSIAN, LORENTZIAN, SINE, RATIO, RATIO_ENDING_IN_ONE = range(6)
 
 # A term that is lost in the rounding of the others has no shape that the data could tell.
 _NEGLIGIBLE = 1e-13
+_MAGNITUDE = 2**63 - 1  # the bits of a float, less its sign
 
 
 @inline
@@ -44,14 +45,16 @@ def _term(shape: int, x: float, a: float, b: float, c: float) -> tuple[float, fl
     return height, by_centre, by_centre * distance
 
 
-@inline
+@helper
 def largest(values: Pointer, n: int) -> float:
     """The greatest magnitude, or infinity if there is a NaN."""
-    keep_small()
-    size, has_nan = 0.0, False
+    keep_apart()
+    bits, most = as_words(values), on_stack(1)
+    highest = 0  # as integers, magnitudes keep their order, NaN comes last, and the loop runs on vectors
     for i in range(n):
-        size, has_nan = max(size, abs(values[i])), has_nan | math.isnan(values[i])
-    return math.inf if has_nan else size
+        highest = max(highest, bits[i] & _MAGNITUDE)
+    as_words(most)[0] = highest
+    return math.inf if math.isnan(most[0]) else most[0]  # type: ignore[no-any-return]
 
 
 @inline

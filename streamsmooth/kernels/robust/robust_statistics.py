@@ -16,7 +16,7 @@ MOST_LEVERAGE = 0.9999
 # Re-estimating the scale can cycle for ever. With the scale held, every pass lowers the objective.
 PASSES_WITH_NEW_SCALE = 50
 MOST_PASSES = 500
-SETTLED = 1e-10  # of the scale
+SETTLED, SETTLED_IF_NONLINEAR = 1e-10, 1e-7  # of the scale
 _TUNING = 4.685
 MAD_OF_NORMAL = 0.6745
 _Z95 = 1.96
@@ -46,6 +46,15 @@ def residual_scale(residuals: Floats, terms: int) -> float:
 def least_scale(values: Floats) -> float:
     """When most points lie exactly on the curve, this keeps rounding from making outliers of them."""
     return max(1e-13 * residual_scale(values, 1), 1e-300)
+
+
+@kernel
+def typical_size(residuals: Floats) -> float:
+    """A geometric mean: unlike a median it notices a missed peak, and unlike a mean it forgives a spike."""
+    median, logarithms = residual_scale(residuals, 1) * MAD_OF_NORMAL, 0.0
+    for i in range(len(residuals)):
+        logarithms += math.log(abs(residuals[i]) + median)
+    return math.inf if math.isnan(logarithms) else math.exp(logarithms / len(residuals))
 
 
 @kernel

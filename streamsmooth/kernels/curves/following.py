@@ -1,0 +1,110 @@
+"""A named model's fit to one window of a stream.
+
+A window may fix the curve but not its coefficients: on a level, any rate will do for an exponential of no
+height, and the best peak is ever wider. Such a fit is *loose*. Its values count, and its coefficients do not.
+"""
+
+import math
+
+from streamsmooth.kernels.curves.descent import SETTLED_SHARE, Problem, improve, pose
+from streamsmooth.kernels.curves.factoring import MAX_COLUMNS, weigh
+from streamsmooth.kernels.curves.formulas import Curve, evaluate, largest
+from streamsmooth.kernels.polynomial.polyfit import dot
+from streamsmooth.kernels.polynomial.power_sums import level_of
+from streamsmooth.kernels.runtime.compiler import helper, keep_small, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, shifted, start_of
+from streamsmooth.values.arrays import Floats
+
+# A fit is LOOSE_IN_NOISE if its residuals show nothing that another fit could explain.
+FAILED, LOOSE, LOOSE_IN_NOISE, SOUND = range(4)
+MOST_TRIALS = 200
+PATIENCE = 16  # trials; the damping can take ten to find its size
+_WORST_BESIDE_MEAN = 1.05  # every named model can come close to a constant, so a worse fit is stuck
+ROUNDING = 1e-9  # of a fit to equal readings
+# Durbin and Watson's ratio is 2 for noise, give or take 0.26 in 60 samples, and near 0 for a smooth misfit.
+_LEAST_ROUGHNESS = 1.2
+_SURPRISE = 3.0  # standard deviations of the newest residual, where a new shape would begin
+
+
+def rows_of_work(terms: int) -> int:
+    """A row has a float for each sample."""
+    return 2 * (terms + 1) + 1
+
+
+@helper
+def pose_window(
+    curve: Curve, x: Floats, y: Floats, w: Floats, terms: int, order: Pointer, work: Floats
+) -> Problem:
+    """With the weights scaled so that the largest is 1."""
+    keep_small()
+    n, roots, heaviest = x.size, start_of(work), largest(start_of(w), w.size)
+    for i in range(n):
+        roots[i] = math.sqrt(w[i] / heaviest)
+    return pose(curve, start_of(x), start_of(y), roots, n, terms, order, shifted(roots, n))
+
+
+@helper
+def find_residuals(problem: Problem, p: Pointer, residuals: Pointer) -> None:
+    keep_small()
+    curve, x, y, _, n, _, _, _, _ = problem
+    evaluate(curve, x, n, p, residuals, on_stack(1), 0)
+    for i in range(n):
+        residuals[i] = y[i] - residuals[i]
+
+
+@helper
+def _size_about_mean(problem: Problem) -> tuple[float, float]:
+    """The length of the weighted residuals that a constant would leave, and a sample that has weight."""
+    keep_small()
+    _, _, y, roots, n, _, _, _, rest = problem
+    level, mean = level_of(y, roots, n), 0.0
+    for i in range(n):
+        mean += roots[i] * roots[i] * (y[i] - level)
+    mean /= dot(roots, roots, n)
+    for i in range(n):
+        rest[i] = y[i] - level - mean
+    unit = weigh(rest, roots, n, rest)
+    return unit * math.sqrt(dot(rest, rest, n)), level
+
+
+@helper
+def _leaves_noise(problem: Problem, p: Pointer) -> bool:
+    keep_small()
+    _, _, _, roots, n, _, _, _, rest = problem
+    find_residuals(problem, p, rest)
+    weigh(rest, roots, n, rest)
+    squares, roughness = dot(rest, rest, n), 0.0
+    for i in range(1, n):
+        roughness += (rest[i] - rest[i - 1]) * (rest[i] - rest[i - 1])
+    newest = rest[n - 1] / _SURPRISE
+    return roughness > _LEAST_ROUGHNESS * squares and n * newest * newest < squares  # type: ignore[no-any-return]
+
+
+@kernel
+def follow(
+    curve: Curve, x: Floats, y: Floats, w: Floats, start: Floats, patience: int, found: Floats, work: Floats
+) -> tuple[int, float]:
+    """What kind of fit least squares gives, and the length of its weighted residuals.
+
+    `found` gets a row of coefficients, followed for a SOUND fit by a root of their covariance.
+    """
+    keep_small()
+    terms, p = start.size, start_of(found)
+    problem = pose_window(curve, x, y, w, terms, as_words(on_stack(MAX_COLUMNS)), work)
+    size, is_stationary, is_determined, has_settled = improve(
+        problem, start_of(start), SETTLED_SHARE, MOST_TRIALS, patience, p
+    )
+    plain, level = _size_about_mean(problem)
+    if not size <= _WORST_BESIDE_MEAN * plain + ROUNDING * abs(level):
+        return FAILED, size
+    if not (is_stationary and is_determined):
+        varies = False
+        for i in range(y.size):
+            varies |= y[i] != level
+        if not (has_settled and varies):  # equal readings show no curve at all
+            return FAILED, size
+        return LOOSE_IN_NOISE if _leaves_noise(problem, p) else LOOSE, size
+    noise = size / math.sqrt(x.size - terms) if x.size > terms else math.nan
+    for k in range(terms, found.size):
+        p[k] *= noise
+    return SOUND, size
