@@ -26,6 +26,10 @@ MODELS: dict[str, tuple[Callable[..., np.ndarray], list[float]]] = {
     "gauss1": (lambda t, a, b, c: a * np.exp(-(((t - b) / c) ** 2)), [50, 300, 200]),
     "sin1+offset": (lambda t, a, b, c, d: a * np.sin(b * t + c) + d, [3, 0.3, 1, 20]),
     "rat11": (lambda t, a, b, c: (a * t + b) / (t + c), [80, 1000, 100]),
+    "sin2": (
+        lambda t, a, b, c, d, e, f: a * np.sin(b * t + c) + d * np.sin(e * t + f),
+        [3, 0.2, 1, 1, 0.5, 2],
+    ),
 }
 
 

@@ -222,9 +222,8 @@ class RollingFit(PolynomialFilter):
 
     def _tracker_for(self, channel: int) -> Tracker:
         assert self._tracker
-        return (
-            self._tracker._replace(sensor_step=self._sensor_step(channel)) if self.robust else self._tracker
-        )
+        step = self._sensor_step(channel)
+        return self._tracker._replace(sensor_step=step) if step else self._tracker
 
     def _fit_window(self) -> list[list[float]]:
         """Refit each channel, and give its outputs."""

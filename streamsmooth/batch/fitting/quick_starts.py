@@ -4,11 +4,10 @@ They are far quicker, but with overlapping peaks they end in a worse valley on s
 one on others. A whole record's fit has only one try, and its results must stay as they are.
 """
 
-from collections.abc import Iterable
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamsmooth.batch.fitting.compiled import Descent, curve_values, descended
 from streamsmooth.batch.fitting.shapes import Shape
@@ -26,27 +25,33 @@ def start_of_sum(
 ) -> Floats:
     width, constant, weights = len(shape.letters), [0.0] * offset, roots**2
 
-    def refined(starts: list[list[float]], trials: int = _TRIALS) -> Descent:
-        curve = shape.code, len(starts[0]) // width, int(offset)
-        return descended(curve, u, y, roots, [start + constant for start in starts], _ROUGHLY, trials)
-
-    def flat(forms: Iterable[Any]) -> list[float]:
-        return [value for form in forms for value in (1.0, *form, 0.0)[:width]]  # a phase starts at 0
+    def refined(terms: list[float], forms: ArrayLike, trials: int = _TRIALS) -> Descent:
+        """From the best of the starts that add a row of `forms` (starts, terms, form) to `terms`."""
+        choices = np.asarray(forms)
+        added = np.zeros((*choices.shape[:2], width))  # a phase starts at 0
+        added[..., 0], added[..., 1 : 1 + choices.shape[2]] = 1.0, choices
+        starts = np.zeros((len(added), len(terms) + added[0].size + offset))
+        starts[:, : len(terms)], starts[:, len(terms) : starts.shape[1] - offset] = (
+            terms,
+            added.reshape(len(added), -1),
+        )
+        curve = shape.code, starts.shape[1] // width, int(offset)
+        return descended(curve, u, y, roots, starts, _ROUGHLY, trials)
 
     def terms_of(found: Descent) -> list[float]:
         return list(found.coefficients[: len(found.coefficients) - offset].tolist())
 
     def with_one_more(terms: list[float]) -> Descent:
         rest = y - y @ weights / weights.sum() if offset else y
-        if terms and (others := refined([terms], 0)).size < np.inf:
+        if terms and (others := refined(terms, np.empty((1, 0, 1)), 0)).size < np.inf:
             rest = y - curve_values((shape.code, len(terms) // width, int(offset)), u, others.coefficients)
-        return refined([terms + flat([form]) for form in shape.candidates(u, rest * weights)])
+        return refined(terms, np.array([*shape.candidates(u, rest * weights)])[:, None])
 
     best = with_one_more([])
     for _ in range(count - 1):
         best = with_one_more(terms_of(best))
     if count > 1:
-        best = min([best, *(refined([flat(forms)]) for forms in shape.layouts(u, y, count))], key=_size)
+        best = min([best, *(refined([], [forms]) for forms in shape.layouts(u, y, count))], key=_size)
         for k in range(0, count * width, width):
             terms = terms_of(best)
             best = min(best, with_one_more(terms[:k] + terms[k + width :]), key=_size)

@@ -75,13 +75,17 @@ class Peak(Shape):
         """At each width, the places where the residuals' local sum is highest and lowest."""
         sums = np.concatenate(([0.0], np.cumsum(residuals)))
         narrowest = max(0.5 * np.median(np.diff(u)), 0.05 / len(u))
-        extremes, width = {residuals.argmax(), residuals.argmin()}, 1.0
-        while width > narrowest:
-            first, last = u.searchsorted(u - width), u.searchsorted(u + width, "right")
-            local = (sums[last] - sums[first]) / np.sqrt(last - first)
-            for index in {local.argmax(), local.argmin(), *extremes}:
-                yield u[index], width
-            width /= 1.7
+        extremes, widths = {int(residuals.argmax()), int(residuals.argmin())}, [1.0]
+        while widths[-1] > narrowest:
+            widths.append(widths[-1] / 1.7)
+        reach, places = np.array(widths[:-1])[:, None], u.tolist()
+        first, last = u.searchsorted(u - reach), u.searchsorted(u + reach, "right")
+        local = (sums[last] - sums[first]) / np.sqrt(last - first)
+        for width, *ends in zip(
+            widths, local.argmax(axis=1).tolist(), local.argmin(axis=1).tolist(), strict=False
+        ):
+            for index in {*ends, *extremes}:
+                yield places[index], width
 
     def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """The most prominent humps, and an even share of the area; for peaks and for dips."""

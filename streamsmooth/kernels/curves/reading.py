@@ -103,6 +103,8 @@ def read_curve(
         roots[i], present = math.sqrt(w[i]), present + (w[i] > 0)
     problem = pose(curve, start_of(x), start_of(y), roots, n, terms, order, shifted(roots, n))
     size = factor_slopes(problem, p, False, sizes, triangle)
+    for j in range(terms):  # a loose fit may stop short of what its slopes could explain
+        size = math.hypot(size, triangle[j * MAX_COLUMNS + terms] * sizes[terms]) if size < math.inf else size
     evaluate(curve, start_of(places), count, p, values, slopes, count)
     is_given = size < math.inf and _is_within_reach(y, w, values[count // 2])
     for k in range(len(orders)):
