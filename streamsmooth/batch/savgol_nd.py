@@ -110,6 +110,9 @@ def _refit_gaps(
     grid = np.indices(windows).reshape(z.ndim, -1).T
     basis = _legendre_products(grid, windows, powers, [0] * z.ndim)
     readings = np.stack([basis, _legendre_products(grid, windows, powers, orders)], axis=2)
+    # A derivative may be MOST_GAIN times as noisy as it is at the worst place in a complete window.
+    usual = np.square(np.linalg.solve(np.linalg.qr(basis, "r").T, readings[:, :, 1].T)).sum(axis=0).max()
+    most_variances = MOST_GAIN**2 * np.array([1.0, usual if any(orders) else 1.0])
     places = np.argwhere(_windows_with_gaps(present, windows))
     view = np.lib.stride_tricks.sliding_window_view
     for chunk in np.array_split(places, 1 + len(places) * basis.size // _CHUNK):
@@ -124,7 +127,7 @@ def _refit_gaps(
             solvable = spectrum[:, 0] > _SINGULAR * spectrum[:, -1]
             rows = waiting[solvable]
             solution = np.linalg.solve(normal[rows, :terms, :terms], reading[rows, :terms])
-            holds = (solution[:, :, 0] * reading[rows, :terms, 0]).sum(axis=1) <= MOST_GAIN**2
+            holds = ((solution * reading[rows, :terms]).sum(axis=1) <= most_variances).all(axis=1)
             results[rows[holds]] = (solution[:, :, 1] * right[rows, :terms]).sum(axis=1)[holds]
             waiting = np.setdiff1d(waiting, rows[holds], assume_unique=True)
         out[*chunk.T] = results
