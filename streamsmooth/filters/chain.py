@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.filters.base import snapshots
+from streamsmooth.filters.base import false_start, snapshots
 from streamsmooth.filters.base.filter import Estimates, Filter, Result
 from streamsmooth.filters.base.native import NativeFilter
 from streamsmooth.filters.base.subclasses import has_built_in_constructor
 from streamsmooth.kernels.runtime import protocol
+from streamsmooth.kernels.runtime.stages import CHAIN_PLAN, RATE_SLIVER, RATE_STAGE
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
@@ -35,6 +36,7 @@ class Chain(NativeFilter):
     _examples = (
         "chain(moving(3, delay=1), savgol(7, delay=3, deriv=(0, 1)))",
         'chain(moving("3s", delay="center"), lowess(5, delay=1), moving("2s"))',
+        'chain(savgol(7, 3), savgol("9s", delay="3s"), savgol(7, 3))',
     )
 
     _state: tuple[Any, ...]  # the stages
@@ -65,7 +67,9 @@ class Chain(NativeFilter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
-        self._plan, self._taken = self._blank_plan(protocol.PLAN_HEADER), None
+        self._plan, self._taken = self._blank_plan(CHAIN_PLAN), None
+        self._rate_stage, self._plan[RATE_SLIVER] = false_start.rate_stage(self.filters)
+        self._plan[RATE_STAGE] = self._rate_stage
         self._plan[protocol.ON_GRID] = self._on_grid
         if not all(isinstance(stage, NativeFilter) and stage._is_all_compiled for stage in self.filters):
             self._plan[protocol.REFUSES] = protocol.ALWAYS
@@ -129,6 +133,8 @@ class Chain(NativeFilter):
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
         if self.channels or self._sets_epoch(t) or (self._epoch and not self._is_all_compiled):
             return self._step_by_block(x, t, weight)
+        if t is not None and self._harmless_until() < math.inf:
+            return self._step_by_block(x, t, weight)
         return self._alone(self._step_stages, x, t, weight)
 
     _step_in_python = step
@@ -184,11 +190,37 @@ class Chain(NativeFilter):
     ) -> None:
         self._all_or_nothing(self._advance_stages, xs, t, weights, out, trace)
 
+    def _harmless_until(self) -> float:
+        return math.inf if self._rate_stage < 0 else false_start.harmless_until(self._state[self._rate_stage])
+
     def _advance_stages(
         self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
     ) -> None:
+        """A row that may show a false start goes alone."""
+        done = 0
+        while done < len(xs):
+            stop = len(xs) if t is None else int(t.searchsorted(self._harmless_until(), "right"))
+            rows = slice(done, max(stop, done + 1))
+            times, weighting, traced = (None if part is None else part[rows] for part in (t, weights, trace))
+            self._advance_rows(xs[rows], times, weighting, out[rows], traced, stop <= done)
+            done = rows.stop
+
+    def _advance_rows(
+        self,
+        xs: Floats,
+        t: Floats | None,
+        weights: Floats | None,
+        out: Floats,
+        trace: Floats | None,
+        in_doubt: bool,
+    ) -> None:
+        rates = self._state[self._rate_stage]
+        start = rates._held()[0, 1] if in_doubt else None
         time, values, ready = self.filters[0]._traced(xs, t, weights)
         for index in range(1, len(self.filters)):
+            if start is not None and index == self._rate_stage + 1 and false_start.is_shown(rates, start):
+                twins = false_start.without_rates(self._state[index - 1 :], start)
+                self._state = (*self._state[:index], *twins[1:])
             time, values, ready = self._pass_on(index, time, values, ready)
         placeholders = len(xs) - len(time)
         out[:placeholders], out[placeholders:] = math.nan, values

@@ -96,10 +96,22 @@ def test_so_it_does_in_whole_records(seed):
         assert_near_level(ss.savgol_filter(xs, 31, 4, mode=mode))
 
 
+def test_lar_is_not_carried_far_from_the_few_samples_that_it_rests_on():
+    """Through three of these samples, a parabola reaches 19.05 in the gap before them."""
+    f = ss.RollingFit("poly2", "60s", robust="lar", delay="center")
+    values = f.process([20] + [19.886] * 6 + [20.21] * 6, [-300, *range(2, 14)])
+    assert_allclose(values[1:], 20, atol=0.5)
+
+
 def test_so_it_does_beside_a_hole_in_an_image():
     z = np.random.default_rng(0).normal(LEVEL, SIGMA, (30, 30))
     z[:12, :12] = NAN
     assert_near_level(ss.savgol_nd(z, 11, 4))
+    z[np.hypot(*np.mgrid[-18:12, -18:12]) < 8] = NAN
+    for window, degree, most in [(11, 4, 10 * SIGMA), (9, 6, 60 * SIGMA)]:
+        slopes = ss.savgol_nd(z, window, degree, deriv=(0, 1))
+        assert np.nanmax(np.abs(slopes)) < most
+        assert np.isfinite(slopes[np.isfinite(z)]).all()
 
 
 def test_g3_a_centred_duration_window_after_a_gap():

@@ -47,7 +47,7 @@ class PolynomialFilter(StepMemoryFilter):
         plain = recurrence.read_high_degree if degree in recurrence.DEGREES else local_fit.read_fit
         reader = local_fit.read_fit_in_full if robust or stderr else plain
         plan = self._new_fit_plan(reader, degree)
-        plan[local_fit.TRICUBE], plan[local_fit.ROBUST] = tricube, robust
+        plan[local_fit.TRICUBE] = tricube
         if taper is not None:
             plan[local_fit.TAPER] = len(plan)
             plan = np.concatenate((plan, taper))
@@ -63,7 +63,7 @@ class PolynomialFilter(StepMemoryFilter):
     def _new_fit_plan(self, reader: Callable[..., int], degree: int) -> Floats:
         plan = self._new_window_plan(reader, local_fit.FIT_PLAN)
         plan[local_fit.DEGREE], plan[local_fit.STDERR] = degree, self.stderr
-        plan[local_fit.HIGHEST] = max(self._orders)
+        plan[local_fit.HIGHEST], plan[local_fit.ROBUST] = max(self._orders), self._learns_step
         plan[local_fit.ORDERS :][: len(self._orders)] = self._orders
         self._extrapolates = degree > 0
         return plan

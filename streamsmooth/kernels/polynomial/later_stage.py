@@ -6,11 +6,11 @@ Reading beyond them would multiply the gains. So its value stays within the rang
 
 import math
 
-from streamsmooth.kernels.polynomial.local_fit import ORDERS, OWN_READER, STDERR
+from streamsmooth.kernels.polynomial.local_fit import ORDERS, OWN_READER, ROBUST, STDERR
 from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, caller, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import OUTPUTS
-from streamsmooth.kernels.windows.window import READER, WINDOW
+from streamsmooth.kernels.windows.window import DELAY, READER, WINDOW
 from streamsmooth.values.arrays import Floats
 
 HOLE = 3.0  # mean spacings; the jitter of a sound sensor stays below this
@@ -77,7 +77,11 @@ def read_within_range(
     keep_small()
     filling = n < plan[WINDOW] if plan[WINDOW] else out[0] == 0
     _call_reader(shifted(plan, OWN_READER), (plan, x, t, w, n, at, seconds, scratch, out))
-    if filling and at == t[0]:  # a stage that gives a rate has none for the first sample, gaps or not
+    usual = max(n - 1 - int(plan[DELAY]), 0) if plan[WINDOW] else n - 1
+    if t[usual] == at and w[usual] > 0 and plan[ROBUST] <= 0:  # at a sample that counts, the gain is about 1
+        return 1
+    # A stream's first rate is missing and the next few are rough, without any gap.
+    if filling and (n == 1 or at <= t[1] or _is_among_samples(t, w, n, at)):
         return 1
     for k in range(int(plan[OUTPUTS]) // 2 if plan[STDERR] else int(plan[OUTPUTS])):
         if plan[ORDERS + k] == 0 and not _is_surrounded(x, w, n, out[k]):

@@ -35,6 +35,7 @@ SCRATCH_ROWS = 7  # three for the samples that are present, one for their weight
 _GROSS, _DRAGGED = 20.0, 5.0
 # `reweight` starts from a parabola at most, and cannot overrule a curve that bends much more freely.
 _HIGHEST_OVERRULED = 3
+_ON_THE_FIT = 1e-12  # of the readings' size; a smaller residual is rounding
 _TERMS = MAX_DEGREE + 1
 
 
@@ -244,6 +245,19 @@ def _leave_out_draggers(
     return kept
 
 
+@helper
+def _overreaches(
+    t: Pointer, y: Pointer, w: Pointer, n: int, degree: int, at: float, residuals: Floats, through: Pointer
+) -> bool:
+    """LAR rests on the few samples that it passes through. Whether those cannot support a value at `at`."""
+    derivatives = on_stack(_TERMS)
+    for i in range(n):
+        if t[i] == at:
+            return False
+        through[i] = abs(residuals[i]) <= _ON_THE_FIT * (abs(y[i]) + abs(y[0] - y[n - 1])) * math.sqrt(w[i])
+    return fit(t, y, through, n, degree, at, 0, 0.0, derivatives) < degree or math.isnan(derivatives[1])
+
+
 def read_least_absolute(
     plan: Pointer,
     x: Pointer,
@@ -281,6 +295,12 @@ def read_least_absolute(
             )
         if kept == count:
             break
+    rest = shifted(scratch, 3 * n)
+    if 1 < reached + 1 < kept == count and _overreaches(
+        times, y, weights, count, reached, at, residuals, rest
+    ):
+        _read_bisquare(plan, y, times, weights, count, at, seconds, step, rest, out)
+        return 1
     if plan[STDERR] and count:  # most residuals of a coarse sensor may be 0
         spread = least_spread(y, weights, count, step, spread)
     _report(plan, derivatives, reached, reached + 1, spread, work, count, seconds, out)

@@ -8,7 +8,7 @@ among 20s in another unit. It is learnt from patterns that spikes do not make, a
 - a climb: three equal changes in one direction, the last of them from a reading that was repeated;
 - flicker: the reading keeps going to and fro between two levels, and is repeated on both.
 
-Any smaller change lowers the step to its own size.
+A smaller change lowers the step to its own size, and a far smaller one shows that it was none.
 """
 
 import math
@@ -26,7 +26,9 @@ STEP, READING, STAY, LAST_STAY, CHANGE, CLIMB, FLICKERS, LEVELS, LEVEL, MOVE, ME
 
 _SAME = 1e-12  # readings that differ by this share of their size differ by rounding alone
 _SLACK = 0.05  # of a step, for a curved calibration and for readings that were once 32-bit floats
+_OFF_GRID = 0.3  # of a step; rounding to another unit makes steps differ by half at most
 _SETTLED = 5  # equal readings in a row; spikes come in shorter runs
+_FEW = 2.5  # steps; the noise of a coarse sensor seldom moves it further
 _CLIMB, _FLICKERS = 3, 8
 _LONGEST_FLICKER = 12  # readings on one level; what comes more rarely than this may be spikes
 _LARGEST = 1e300  # keeps the memory finite
@@ -55,7 +57,8 @@ def learn(memory: Pointer, reading: float) -> None:
             memory[FLICKERS] += 1
         stairs = _alike(change, memory[MOVE]) and _alike(reading - memory[LEVEL], memory[MOVE])
         shows = stairs or (memory[CLIMB] >= _CLIMB and stay > 1) or memory[FLICKERS] >= _FLICKERS
-        memory[STEP] = abs(change) if shows else min(memory[STEP], abs(change))
+        kept = min(memory[STEP], abs(change)) if abs(change) > _OFF_GRID * memory[STEP] else 0.0
+        memory[STEP] = abs(change) if shows else kept
         memory[CHANGE], memory[LAST_STAY], stay = change, stay, 0.0
     memory[READING], memory[STAY] = reading, stay + 1
     if stay + 1 == _SETTLED and (memory[LEVELS] == 0 or _change(memory[LEVEL], reading)):
@@ -112,12 +115,13 @@ def least_spread(y: Pointer, w: Pointer, n: int, step: float, spread: float) -> 
 def is_coarse(y: Pointer, n: int, step: float) -> bool:
     """Whether the sensor's steps are large beside the noise, so that many readings lie level."""
     keep_small()
-    repeats, rises, falls = 0, False, False
+    repeats = rises = falls = 0
     for i in range(1, n):
         change = _change(y[i - 1], y[i])
         repeats += change == 0
-        rises, falls = rises | _alike(change, step), falls | _alike(-change, step)
-    return step > 0 and repeats > 0 and (4 * repeats >= n or rises != falls)
+        rises, falls = rises + (0 < change < _FEW * step), falls + (0 < -change < _FEW * step)
+    mostly_steps = 2 * (rises + falls) >= n - 1 - repeats
+    return step > 0 and repeats > 0 and mostly_steps and (4 * repeats >= n or rises * falls == 0)
 
 
 @kernel

@@ -8,6 +8,7 @@ import math
 
 from numba import types
 
+from streamsmooth.kernels.polynomial.noise_gain import SLIVER
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small
 from streamsmooth.kernels.runtime.fastcall import DOUBTFUL_TIME, advance_quickly, is_idle
 from streamsmooth.kernels.runtime.objects import (
@@ -38,14 +39,18 @@ from streamsmooth.kernels.runtime.protocol import (
     ON_GRID,
     OUTPUT_TICK,
     OUTPUTS,
+    PLAN_HEADER,
     REFUSES,
     TICK_SECONDS,
     TIMED,
     WHEN_FULL,
 )
 from streamsmooth.kernels.windows.tap_runs import advance_run
-from streamsmooth.kernels.windows.window import CAPACITY, HELD
+from streamsmooth.kernels.windows.window import CAPACITY, FIRST_TICK, HELD
 
+# In a chain's plan: the stage that can make a false start (see filters/base/false_start.py), and the sliver
+# of its window, or 0.
+RATE_STAGE, RATE_SLIVER, CHAIN_PLAN = range(PLAN_HEADER, PLAN_HEADER + 3)
 DONE, OUT_OF_MEMORY = 2, 0  # besides DECLINED
 _MOST_COPIED = 32_768  # floats; copying more takes longer than the way through Python
 
@@ -143,6 +148,11 @@ def take_rows(
     if on_grid:
         chain = words_at(words_at(self)[STATE])
         stages, count = shifted(chain, TUPLE_ITEMS), chain[LENGTH]
+        if timed and plan[RATE_SLIVER] > 0:
+            rates = state_of(stages[int(plan[RATE_STAGE])])
+            age = rates[LAST_TICK] - rates[FIRST_TICK]
+            if age < plan[RATE_SLIVER] and (rows > 1 or 0 < age < SLIVER * (t[0] - rates[LAST_TICK])):
+                return DECLINED
     else:
         stages, count, on_grid = as_words(on_stack(1)), 1, 1
         stages[0] = self
