@@ -111,7 +111,7 @@ def _refit_gaps(
     basis = _legendre_products(grid, windows, powers, [0] * z.ndim)
     readings = np.stack([basis, _legendre_products(grid, windows, powers, orders)], axis=2)
     # A derivative may be MOST_GAIN times as noisy as it is at the worst place in a complete window.
-    usual = np.square(np.linalg.solve(np.linalg.qr(basis, "r").T, readings[:, :, 1].T)).sum(axis=0).max()
+    usual = np.square(np.linalg.solve(np.linalg.qr(basis).R.T, readings[:, :, 1].T)).sum(axis=0).max()
     most_variances = MOST_GAIN**2 * np.array([1.0, usual if any(orders) else 1.0])
     places = np.argwhere(_windows_with_gaps(present, windows))
     view = np.lib.stride_tricks.sliding_window_view

@@ -97,10 +97,11 @@ def test_so_it_does_in_whole_records(seed):
 
 
 def test_lar_is_not_carried_far_from_the_few_samples_that_it_rests_on():
-    """Through three of these samples, a parabola reaches 19.05 in the gap before them."""
+    """The LAR line through two of these samples reaches 17.08 in the gap before them."""
     f = ss.RollingFit("poly2", "60s", robust="lar", delay="center")
-    values = f.process([20] + [19.886] * 6 + [20.21] * 6, [-300, *range(2, 14)])
-    assert_allclose(values[1:], 20, atol=0.5)
+    xs = [19.886] * 6 + [20.21] * 6
+    value = f.process([20, *xs], [-300, *range(2, 14)])[-1]
+    assert value == pytest.approx(exact_fit(range(2, 14), xs, 1, -17), abs=0.01)
 
 
 def test_so_it_does_beside_a_hole_in_an_image():
