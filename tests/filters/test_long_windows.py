@@ -14,6 +14,8 @@ from tests.support.exact import exact_fit
 from tests.support.filters import with_settings
 
 SPECS = [
+    'moving("35s")',
+    'moving("35s", weighting="time")',
     "moving(150)",
     'moving(401, delay="center")',
     'moving("200s")',
@@ -144,11 +146,20 @@ def test_a_snapshot_with_more_samples_than_it_has_counted_is_refused():
         ss.restore(snapshots.pack(spec, np.append(5, state[1:])))
 
 
-@pytest.mark.parametrize("spec", ["moving(128)", 'moving("128s")', "savgol(128)", 'savgol("128s")'])
+@pytest.mark.parametrize("spec", ["moving(128)", 'moving("32s")', "savgol(128)", 'savgol("128s")'])
 def test_a_short_window_has_no_room_for_sums(spec):
     f = ss.from_spec(spec)
     f.process(np.ones(1000), np.arange(1000.0))
-    assert f._state.size <= 4 * 128 + 16
+    assert f._state.size <= 4 * f.window + 16
+
+
+@pytest.mark.parametrize("window", [2055, 2560, 3001])
+def test_a_block_through_a_mean_of_many_tiles_is_exact_on_whole_numbers(window):
+    xs = np.random.default_rng(0).integers(-1000, 1000, 10_000)
+    sums = np.cumsum(np.append(0, xs))
+    assert_array_equal(
+        ss.MovingAverage(window).process(xs)[window - 1 :], (sums[window:] - sums[:-window]) / window
+    )
 
 
 @pytest.mark.parametrize("held", [15, 16, 31, 32])

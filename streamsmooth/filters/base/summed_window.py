@@ -11,7 +11,13 @@ from streamsmooth.kernels.runtime.protocol import HAS_TAPS, STEP, STEP_ADDRESS
 from streamsmooth.kernels.windows.long_fits import long_cubic_step, long_line_step, long_parabola_step
 from streamsmooth.kernels.windows.mean_rows import long_mean_rows
 from streamsmooth.kernels.windows.means import long_mean_step
-from streamsmooth.kernels.windows.split_sums import LONGEST_UNSUMMED, MEAN, store_size
+from streamsmooth.kernels.windows.split_sums import (
+    LONGEST_UNSUMMED,
+    LONGEST_UNSUMMED_MEAN,
+    MEAN,
+    TIME_WEIGHTED,
+    store_size,
+)
 from streamsmooth.kernels.windows.window import CAPACITY
 from streamsmooth.values.arrays import Floats
 
@@ -38,14 +44,27 @@ PLAIN_FIT_SUMS = {
 class SummedWindowFilter(WindowedFilter):
     """A subclass that can use sums sets `_sums` before it makes its plan.
 
-    Only a window that is long, or a duration that grows to be, pays for them in memory and compile time.
+    Only a window that is long, or a duration that grows to be, pays for them in memory.
     """
 
     _sums: Sums | None = None
 
+    @property
+    def _is_mean_over_time(self) -> bool:
+        """Other short windows have taps, or more sums to keep."""
+        kind = self._sums.kind if self._sums else None
+        return kind == TIME_WEIGHTED or (kind == MEAN and isinstance(self.window, float))
+
+    def _has_store(self, capacity: int) -> bool:
+        if capacity <= LONGEST_UNSUMMED:
+            return capacity > LONGEST_UNSUMMED_MEAN and self._is_mean_over_time
+        return self._sums is not None
+
     def _usual_step(self) -> Callable[..., int]:
         is_long = isinstance(self.window, int) and self.window > LONGEST_UNSUMMED
-        return self._sums.step if self._sums and is_long else super()._usual_step()
+        return (
+            self._sums.step if self._sums and (is_long or self._is_mean_over_time) else super()._usual_step()
+        )
 
     def _start_window(self, plan: Floats, taps: Floats | None = None, divisor: float = 1.0) -> None:
         super()._start_window(plan, taps, divisor)
@@ -55,19 +74,17 @@ class SummedWindowFilter(WindowedFilter):
     def _state_size(self, capacity: int) -> int:
         size = super()._state_size(capacity)
         return (
-            size + store_size(self._sums.kind, capacity)
-            if self._sums and capacity > LONGEST_UNSUMMED
-            else size
+            size + store_size(self._sums.kind, capacity) if self._sums and self._has_store(capacity) else size
         )
 
     def _rows_kernel(self, rows: int) -> Callable[..., int]:
         is_mean = self._sums is not None and self._sums.kind == MEAN
-        if is_mean and rows >= _WORTH_COMPILING and self._state.item(CAPACITY) > LONGEST_UNSUMMED:
+        if is_mean and rows >= _WORTH_COMPILING and self._has_store(int(self._state.item(CAPACITY))):
             return long_mean_rows
         return super()._rows_kernel(rows)
 
     def _hold(self, memory: Floats, held: int, capacity: int) -> None:
-        if self._sums and capacity > LONGEST_UNSUMMED:
+        if self._sums and self._has_store(capacity):
             # Twins share the plan. Those with short windows lose nothing by this.
             self._plan.view(np.uintp)[STEP_ADDRESS] = address_of(self._sums.step, STEP)
         super()._hold(memory, held, capacity)

@@ -16,7 +16,7 @@ from streamsmooth.kernels.runtime.protocol import (
 from streamsmooth.kernels.windows.means import mean_of
 from streamsmooth.kernels.windows.split_sums import (
     LEVEL,
-    LONGEST_UNSUMMED,
+    LONGEST_UNSUMMED_MEAN,
     MEAN,
     add_sample,
     close_sums,
@@ -83,7 +83,7 @@ def _run(
             expired = int(tick - t[0] >= limit) + int(tick - t[1] >= limit) + int(tick - t[2] >= limit)
             while expired >= 3 and expired < n and tick - t[expired] >= limit:
                 expired += 1
-        if not LONGEST_UNSUMMED <= n - expired < capacity:
+        if not LONGEST_UNSUMMED_MEAN <= n - expired < capacity:
             break
         value, weight = xs[row * stride], weights[row * stride] if weighted else 1.0
         if weight == 0 or not math.isfinite(value):
@@ -130,7 +130,7 @@ def long_mean_rows(
         values, weighting = shifted(start_of(xs), channel), shifted(start_of(weights), channel)
         times, means, marks = start_of(t), shifted(start_of(out), channel), start_of(trace)
         while row < rows:
-            is_long = own[HELD] > LONGEST_UNSUMMED and (timed or not design[HAS_TAPS])
+            is_long = own[HELD] > LONGEST_UNSUMMED_MEAN and (timed or not design[HAS_TAPS])
             if is_long and not is_hidden(design, own, own[OUTPUT_TICK]):
                 # The step takes the last row, and so sets the rest of the state.
                 row = _run(

@@ -8,7 +8,7 @@ from streamsmooth.kernels.runtime.protocol import OUTPUT_TICK, TICK_SECONDS
 from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
 from streamsmooth.kernels.windows.split_sums import (
     LEVEL,
-    LONGEST_UNSUMMED,
+    LONGEST_UNSUMMED_MEAN,
     MEAN,
     TIME_WEIGHTED,
     add_sample,
@@ -47,7 +47,7 @@ def long_mean_step(plan: Pointer, state: Pointer, x: float, tick: float, weight:
     if not slide(plan, state, x, tick, weight):
         return 0
     values, t, w, n = samples(state)
-    if n > LONGEST_UNSUMMED and not is_hidden(plan, state, state[OUTPUT_TICK]):
+    if n > LONGEST_UNSUMMED_MEAN and not is_hidden(plan, state, state[OUTPUT_TICK]):
         store, sums = scratch_of(state), on_stack(3)
         window_sums(MEAN, store, values, t, w, n, first_number(state), sums)
         out[0] = mean_of(sums, store[LEVEL])
@@ -119,7 +119,7 @@ def time_weighted_step(
         return 0
     values, t, w, n = samples(state)
     at = state[OUTPUT_TICK]
-    if n <= LONGEST_UNSUMMED or is_hidden(plan, state, at):
+    if n <= LONGEST_UNSUMMED_MEAN or is_hidden(plan, state, at):
         read(plan, state, 0, at, out)
         return 1
     # The oldest sample may count in part only, and the newest has not stood yet, so neither is stored.

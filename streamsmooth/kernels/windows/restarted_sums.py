@@ -6,6 +6,7 @@ Each function fills out[i] from x[i : i + window] and returns whether every outp
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,74 +29,104 @@ from streamsmooth.kernels.runtime.simd import (
 from streamsmooth.values.arrays import Floats
 
 _TILE = 512  # samples whose partial sums stay in the first-level cache
+_LONGEST_WHOLE = 4 * _TILE  # a longer window's partial sums are made a tile at a time
 
 
 @inline
-def _comb_sums(x: Pointer, tile: int, span: int, short: Pointer, long: Pointer) -> None:
-    """short[i] sums every LANES-th sample of x[i : i + span], and long[i] one more; i < tile + LANES.
+def _comb_sums(
+    x: Pointer, count: int, span: int, later: Any, sums: Any, short: Pointer, long: Pointer
+) -> Any:
+    """short[i] sums every LANES-th sample of x[i : i + span], and long[i] one more; i < count + LANES.
 
-    The lanes are independent this way, so whole vectors run through the restarted sums.
+    The lanes are independent this way, so whole vectors run through the restarted sums. This is a part of a
+    block: `later` sums the rest of it, and `sums`, which is returned, the next block so far.
     """
     keep_small()
-    sums = zeros()
-    for block in range(0, tile, span):
-        sums, j = zeros(), block + span
-        while j > block:
+    backwards, j = later, count
+    while j > 0:
+        j -= LANES
+        backwards += load(x, j)
+        store(short, j, backwards)
+    while j < count:
+        comb, following = load(short, j) + sums, load(x, j + span)
+        store(short, j, comb)
+        store(long, j, comb + following)
+        sums += following
+        j += LANES
+    store(short, count, later + sums)
+    store(long, count, later + sums + load(x, count + span))
+    return sums
+
+
+@inline
+def _sum_later_tiles(x: Pointer, span: int, later: Pointer) -> None:
+    """For each tile of a block, a vector that sums the tiles after it."""
+    keep_small()
+    sums, j = zeros(), span
+    for tile in range((span - 1) // _TILE, -1, -1):
+        store(later, tile * LANES, sums)
+        while j > max(tile, 1) * _TILE:
             j -= LANES
             sums += load(x, j)
-            store(short, j, sums)
-        sums = zeros()
-        while j < block + span:
-            comb, following = load(short, j) + sums, load(x, j + span)
-            store(short, j, comb)
-            store(long, j, comb + following)
-            sums += following
-            j += LANES
-    store(short, tile, sums)
-    store(long, tile, sums + load(x, tile + span))
+
+
+@inline
+def _join_combs(short: Pointer, long: Pointer, count: int, window: int, ahead: Pointer, out: Pointer) -> Any:
+    """A window is LANES combs side by side, the first few a tooth longer. Returns 0 if all are finite."""
+    keep_small()
+    extra, check, j = window % LANES, zeros(), 0
+    while j < count:
+        sums = load(long if extra > 0 else short, j) + load_across(long if extra > 1 else short, j, 1)
+        sums += load_across(long if extra > 2 else short, j, 2) + load_across(
+            long if extra > 3 else short, j, 3
+        )
+        if LANES > 4:
+            more = load_across(long if extra > 4 else short, j, 4) + load_across(
+                long if extra > 5 else short, j, 5
+            )
+            sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
+        if j + LANES <= count:
+            store(out, j, divided(sums, window))
+        else:
+            store_before(out, j, count, divided(sums, window))
+        check += sums * 0.0
+        prefetch(ahead, j)  # for the next tile
+        prefetch(out, j + _TILE)
+        j += LANES
+    return check
 
 
 @kernel
 def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
-    """`window` is at least LANES. A window is LANES combs side by side, the first few a tooth longer."""
+    """`window` is at least LANES."""
     keep_small()
     span = window // LANES * LANES
-    tile = max(1, _TILE // span) * span
-    reach = tile + span + LANES
-    work = np.empty(2 * (tile + LANES) + reach + LANES)
+    stretch = max(1, _TILE // span) * span  # whole blocks
+    tile, reach = _TILE if span > _LONGEST_WHOLE else stretch, stretch + span + LANES
+    work = np.empty(2 * (tile + LANES) + reach + LANES + (span // _TILE + 1) * LANES)
     short = shifted(start_of(work), -(work.ctypes.data // 8) % LANES)
     long = shifted(short, tile + LANES)
-    padded, extra, check = shifted(long, tile + LANES), window - span, zeros()
-    for start in range(0, out.size, tile):
-        source, target, count = (
-            shifted(start_of(x), start),
-            shifted(start_of(out), start),
-            min(tile, out.size - start),
-        )
+    padded, check = shifted(long, tile + LANES), zeros()
+    later = shifted(padded, reach)
+    for start in range(0, out.size, stretch):
+        source, count, sums = shifted(start_of(x), start), min(stretch, out.size - start), zeros()
         if start + reach > x.size:
             for j in range(0, reach, LANES):
                 store(padded, j, load_before(source, j, x.size - start))
             source = padded
-        _comb_sums(source, tile, span, short, long)
-        j = 0
-        while j < count:
-            sums = load(long if extra > 0 else short, j) + load_across(long if extra > 1 else short, j, 1)
-            sums += load_across(long if extra > 2 else short, j, 2) + load_across(
-                long if extra > 3 else short, j, 3
-            )
-            if LANES > 4:
-                more = load_across(long if extra > 4 else short, j, 4) + load_across(
-                    long if extra > 5 else short, j, 5
+        if tile < stretch:
+            _sum_later_tiles(source, span, later)
+        for done in range(0, count, tile):
+            if tile < stretch:
+                rest = load(later, done // _TILE * LANES)
+                sums = _comb_sums(
+                    shifted(source, done), min(tile, span - done), span, rest, sums, short, long
                 )
-                sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
-            if j + LANES <= count:
-                store(target, j, divided(sums, window))
-            else:
-                store_before(target, j, count, divided(sums, window))
-            check += sums * 0.0
-            prefetch(start_of(x), start + reach + j)  # for the next tile
-            prefetch(target, j + _TILE)
-            j += LANES
+            for block in range(0, 0 if tile < stretch else tile, span):
+                own, longer = shifted(short, block), shifted(long, block)
+                _comb_sums(shifted(source, block), span, span, zeros(), zeros(), own, longer)
+            ahead, target = shifted(start_of(x), start + done + reach), shifted(start_of(out), start + done)
+            check += _join_combs(short, long, min(tile, count - done), window, ahead, target)
     return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
 
 

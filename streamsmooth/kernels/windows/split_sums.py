@@ -14,6 +14,7 @@ from streamsmooth.kernels.runtime.pointers import Pointer, as_words, on_stack, s
 
 # Up to this many samples, reading the whole window is about as quick and needs no memory.
 LONGEST_UNSUMMED = 128
+LONGEST_UNSUMMED_MEAN = 32  # a mean has fewer sums, so they pay sooner
 
 # What is summed, with v = x - LEVEL and u = t - ORIGIN. Each kind is a constant, so its tests compile away.
 #   MEAN            w, w v, w x
