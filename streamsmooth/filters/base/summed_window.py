@@ -1,6 +1,7 @@
 """Filters whose long windows are read from running sums (see kernels/windows/split_sums.py)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -78,9 +79,9 @@ class SummedWindowFilter(WindowedFilter):
         )
 
     def _rows_kernel(self, rows: int) -> Callable[..., int]:
-        is_mean = self._sums is not None and self._sums.kind == MEAN
-        if is_mean and rows >= _WORTH_COMPILING and self._has_store(int(self._state.item(CAPACITY))):
-            return long_mean_rows
+        kind = self._sums.kind if self._sums and rows >= _WORTH_COMPILING else None
+        if kind in (MEAN, TIME_WEIGHTED) and self._has_store(int(self._state.item(CAPACITY))):
+            return partial(long_mean_rows, int(kind == TIME_WEIGHTED))
         return super()._rows_kernel(rows)
 
     def _hold(self, memory: Floats, held: int, capacity: int) -> None:

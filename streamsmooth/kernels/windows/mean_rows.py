@@ -1,4 +1,7 @@
-"""A block through a long mean: what `long_mean_step` does, bit for bit, with its counters in registers."""
+"""A block through a long mean: what its step in means.py does, bit for bit, with the counters in registers.
+
+`ends` is 1 for a time-weighted mean, whose sums leave out the oldest and the newest sample, and otherwise 0.
+"""
 
 import math
 
@@ -13,11 +16,12 @@ from streamsmooth.kernels.runtime.protocol import (
     TICK_SECONDS,
     advance,
 )
-from streamsmooth.kernels.windows.means import mean_of
+from streamsmooth.kernels.windows.means import mean_of, mean_with_oldest
 from streamsmooth.kernels.windows.split_sums import (
     LEVEL,
     LONGEST_UNSUMMED_MEAN,
     MEAN,
+    TIME_WEIGHTED,
     add_sample,
     close_sums,
     open_sums,
@@ -41,14 +45,19 @@ from streamsmooth.values.arrays import Floats
 
 
 @helper
-def _refresh(state: Pointer, x: Pointer, n: int, first: int, sums: Pointer) -> None:
+def _refresh(state: Pointer, ends: int, x: Pointer, n: int, first: int, sums: Pointer) -> None:
     keep_apart()
-    capacity = int(state[CAPACITY])
-    window_sums(MEAN, scratch_of(state), x, shifted(x, capacity), shifted(x, 2 * capacity), n, first, sums)
+    x, capacity, store = shifted(x, ends), int(state[CAPACITY]), scratch_of(state)
+    t, w = shifted(x, capacity), shifted(x, 2 * capacity)
+    if ends:
+        window_sums(TIME_WEIGHTED, store, x, t, w, n - 2, first + 1, sums)
+    else:
+        window_sums(MEAN, store, x, t, w, n, first, sums)
 
 
 @helper
 def _run(
+    ends: int,
     plan: Pointer,
     state: Pointer,
     columns: tuple[Pointer, Pointer, Pointer, Pointer, Pointer],
@@ -69,7 +78,7 @@ def _run(
         on_stack(3),
         on_stack(3),
     )
-    _refresh(state, x, n, first, spare)
+    _refresh(state, ends, x, n, first, spare)
     (backwards, last_first, last_newest), level = open_sums(store, forwards), store[LEVEL]
     stop = min(stop, row + 2 * capacity - as_words(state)[OLDEST] - n)  # where the lap ends
     overflowed = False
@@ -80,8 +89,9 @@ def _run(
         if length:
             expired = int(n == length)
         else:  # with uneven times the first few cannot be predicted, so they are counted without a branch
-            expired = int(tick - t[0] >= limit) + int(tick - t[1] >= limit) + int(tick - t[2] >= limit)
-            while expired >= 3 and expired < n and tick - t[expired] >= limit:
+            old = shifted(t, ends)
+            expired = int(tick - old[0] >= limit) + int(tick - old[1] >= limit) + int(tick - old[2] >= limit)
+            while expired >= 3 and expired + ends < n and tick - old[expired] >= limit:
                 expired += 1
         if not LONGEST_UNSUMMED_MEAN <= n - expired < capacity:
             break
@@ -89,26 +99,32 @@ def _run(
         if weight == 0 or not math.isfinite(value):
             value = weight = 0.0
         x[n], t[n], t[capacity + n] = value, tick, weight
+        if ends:  # the sample before has now stood for its time
+            value, weight = x[n - 1], t[capacity + n - 1] * (tick - t[n - 1])
         x, first, n = shifted(x, expired), first + expired, n + 1 - expired
-        if first > last_first or newest > last_newest:
-            close_sums(store, forwards, newest)
-            _refresh(state, x, n, first, spare)
+        if first + ends > last_first or newest - ends > last_newest:
+            close_sums(store, forwards, newest - ends)
+            _refresh(state, ends, x, n, first, spare)
             (backwards, last_first, last_newest), level = open_sums(store, forwards), store[LEVEL]
         else:
             add_sample(MEAN, forwards, value, weight, level, 0.0)
         for k in range(3):
-            sums[k] = forwards[k] + backwards[3 * (last_first - first) + k]
-        out[row * stride] = mean = mean_of(sums, level)
+            sums[k] = forwards[k] + backwards[3 * (last_first - first - ends) + k]
+        t = shifted(x, capacity)
+        if ends:
+            mean = mean_with_oldest(sums, level, span if span else math.inf, x, t, shifted(t, capacity), n)
+        else:
+            mean = mean_of(sums, level)
+        out[row * stride] = mean
         if traced:
-            t = shifted(x, capacity)
             at = t[n - 1 - int(plan[DELAY])] if length else tick - plan[DELAY] / state[TICK_SECONDS]
             trace[2 * row] = at * state[TICK_SECONDS]
             trace[2 * row + 1] = n == length if length else tick - state[FIRST_TICK] >= limit
         row += 1
-        if not math.isfinite(mean) and sums[0] != 0:
+        if not math.isfinite(mean) and sums[0] != 0 and not ends:
             overflowed = True
             break
-    close_sums(store, forwards, first + n)
+    close_sums(store, forwards, first + n - ends)
     as_words(state)[OLDEST] += first - start
     state[HELD], state[COUNT], state[LAST_TICK] = n, first + n, x[capacity + n - 1]
     if overflowed:
@@ -118,7 +134,7 @@ def _run(
 
 @kernel
 def long_mean_rows(
-    plan: Floats, state: Floats, xs: Floats, t: Floats, weights: Floats, out: Floats, trace: Floats
+    ends: int, plan: Floats, state: Floats, xs: Floats, t: Floats, weights: Floats, out: Floats, trace: Floats
 ) -> int:
     """In place of `advance_rows`. The channels share their times, so all stop at the same row."""
     keep_small()
@@ -134,7 +150,14 @@ def long_mean_rows(
             if is_long and not is_hidden(design, own, own[OUTPUT_TICK]):
                 # The step takes the last row, and so sets the rest of the state.
                 row = _run(
-                    design, own, (values, times, weighting, means, marks), given, channels, row, rows - 1
+                    ends,
+                    design,
+                    own,
+                    (values, times, weighting, means, marks),
+                    given,
+                    channels,
+                    row,
+                    rows - 1,
                 )
             place = row * channels
             time, weight = times[row] if timed else 0.0, weighting[place] if weighted else 1.0

@@ -81,6 +81,16 @@ def _mean_over_time(sums: Pointer, level: float, x: Pointer, w: Pointer, n: int)
     return mean if math.isfinite(mean) and math.isfinite(sums[0]) else math.nan
 
 
+@inline
+def mean_with_oldest(
+    sums: Pointer, level: float, reach: float, x: Pointer, t: Pointer, w: Pointer, n: int
+) -> float:
+    """The time-weighted mean, from the sums of all samples but the oldest and the newest."""
+    level = level if sums[0] > 0 else x[0]
+    add_sample(TIME_WEIGHTED, sums, x[0], _weight_within(reach, t, w, n, 0), level, 0.0)
+    return _mean_over_time(sums, level, x, w, n)
+
+
 def read_time_weighted(
     plan: Pointer,
     x: Pointer,
@@ -125,8 +135,6 @@ def time_weighted_step(
     # The oldest sample may count in part only, and the newest has not stood yet, so neither is stored.
     store, sums, second = scratch_of(state), on_stack(3), first_number(state) + 1
     window_sums(TIME_WEIGHTED, store, shifted(values, 1), shifted(t, 1), shifted(w, 1), n - 2, second, sums)
-    level = store[LEVEL] if sums[0] > 0 else values[0]
-    oldest = _weight_within(_reach(plan, tick, at, state[TICK_SECONDS]), t, w, n, 0)
-    add_sample(TIME_WEIGHTED, sums, values[0], oldest, level, 0.0)
-    out[0] = _mean_over_time(sums, level, values, w, n)
+    reach = _reach(plan, tick, at, state[TICK_SECONDS])
+    out[0] = mean_with_oldest(sums, store[LEVEL], reach, values, t, w, n)
     return 1

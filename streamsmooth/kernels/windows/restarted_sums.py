@@ -34,25 +34,28 @@ _LONGEST_WHOLE = 4 * _TILE  # a longer window's partial sums are made a tile at 
 
 @inline
 def _comb_sums(
-    x: Pointer, count: int, span: int, later: Any, sums: Any, short: Pointer, long: Pointer
+    x: Pointer, count: int, span: int, later: Any, so_far: Any, short: Pointer, long: Pointer
 ) -> Any:
     """short[i] sums every LANES-th sample of x[i : i + span], and long[i] one more; i < count + LANES.
 
-    The lanes are independent this way, so whole vectors run through the restarted sums. This is a part of a
-    block: `later` sums the rest of it, and `sums`, which is returned, the next block so far.
+    The lanes are independent this way, so whole vectors run through the restarted sums. `count` is whole
+    blocks or part of one. Then `later` sums the rest of it, and `so_far`, which is returned, the next block.
     """
     keep_small()
-    backwards, j = later, count
-    while j > 0:
-        j -= LANES
-        backwards += load(x, j)
-        store(short, j, backwards)
-    while j < count:
-        comb, following = load(short, j) + sums, load(x, j + span)
-        store(short, j, comb)
-        store(long, j, comb + following)
-        sums += following
-        j += LANES
+    sums, length = so_far, min(span, count)
+    for block in range(0, count, span):
+        sums, j = later, block + length
+        while j > block:
+            j -= LANES
+            sums += load(x, j)
+            store(short, j, sums)
+        sums = so_far
+        while j < block + length:
+            comb, following = load(short, j) + sums, load(x, j + span)
+            store(short, j, comb)
+            store(long, j, comb + following)
+            sums += following
+            j += LANES
     store(short, count, later + sums)
     store(long, count, later + sums + load(x, count + span))
     return sums
@@ -117,14 +120,8 @@ def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
         if tile < stretch:
             _sum_later_tiles(source, span, later)
         for done in range(0, count, tile):
-            if tile < stretch:
-                rest = load(later, done // _TILE * LANES)
-                sums = _comb_sums(
-                    shifted(source, done), min(tile, span - done), span, rest, sums, short, long
-                )
-            for block in range(0, 0 if tile < stretch else tile, span):
-                own, longer = shifted(short, block), shifted(long, block)
-                _comb_sums(shifted(source, block), span, span, zeros(), zeros(), own, longer)
+            rest = load(later, done // _TILE * LANES) if tile < stretch else zeros()
+            sums = _comb_sums(shifted(source, done), min(tile, stretch - done), span, rest, sums, short, long)
             ahead, target = shifted(start_of(x), start + done + reach), shifted(start_of(out), start + done)
             check += _join_combs(short, long, min(tile, count - done), window, ahead, target)
     return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
