@@ -17,6 +17,7 @@ from streamsmooth.kernels.curves.following import (
     follow,
     rows_of_work,
 )
+from streamsmooth.kernels.curves.formulas import Curve
 from streamsmooth.kernels.curves.reading import read_curve
 from streamsmooth.values.arrays import Floats
 
@@ -29,6 +30,11 @@ class CurveTracker(Tracker):
     """Where the window fixes the curve but not its coefficients, it gives a loose track."""
 
     __slots__ = ()
+
+    @property
+    def _curve(self) -> Curve:
+        assert self.model.curve
+        return self.model.curve
 
     def _still_loose(self, problem: Problem, start: Floats, zero: float) -> Track | None:
         weights = self._screened(problem)[0] if self.robust else problem.weights
@@ -62,7 +68,7 @@ class CurveTracker(Tracker):
         x, rows = self.model.variable(problem.x), np.empty((bisquare.ROWS, len(problem.x)))
         found, work = _room(len(x), len(start))
         verdict, misfit = bisquare.follow_robustly(
-            problem.compiled, x, problem.y, problem.weights, start, coarsest_scale(problem), found, work, rows
+            self._curve, x, problem.y, problem.weights, start, coarsest_scale(problem), found, work, rows
         )
         return verdict, misfit, found
 
@@ -70,7 +76,7 @@ class CurveTracker(Tracker):
         self, problem: Problem, weights: Floats, start: Floats, patience: int
     ) -> tuple[int, float, Floats]:
         x, (found, work) = self.model.variable(problem.x), _room(len(weights), len(start))
-        return *follow(problem.compiled, x, problem.y, weights, start, patience, found, work), found
+        return *follow(self._curve, x, problem.y, weights, start, patience, found, work), found
 
     def _checked(
         self,
@@ -88,7 +94,7 @@ class CurveTracker(Tracker):
             w = self._believed(self._problem(x, y, w), track)
         out, work = np.empty((2, len(orders))), np.empty((rows_of_work(len(track.root)) + 1, len(t)))
         read_curve(
-            model.curve,
+            self._curve,
             model.variable(x),
             y,
             t,
@@ -103,7 +109,7 @@ class CurveTracker(Tracker):
             work,
         )
         values, errors = out.tolist()
-        return values[1:] + errors[1:] if stderr else values[1:]  # type: ignore[no-any-return]
+        return values[1:] + errors[1:] if stderr else values[1:]
 
 
 def _room(samples: int, terms: int) -> tuple[Floats, Floats]:

@@ -37,7 +37,7 @@ class OpeningFilter(PolynomialFilter):
             plan[REFUSES], self._is_unfinished, OpeningFilter._may_open = NEVER, False, False
         return plan
 
-    _plan = property(_finished_plan, _SLOT.__set__)  # type: ignore[assignment]
+    _plan = property(_finished_plan, _SLOT.__set__)
 
     def _new_window_plan(
         self, reader: Callable[..., int] | None, size: int, step: Callable[..., int] | None = None

@@ -77,7 +77,7 @@ def _leaves_noise(problem: Problem, p: Pointer) -> bool:
     for i in range(1, n):
         roughness += (rest[i] - rest[i - 1]) * (rest[i] - rest[i - 1])
     newest = rest[n - 1] / _SURPRISE
-    return roughness > _LEAST_ROUGHNESS * squares and n * newest * newest < squares  # type: ignore[no-any-return]
+    return roughness > _LEAST_ROUGHNESS * squares and n * newest * newest < squares
 
 
 @kernel

@@ -54,7 +54,7 @@ def largest(values: Pointer, n: int) -> float:
     for i in range(n):
         highest = max(highest, bits[i] & _MAGNITUDE)
     as_words(most)[0] = highest
-    return math.inf if math.isnan(most[0]) else most[0]  # type: ignore[no-any-return]
+    return math.inf if math.isnan(most[0]) else most[0]
 
 
 @inline
