@@ -81,7 +81,7 @@ def read_within_range(
     if t[usual] == at and w[usual] > 0 and plan[ROBUST] <= 0:  # at a sample that counts, the gain is about 1
         return 1
     # A stream's first rate is missing and the next few are rough, without any gap.
-    if filling and (n == 1 or at <= t[1] or _is_among_samples(t, w, n, at)):
+    if filling and (n == 1 or at <= t[1] or (plan[ROBUST] <= 0 and _is_among_samples(t, w, n, at))):
         return 1
     for k in range(int(plan[OUTPUTS]) // 2 if plan[STDERR] else int(plan[OUTPUTS])):
         if plan[ORDERS + k] == 0 and not _is_surrounded(x, w, n, out[k]):
