@@ -34,7 +34,9 @@ class OpeningFilter(PolynomialFilter):
             # In this order, as twins in other threads may be stepping by the same plan.
             plan.view(np.uintp)[READER_ADDRESS] = address_of(read_fit, READER)
             plan.view(np.uintp)[STEP_ADDRESS] = address_of(window_step, STEP)
-            plan[REFUSES], self._is_unfinished, OpeningFilter._may_open = NEVER, False, False
+            plan[REFUSES], self._is_unfinished = NEVER, False
+            if self._may_open:  # each store in a class makes Python look up all its attributes anew
+                OpeningFilter._may_open = False
         return plan
 
     _plan = property(_finished_plan, _SLOT.__set__)
