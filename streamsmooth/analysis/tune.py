@@ -49,14 +49,15 @@ class Tuning:
     resolution: float
     """The step between possible readings, or 0 if none shows."""
     outliers: int
-    steps: int
+    steps: int = 0
     """How many sharp steps the record has. A rate is the one between them. Higher derivatives have 0."""
     choices: tuple[Choice, ...]
     """The best filter for each of a few delays, shortest first, also beyond max_delay."""
-    _rejects_outliers: bool = field(repr=False)
+    # A pickle may lack the fields that have defaults, and these leave their remarks out of the report.
+    _rejects_outliers: bool = field(repr=False, default=True)
     _rough: bool = field(repr=False, default=False)
     _doubtful: float = field(repr=False, default=0.0)
-    _deriv: int = field(repr=False)
+    _deriv: int = field(repr=False, default=1)
     _needs_times: bool = field(repr=False)
     _timed: bool = field(repr=False)
 

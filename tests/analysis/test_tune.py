@@ -175,6 +175,15 @@ def test_apply_takes_other_records_with_or_without_times():
     assert [len(found.apply(other[:count])) for count in (0, 1, 5)] == [0, 1, 5]
 
 
+def test_a_pickle_of_the_first_release_can_be_printed():
+    found = ss.tune(wave()[:100] + noise(count=100))
+    kept = "spec delay_samples delay_seconds error size noise noise_correlation resolution outliers choices"
+    restored = object.__new__(type(found))
+    vars(restored).update({name: vars(found)[name] for name in [*kept.split(), "_needs_times", "_timed"]})
+    assert str(restored) == str(found)
+    assert "steps=0" in repr(restored)
+
+
 @pytest.mark.parametrize(("gain", "offset", "unit"), [(1e-150, 0, 1), (1e150, 0, 1e-6), (1, 1e7, 3600)])
 def test_units_do_not_matter(gain, offset, unit):
     y = wave() + noise()

@@ -83,6 +83,11 @@ def test_lines_in_a_tail_are_no_jitter(y):
     assert np.diff(rate.estimates * rate.scale).std() > 0.8 * np.diff(np.gradient(y)).std()
 
 
+def test_a_bump_of_noise_that_comes_in_bursts_is_no_signal():
+    case = signals.measure(signals.reaching, 0.03, 61, "bursts")
+    assert error(ss.tune(case.y, case.t, deriv=2), case, 2) < 2.5 * oracle.best_savgol(case)[-1, 2]
+
+
 def test_faint_impacts_are_no_jitter():
     case = signals.measure(signals.impacts, 0.003, 3, "bursts")
     assert error(ss.tune(case.y, case.t, deriv=2), case, 2) < 1.25 * oracle.best_savgol(case)[-1, 2]
