@@ -179,6 +179,35 @@ def test_a_point_that_may_part_thousands_states_no_spacing(tmp_path):
     assert times("2.000", ".") == times("2.0", ",") == [0, 0.5, 1]
 
 
+@pytest.mark.parametrize("row", ["7,5E-3\t1,0E+0", "7,5 V\t1,0 A", "1.007,5\t1.001,25", "7;1"])
+def test_a_doubtful_rate_is_named_above_decimal_commas_of_any_form(tmp_path, caplog, row):
+    names = "v;w" if ";" in row else "v\tw"
+    assert columns(read(tmp_path, f"Abtastrate: 2.000 Hz\n{names}\n" + f"{row}\n" * 3))[0] == [0, 1, 2]
+    assert "the point in 'Abtastrate: 2.000 Hz' may part the thousands" in caplog.text
+
+
+def test_commas_that_part_thousands_cast_no_doubt_on_a_rate(tmp_path):
+    text = "Sample rate: 2.000 Hz\nv\tw\n" + "1,234\t7.5\n" * 3
+    assert columns(read(tmp_path, text))[:2] == [[0, 0.5, 1], [1234] * 3]
+
+
+def test_a_doubtful_rate_still_contradicts_another(tmp_path, caplog):
+    text = "Sample rate: 2.000 Hz\nLog interval: 10 s\nv;w\n" + "7,5;1\n" * 3
+    assert columns(read(tmp_path, text))[0] == [0, 1, 2]
+    assert "several spacings" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "warns"),
+    [(1578000000, 21.37, True), (1578000000, 512, True), (1578000000, 0.5, True), (2**31 - 1, 4, False)],
+)
+def test_a_sample_below_a_large_one_is_no_rate(tmp_path, caplog, first, second, warns):
+    text = f"{first}\n{second}\n5\n6\n"
+    assert columns(read(tmp_path, text)) == [[0, 1, 2, 3], [first, second, 5, 6]]
+    assert ("line 1 may be a start time" in caplog.text) == warns
+    assert columns(read(tmp_path, text, header_line=1)) == [[0, 1, 2], [second, 5, 6]]
+
+
 @pytest.mark.parametrize("width", [1, 3])
 def test_a_start_time_and_a_rate_without_labels_are_no_samples(tmp_path, width):
     text = "".join(", ".join([cell] * width) + "\n" for cell in ("1578000000.000000", "4.000000", "31", "30"))

@@ -10,7 +10,7 @@ from streamsmooth.formats.table.cells import Kind, is_counter, kind_of, numbers_
 from streamsmooth.formats.table.layout import TableLayout
 from streamsmooth.formats.table.names import find_column, is_unit
 from streamsmooth.formats.table.options import TableOptions
-from streamsmooth.formats.table.settings import StatedSpacing
+from streamsmooth.formats.table.settings import StatedSpacing, begins_with_unix_time
 from streamsmooth.formats.table.tally import log
 from streamsmooth.formats.table.time_columns import asked_time, evident_time, rising_axis, warn_of_other_times
 from streamsmooth.formats.table.time_parts import Part, Parts
@@ -47,6 +47,11 @@ def assign_roles(layout: TableLayout, options: TableOptions, guess_x: bool) -> R
     fields = list(dict.fromkeys(find_column(name, names, "--field") for name in options.fields))
     sample = Sample(names, layout.units, columns, kinds)
     time, spacing = _find_time(sample, layout.spacings, options, keys + fields, guess_x)
+    if options.header_line is None and not layout.header_line and begins_with_unix_time(layout.sample):
+        log.warning(
+            "line %d may be a start time, but is read as a sample: skip it with --header-line",
+            layout.start + 1,
+        )
     others = [i for i in range(len(names)) if i not in (*time.values(), *keys) and i not in layout.beside]
     numeric = [index for index in others if kinds[index] is Kind.NUMBER]
     lists = [index for index in numeric if holds_lists(columns[index]) and index not in fields]
@@ -100,6 +105,9 @@ def _find_time(
         log.warning(
             "the header states several spacings, so none is used: %s", listed([s.source for s in spacings])
         )
+    if spacing and spacing.is_doubtful and not time:
+        log.warning("the point in %s may part the thousands, so it is not used", quoted(spacing.source))
+        return time, None
     return time, None if time else spacing
 
 

@@ -40,7 +40,7 @@ from streamsmooth.formats.table.settings import (
     columns_beside,
     rate_below_start,
     stated_spacings,
-    unambiguous,
+    with_doubts,
 )
 from streamsmooth.values.missing import is_missing
 
@@ -202,7 +202,7 @@ def _lay_out(
         row_width,
         above,
         beside,
-        [rate] if rate else unambiguous(spacings, data),
+        [rate] if rate else with_doubts(spacings, data, dialect),
         _headings_above(table, tables),
     )
 

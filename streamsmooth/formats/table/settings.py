@@ -9,13 +9,15 @@ from typing import NamedTuple
 from streamsmooth.formats.table.cells import Kind, kind_of
 from streamsmooth.formats.table.rows import SPACES, Dialect
 from streamsmooth.values.durations import UNIT_WORDS, seconds
-from streamsmooth.values.numbers import as_number
+from streamsmooth.values.numbers import MAX_CHARACTERS, as_number, read_number
 from streamsmooth.values.text import tidy
-from streamsmooth.values.time_names import EPOCH_2001, EPOCH_2096
+from streamsmooth.values.time_names import EPOCH_2001
 
 _MAX_ROWS_OF_SETTINGS = 100
-_MAX_CHARACTERS = 2000  # of a line, which bounds the work of the patterns
+_LONGEST_LINE = 2000  # characters, which bounds the work of the patterns
 _SAME_SPACING = 0.01  # a rate and an interval that state the same differ by their rounding
+_EMPATICA_HERTZ = (1, 4, 32, 64)  # any other number below a start may as well be a sample or an interval
+_FULL_SCALE = 2**31 - 1  # a 32-bit sensor's usual false reading, and no time before 2038
 
 _OF_ROWS = (
     r"(?<![a-z])(?:sampl(?:e|ing)|data|scan|update|acquisition|frame|record(?:ing)?|log(?:ging)?"
@@ -41,7 +43,6 @@ _PER_SAMPLE = re.compile(r"(?i)[\d.,]+ ?[a-zμ]+/sample\b")
 _FRAMES = re.compile(r"(?i)frame\W+sub ?frame")
 _ALONE_ON_A_LINE = re.compile(r"(\d+(?:\.\d+)?)[,; ]*")
 _THOUSANDS_POINT = re.compile(r"(?<![\d.,])[1-9]\d{0,2}\.\d{3}(?![\d.,]|[eE][-+]?\d)")
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+")
 _PREFIXES = {"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 
 
@@ -49,6 +50,7 @@ class StatedSpacing(NamedTuple):
     seconds: float
     source: str  # the words that state it
     has_unit: bool = True
+    is_doubtful: bool = False  # its point may part the thousands
 
     def agrees_with(self, seconds: float) -> bool:
         return math.isclose(self.seconds, seconds, rel_tol=_SAME_SPACING)
@@ -80,7 +82,7 @@ def columns_beside(rows: list[list[str]], header: list[str]) -> list[range]:
 
 def stated_spacings(lines: Sequence[str], dialect: Dialect) -> list[StatedSpacing]:
     """Each different spacing that these lines state, as a label followed by a value or standing above one."""
-    lines = [tidy(line[:_MAX_CHARACTERS]) for line in lines]
+    lines = [tidy(line[:_LONGEST_LINE]) for line in lines]
     different: list[StatedSpacing] = []
     for line in (*lines, *_labels_above_values(lines, dialect), *_unlabelled(lines)):
         for spacing in _spacings_in(line):
@@ -89,21 +91,37 @@ def stated_spacings(lines: Sequence[str], dialect: Dialect) -> list[StatedSpacin
     return different
 
 
-def unambiguous(spacings: list[StatedSpacing], rows: list[list[str]]) -> list[StatedSpacing]:
+def with_doubts(
+    spacings: list[StatedSpacing], rows: list[list[str]], dialect: Dialect
+) -> list[StatedSpacing]:
     """Above rows with decimal commas, '2.000 Hz' may mean two or two thousand."""
     doubtful = [each for each in spacings if _THOUSANDS_POINT.search(each.source)]
-    if doubtful and any(_DECIMAL_COMMA.fullmatch(cell.strip()) for row in rows for cell in row):
-        return [each for each in spacings if each not in doubtful]
+    if doubtful and _may_have_decimal_commas(rows, dialect):
+        return [each._replace(is_doubtful=each in doubtful) for each in spacings]
     return spacings
+
+
+def _may_have_decimal_commas(rows: list[list[str]], dialect: Dialect) -> bool:
+    cells = {cell for row in rows for cell in row if len(cell) <= MAX_CHARACTERS}
+    numbers = {cell: number for cell in cells if (number := read_number(cell))}
+    if any(number.comma is None for number in numbers.values()):
+        return False
+    return dialect.delimiter == ";" or any("," in cell for cell in numbers)
+
+
+def begins_with_unix_time(rows: list[list[str]]) -> bool:
+    """Whether a first row of one Unix time stands above far smaller numbers."""
+    start, *later = [{as_number(cell) or 0.0 for cell in row} for row in rows[:4]]
+    is_apart = all(abs(number) < EPOCH_2001 / 1000 for row in later for number in row)
+    return len(start) == 1 and EPOCH_2001 < min(start) < _FULL_SCALE and len(later) > 1 and is_apart
 
 
 def rate_below_start(rows: list[list[str]]) -> StatedSpacing | None:
     """Empatica's files have no names, but a row of the start in Unix time and then a row of the rate."""
-    start, rate, *later = [{as_number(cell) or 0.0 for cell in row} for row in (*rows[:4], [], [])]
-    if len(start) == len(rate) == 1 and EPOCH_2001 < min(start) < EPOCH_2096 and min(rate) > 0:
-        is_apart = all(abs(number) < EPOCH_2001 / 1000 for row in (rate, *later) for number in row)
-        if is_apart and later[0]:
-            return StatedSpacing(1 / min(rate), f"{min(rate):g} Hz in the row below the start time")
+    if begins_with_unix_time(rows):
+        for rate in _EMPATICA_HERTZ:
+            if all(as_number(cell) == rate for cell in rows[1]):
+                return StatedSpacing(1 / rate, f"{rate} Hz in the row below the start time")
     return None
 
 
