@@ -53,17 +53,27 @@ _PIN, _UNPIN = "Pin this filter to compare", "Remove the pinned filter"
 
 
 class Page:
-    def __init__(self, document: Document, listening: Listening, design: Design) -> None:
+    """From 3.10 on, Bokeh builds a page and calls its widgets' callbacks in other threads than `loop`'s.
+
+    The history grows in that one, so only `run` and the changes given to `_schedule` may read it.
+    """
+
+    def __init__(
+        self, document: Document, listening: Listening, design: Design, loop: asyncio.AbstractEventLoop
+    ) -> None:
         self._document, self._listening = document, listening
         self._scene = Scene(listening.history, listening.pipeline_options)
         self._wish = Wish(design)
         self._failed: Wish | None = None
         self._to_tune: int | None = None  # the derivative
         self._woken = asyncio.Event()
+        self._wake = partial(loop.call_soon_threadsafe, self._woken.set)
         self._texts = {name: _text_box(name, style) for name, style in _STYLES.items()}
         self._charts = Charts(lambda span: self._ask(span=span))
         self._controls = Controls(design, self._choose, partial(self._say, "problem"))
-        self._list = SeriesList(listening.history, lambda series: self._ask(series=series, span=None))
+        self._list = SeriesList(
+            listening.history, lambda series: self._ask(series=series, span=None), self._schedule
+        )
         given = [per for per in listening.settings.get("rate_per", ()) if per in _PERIODS]
         self._rate_per = models.Select(
             name="rate_per", options=list(_PERIODS.items()), value=given[-1] if given else "s", **_WIDE
@@ -86,7 +96,7 @@ class Page:
             document.add_root(root)
 
     async def run(self) -> None:
-        """Keep the page up to date, until cancelled. Only here is the history read, in its own thread."""
+        """Keep the page up to date, until cancelled."""
         listed = -math.inf
         while True:
             self._woken.clear()
@@ -132,10 +142,13 @@ class Page:
         await self._on_document(show)
 
     async def _on_document(self, change: Callable[[], None]) -> None:
+        await self._schedule(change).wait()
+
+    def _schedule(self, change: Callable[[], None]) -> asyncio.Event:
         """Make a change while holding the document's lock, and send it to the browser in one piece."""
         done = asyncio.Event()
 
-        def locked() -> None:
+        async def locked() -> None:  # as a coroutine, it runs in the loop's thread
             self._document.hold("combine")
             try:
                 change()
@@ -144,7 +157,7 @@ class Page:
                 done.set()
 
         self._document.add_next_tick_callback(locked)
-        await done.wait()
+        return done
 
     def _draw(self, frame: Frame, wish: Wish) -> None:
         assert wish.series is not None
@@ -179,7 +192,7 @@ class Page:
             self._say("problem", "")
         self._wish = replace(self._wish, **changes)
         self._show_all.disabled = self._wish.span is None
-        self._woken.set()
+        self._wake()
 
     def _choose(self, design: Design) -> None:
         self._say("problem", "")
@@ -197,7 +210,7 @@ class Page:
         for button in self._tune_buttons:
             button.disabled = True
         self._say("tuning", "Looking for the best filter for the readings in view, with at most this delay.")
-        self._woken.set()
+        self._wake()
 
 
 def _text_box(name: str, style: dict[str, str]) -> Any:

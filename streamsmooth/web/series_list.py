@@ -15,9 +15,14 @@ _ROW_PIXELS, _MOST_PIXELS = 26, 240
 
 
 class SeriesList:
-    """`chosen` gets a sensor's name and a field's."""
+    """`chosen` gets a sensor and a field. `schedule` calls a function where it may read the history."""
 
-    def __init__(self, history: History, chosen: Callable[[tuple[str, str]], None]) -> None:
+    def __init__(
+        self,
+        history: History,
+        chosen: Callable[[tuple[str, str]], None],
+        schedule: Callable[[Callable[[], None]], object],
+    ) -> None:
         self._history, self._chosen = history, chosen
         self._rows: list[tuple[str, str]] = []
         self._patches = itertools.count()
@@ -31,10 +36,11 @@ class SeriesList:
             name="table",
             source=self._source,
             columns=[
-                models.TableColumn(field="series", title="Sensor and field", width=900),
-                models.TableColumn(field="latest", title="Latest", width=330, formatter=right),
-                models.TableColumn(field="count", title="Readings", width=330, formatter=right),
+                models.TableColumn(field="series", title="Sensor and field", width=170),
+                models.TableColumn(field="latest", title="Latest", width=80, formatter=right),
+                models.TableColumn(field="count", title="Readings", width=66, formatter=right),
             ],
+            autosize_mode="none",  # fitting gives each column a third, which cuts most topics short
             index_position=None,
             sortable=False,
             reorderable=False,
@@ -45,7 +51,7 @@ class SeriesList:
         )
         self.widgets = [self._search, self._table]
         self._source.selected.on_change("indices", self._clicked)
-        self._search.on_change("value_input", lambda attr, old, new: self.refresh())
+        self._search.on_change("value_input", lambda attr, old, new: schedule(self.refresh))
 
     def refresh(self) -> None:
         """Show what the history holds. The first series that appears is chosen."""

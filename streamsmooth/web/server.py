@@ -15,6 +15,7 @@ from bokeh.server.views.static_handler import StaticHandler
 from tornado import httpserver, httputil, ioloop, netutil, web
 
 from streamsmooth.errors import UserError
+from streamsmooth.values.warning_limiter import logger
 from streamsmooth.web.design import Design
 from streamsmooth.web.listening import Listening
 from streamsmooth.web.page import Page
@@ -74,11 +75,14 @@ async def serving(listening: Listening, design: Design, port: int) -> AsyncItera
         task: Any = asyncio.current_task()
         pages.add(task)
         task.add_done_callback(pages.discard)
-        await page.run()
+        try:
+            await page.run()
+        except Exception:  # nothing awaits this task, so the page would freeze without a word
+            logger.exception("the page has stopped; reload it")
 
     def open_page(document: Document) -> None:
         """From 3.10 on, Bokeh calls this in another thread."""
-        running = asyncio.run_coroutine_threadsafe(keep_up(Page(document, listening, design)), loop)
+        running = asyncio.run_coroutine_threadsafe(keep_up(Page(document, listening, design, loop)), loop)
         document.on_session_destroyed(lambda session: running.cancel())
 
     for name in ("tornado.access", "bokeh"):

@@ -225,6 +225,36 @@ def test_a_broker_is_only_listened_to_and_its_names_stay_text(browser, tmp_path)
     assert not any("Will message specified" in line for line in log)
 
 
+@pytest.fixture
+def rooms(tmp_path):
+    rows = [f"{t},zigbee2mqtt/{room},{t}\n" for t in range(40) for room in ("attic", "cellar")]
+    (tmp_path / "rooms.csv").write_text("time,room,temp\n" + "".join(rows))
+    return "view", tmp_path / "rooms.csv", "--key", "room"
+
+
+def test_bokehs_threads_leave_the_event_loop_alone(browser, rooms, monkeypatch):
+    monkeypatch.setenv("PYTHONASYNCIODEBUG", "1")  # which makes a call from another thread an error
+    with served(*rooms) as view:
+        page = Page(browser, view.address)
+        page.wait_for("heading", "attic")
+        page.type("search", "cellar")
+        wait_until(lambda: len(page.rows()) == 1)
+        page.click_row(page.rows()[0])
+        page.wait_for("heading", "cellar")
+        view.send_signal(signal.SIGTERM)
+        assert view.wait() == 0
+        assert "Error" not in view.stderr.read()
+
+
+def test_a_topic_and_its_field_fit_in_the_list(browser, rooms):
+    with served(*rooms) as view:
+        page = Page(browser, view.address)
+        wait_until(page.rows)
+        page.settle()
+        cell = page.element("table", ".slick-cell.l0")
+        assert cell.get_property("scrollWidth") <= cell.get_property("clientWidth")
+
+
 def test_the_demo_shows_its_sensors(browser):
     with served("demo", "--web") as demo:
         page = Page(browser, demo.address)
