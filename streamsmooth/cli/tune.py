@@ -195,6 +195,6 @@ def _draw_choices(axes: Any, found: "Tuning", timed: bool) -> None:
     axes.set_ylim(0, None)
     if len(delays) == 1:
         axes.set_xticks([0])
-        axes.text(0.5, 0.5, "no delay gives a smaller error", ha="center", transform=axes.transAxes)
+        axes.text(0.5, 0.5, "waiting would not lower the error", ha="center", transform=axes.transAxes)
     axes.set_title("What waiting buys")
     plots.legend(axes)
