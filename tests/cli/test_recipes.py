@@ -44,7 +44,7 @@ def test_a_load_cell_in_grams(rows):
 
 def test_a_tanks_use_in_litres_a_day(rows):
     lines = ["time,depth (cm),battery", *(f"{START + 3600 * n},{100 - 0.8 * n / 24},3" for n in range(121))]
-    last = rows("run", "tank.csv", lines, *recipe("A tank"))[-1]
+    last = rows("run", "oil.csv", lines, *recipe("A tank"))[-1]
     assert {name: float(cell) for name, cell in last.items()} == {
         "time": START + 432_000,
         "volume": 1200,
