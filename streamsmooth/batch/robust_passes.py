@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.batch import neighbours
 from streamsmooth.kernels.robust.reweighting import CUTOFF, LONG_GAP, ROUNDING
-from streamsmooth.kernels.robust.sensor_step import step_of_record
+from streamsmooth.kernels.robust.sensor_step import steps_of_record
 from streamsmooth.values.arrays import Floats
 
 _PASSES = 5
@@ -26,7 +26,7 @@ def robust_weights(x: Floats, y: Floats, span: int, fitted: Callable[[Floats, Fl
     weights, doubted, windows = np.ones(len(x)), np.arange(len(x)), _witnesses(x, span)
     least_cutoff = np.maximum(
         ROUNDING * np.maximum(np.abs(y), np.median(np.abs(y))),
-        max(CUTOFF * 0.5 * step_of_record(y), 1e-300),
+        np.maximum(CUTOFF * 0.5 * steps_of_record(y), 1e-300),
     )
     for turn in range(_ROUNDS):
         for _ in range(_PASSES):

@@ -198,3 +198,12 @@ def test_the_median_of_a_million_residuals_of_any_shape(shape):
     with np.errstate(over="ignore"):
         sizes = np.abs(shape(np.arange(-500_000.0, 500_001)))
     assert residual_scale(sizes, 1) == np.median(sizes) / 0.6745
+
+
+@pytest.mark.parametrize("method", ["rlowess", "rloess"])
+def test_a_step_that_finer_readings_disprove_lets_no_spike_into_a_record(method):
+    """A controller is set to 20, 25 and 30, which looks like a step of 5 until the reading moves by 0.1."""
+    xs = np.repeat([20.0, 25.0, 30.0], [50, 50, 500])
+    xs[150::31] += 0.1
+    xs[[230, 430]] = 40
+    assert np.abs(ss.smooth(xs, 15, method)[150:] - 30).max() <= 0.1

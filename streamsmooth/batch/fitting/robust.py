@@ -7,7 +7,7 @@ import numpy as np
 from streamsmooth.batch.fitting.solvers import Problem, Solution, column_sizes, least_squares
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.least_absolute import ROUNDING, least_absolute
-from streamsmooth.kernels.robust.sensor_step import step_of_record
+from streamsmooth.kernels.robust.sensor_step import steps_of_record
 from streamsmooth.values.arrays import Floats
 
 Robust = Literal["bisquare", "lar"] | None
@@ -61,7 +61,7 @@ def coarsest_scale(problem: Problem) -> float:
         return 0.0
     step = problem.sensor_step
     if step is None:
-        step = step_of_record(problem.y[np.argsort(problem.x, kind="stable")])
+        step = float(np.median(steps_of_record(problem.y[np.argsort(problem.x, kind="stable")])))
     return 0.5 * step * float(np.sqrt(problem.weights.mean())) / rules.MAD_OF_NORMAL if step else 0.0
 
 

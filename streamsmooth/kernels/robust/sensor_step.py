@@ -68,24 +68,26 @@ def learn(memory: Pointer, reading: float) -> None:
 
 
 @kernel
-def learn_all(memory: Floats, y: Floats) -> float:
-    """Learn from each reading in turn. Returns the mean of the step while there was one."""
-    total = count = 0.0
+def learn_all(memory: Floats, y: Floats) -> None:
+    """Learn from each reading in turn, and replace it by the step that is then known."""
     for i in range(len(y)):
         learn(start_of(memory), y[i])
-        total, count = total + memory[STEP], count + (memory[STEP] > 0)
-    return total / max(count, 1.0)
+        y[i] = memory[STEP]
 
 
-def step_of_record(y: Floats) -> float:
-    """The step of the sensor that gave these readings in this order, or 0 if none shows.
+def steps_of_record(y: Floats) -> Floats:
+    """At each reading, the sensor's step or 0. The way back carries it to readings before it showed.
 
     A record can also show that its only change lasts, if a quarter of it or more lies on either side.
     """
     changes = np.flatnonzero(y[1:] != y[:-1]) + 1
     if len(changes) == 1 and min(changes[0], len(y) - changes[0]) >= max(_SETTLED, len(y) / 4):
-        return abs(y.item(-1) - y.item(0))
-    return learn_all(np.zeros(MEMORY_SIZE), np.array(y))
+        return np.full(len(y), abs(y.item(-1) - y.item(0)))
+    memory, there, back = np.zeros(MEMORY_SIZE), np.array(y), np.array(y[::-1])
+    learn_all(memory, there)
+    memory[READING:] = 0.0  # or a pattern would count twice at the turn
+    learn_all(memory, back)
+    return np.where(there > 0, there, back[::-1])
 
 
 @helper
