@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from streamsmooth.filters.base import false_start, snapshots
 from streamsmooth.filters.base.filter import Estimates, Filter, Result
 from streamsmooth.filters.base.native import NativeFilter
+from streamsmooth.filters.base.step_memory import StepMemoryFilter
 from streamsmooth.filters.base.subclasses import has_built_in_constructor
+from streamsmooth.kernels.polynomial.later_stage import BRIDGED
 from streamsmooth.kernels.runtime import protocol
-from streamsmooth.kernels.runtime.stages import CHAIN_PLAN, RATE_SLIVER, RATE_STAGE
+from streamsmooth.kernels.runtime.stages import GAP_WEIGHTS, RATE_SLIVER, RATE_STAGE
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
 
@@ -67,7 +69,9 @@ class Chain(NativeFilter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
-        self._plan, self._taken = self._blank_plan(CHAIN_PLAN), None
+        self._plan, self._taken = self._blank_plan(GAP_WEIGHTS + len(stages)), None
+        self._wary = [i for i, stage in enumerate(self.filters) if _must_know_gaps(stage)]
+        self._plan[GAP_WEIGHTS:] = [BRIDGED if i in self._wary else 1.0 for i in range(len(stages))]
         self._rate_stage, self._plan[RATE_SLIVER] = false_start.rate_stage(self.filters)
         self._plan[RATE_STAGE] = self._rate_stage
         self._plan[protocol.ON_GRID] = self._on_grid
@@ -133,7 +137,7 @@ class Chain(NativeFilter):
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
         if self.channels or self._sets_epoch(t) or (self._epoch and not self._is_all_compiled):
             return self._step_by_block(x, t, weight)
-        if t is not None and self._harmless_until() < math.inf:
+        if self._wary or (t is not None and self._harmless_until() < math.inf):
             return self._step_by_block(x, t, weight)
         return self._alone(self._step_stages, x, t, weight)
 
@@ -179,10 +183,17 @@ class Chain(NativeFilter):
             raise
 
     def _pass_on(
-        self, index: int, time: Floats, values: Floats, ready: NDArray[np.bool_]
+        self,
+        index: int,
+        time: Floats,
+        values: Floats,
+        ready: NDArray[np.bool_],
+        weights: Floats | None = None,
     ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
         timed = self._is_timed or index >= self._on_grid
-        time, values, now_ready = self.filters[index]._traced(values[:, :, 0], time if timed else None, None)
+        time, values, now_ready = self.filters[index]._traced(
+            values[:, :, 0], time if timed else None, weights
+        )
         return time, values, now_ready & ready[len(ready) - len(time) :]
 
     def _advance(
@@ -221,7 +232,8 @@ class Chain(NativeFilter):
             if start is not None and index == self._rate_stage + 1 and false_start.is_shown(rates, start):
                 twins = false_start.without_rates(self._state[index - 1 :], start)
                 self._state = (*self._state[:index], *twins[1:])
-            time, values, ready = self._pass_on(index, time, values, ready)
+            marks = _gap_marks(xs, weights)[len(xs) - len(time) :] if index in self._wary else None
+            time, values, ready = self._pass_on(index, time, values, ready, marks)
         placeholders = len(xs) - len(time)
         out[:placeholders], out[placeholders:] = math.nan, values
         if trace is not None:
@@ -267,6 +279,14 @@ class Chain(NativeFilter):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self.filters))})"
+
+
+def _must_know_gaps(stage: Filter) -> bool:
+    return isinstance(stage, StepMemoryFilter) and stage._follows_fit and stage._learns_step
+
+
+def _gap_marks(xs: Floats, weights: Floats | None) -> Floats:
+    return np.where(np.isfinite(xs) & (True if weights is None else weights > 0), 1.0, BRIDGED)
 
 
 def _checked_stages(filters: tuple[Filter, ...]) -> list[Filter]:

@@ -261,7 +261,7 @@ class RollingFit(PolynomialFilter):
                 )
                 if self._follows_fit and not math.isnan(values[k := self._orders.index(0)]):
                     y, t, weights = map(np.array, channels[channel])
-                    values[k] = later_stage.confined(y, t, weights, at, values[k])
+                    values[k] = later_stage.confined(y, t, weights, duration, at, values[k])
         return results
 
     def _pending(self) -> tuple[Floats, Floats]:

@@ -69,9 +69,29 @@ def test_on_complete_data_a_chain_is_one_filter_after_the_other(first, second):
     times, passed_on, _ = ss.from_spec(first).estimates(xs, t)
     expected = ss.from_spec(second).estimates(passed_on[:, 0], times).values
     chained = ss.from_spec(f"chain({first}, {second})").estimates(xs, t).values
-    confined = np.abs(chained - expected) > 0  # a robust fit that rejects its newest samples can run away
-    assert confined.mean() <= (0.01 if "robust" in second else 0)
-    assert_array_equal(np.isnan(chained), np.isnan(expected))
+    assert_array_equal(chained, expected)
+
+
+@pytest.mark.parametrize("second", ["loess(15, robust=True)", 'fit("poly2", 9, robust="lar")'])
+def test_a_robust_stage_is_limited_only_while_its_window_holds_a_gap(second):
+    """It runs far beyond its samples when it rejects the newest of them, as it does after a spike."""
+    rng = np.random.default_rng(5)
+    xs = rng.normal(0, 0.1, 900) + 30 * (rng.random(900) < 0.02)
+    xs[100:105] = NAN
+    first, chain = ss.SavitzkyGolay(12, 2, delay=4), ss.from_spec(f"chain(savgol(12, 2, delay=4), {second})")
+    expected = ss.from_spec(second).process(first.process(xs)[4:])
+    chained = chain.fresh().process(xs)
+    assert_allclose(chained[4:][130:], expected[130:], atol=1e-9)
+
+    weights = np.where(rng.random(900) < 0.1, 0.0, 1.0)
+    chained, stepped = chain.fresh().process(xs, weights=weights), []
+    assert not np.allclose(
+        chained[4:], ss.from_spec(second).process(first.fresh().process(xs, weights=weights)[4:])
+    )
+    for i in range(900):
+        stepped.append(chain.step(xs[i], None, weights[i]))
+        chain = ss.restore(chain.snapshot()) if i % 7 == 0 else chain
+    assert_allclose(stepped, chained, atol=1e-9)
 
 
 def test_the_coefficients_of_a_later_stage_are_those_of_its_fit():

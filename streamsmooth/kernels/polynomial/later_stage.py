@@ -2,6 +2,8 @@
 
 The samples of such a stage are estimates, and in a gap they already carry up to MOST_GAIN times the noise.
 Reading beyond them would multiply the gains. So its value stays within the range of its samples there.
+A robust fit can also follow such estimates and reject the sound ones after them, so it is limited for as long
+as its window holds a gap. On complete, well-spaced data there is no limit.
 """
 
 import math
@@ -10,12 +12,16 @@ from streamsmooth.kernels.polynomial.local_fit import ORDERS, OWN_READER, ROBUST
 from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, caller, shifted, start_of
 from streamsmooth.kernels.runtime.protocol import OUTPUTS
-from streamsmooth.kernels.windows.window import DELAY, READER, WINDOW
+from streamsmooth.kernels.windows.window import DELAY, DURATION, READER, WINDOW
 from streamsmooth.values.arrays import Floats
 
 HOLE = 3.0  # mean spacings; the jitter of a sound sensor stays below this
-# Of the samples' range. Among well-spaced samples a fit overshoots by less, unless it has rejected some.
+# Of the samples' range. At a sample near a gap, a fit overshoots by less unless it has rejected some.
 OVERSHOOT = 0.5
+# The weight with which a robust stage gets what was made of a missing sample. It is 1 but for the last bit,
+# so it changes no fit, and yet the window and its snapshots know of the gap.
+BRIDGED = math.nextafter(1.0, 0.0)
+_FIRST_RATE = 2  # a stream's rates before this one can be missing without any gap
 
 _call_reader = caller(READER)
 
@@ -35,20 +41,35 @@ def _is_among_samples(t: Pointer, w: Pointer, n: int, at: float) -> bool:
 
 
 @inline
-def _confined(x: Pointer, t: Pointer, w: Pointer, n: int, at: float, value: float) -> float:
+def _holds_gap(t: Pointer, w: Pointer, n: int, duration: float) -> bool:
+    """`duration` is the window's once it is ready, else 0."""
     keep_small()
+    span = t[n - 1] - t[0]
+    found = span * (n - 1 + HOLE) < duration * (n - 1)
+    for i in range(n):
+        spacing = t[i] - t[max(i - 1, 0)]
+        found |= (w[i] < 1) | (spacing * (n - 2) > HOLE * (span - spacing))
+    return bool(found)
+
+
+@inline
+def _confined(x: Pointer, t: Pointer, w: Pointer, n: int, duration: float, at: float, value: float) -> float:
+    keep_small()
+    among = _is_among_samples(t, w, n, at)
+    if among and not _holds_gap(t, w, n, duration):
+        return value
     lowest, highest = math.inf, -math.inf
     for i in range(n):
         if w[i] > 0:
             lowest, highest = min(lowest, x[i]), max(highest, x[i])
-    allowed = OVERSHOOT * (highest - lowest) if _is_among_samples(t, w, n, at) else 0.0
+    allowed = OVERSHOOT * (highest - lowest) if among else 0.0
     return lowest if value < lowest - allowed else highest if value > highest + allowed else value
 
 
 @kernel
-def confined(x: Floats, t: Floats, w: Floats, at: float, value: float) -> float:
+def confined(x: Floats, t: Floats, w: Floats, duration: float, at: float, value: float) -> float:
     """What `read_within_range` makes of a value, for models that are fitted in Python."""
-    return _confined(start_of(x), start_of(t), start_of(w), len(x), at, value)
+    return _confined(start_of(x), start_of(t), start_of(w), len(x), duration, at, value)
 
 
 @inline
@@ -80,10 +101,12 @@ def read_within_range(
     usual = max(n - 1 - int(plan[DELAY]), 0) if plan[WINDOW] else n - 1
     if t[usual] == at and w[usual] > 0 and plan[ROBUST] <= 0:  # at a sample that counts, the gain is about 1
         return 1
-    # A stream's first rate is missing and the next few are rough, without any gap.
-    if filling and (n == 1 or at <= t[1] or (plan[ROBUST] <= 0 and _is_among_samples(t, w, n, at))):
+    first = 0
+    while filling and first < min(n - 1, _FIRST_RATE) and w[first] == 0:
+        first += 1
+    if filling and not _holds_gap(shifted(t, first), shifted(w, first), n - first, 0.0):
         return 1
     for k in range(int(plan[OUTPUTS]) // 2 if plan[STDERR] else int(plan[OUTPUTS])):
         if plan[ORDERS + k] == 0 and not _is_surrounded(x, w, n, out[k]):
-            out[k] = _confined(x, t, w, n, at, out[k])
+            out[k] = _confined(x, t, w, n, 0.0 if filling else plan[DURATION] / seconds, at, out[k])
     return 1

@@ -49,8 +49,8 @@ from streamsmooth.kernels.windows.tap_runs import advance_run
 from streamsmooth.kernels.windows.window import CAPACITY, FIRST_TICK, HELD
 
 # In a chain's plan: the stage that can make a false start (see filters/base/false_start.py), and the sliver
-# of its window, or 0.
-RATE_STAGE, RATE_SLIVER, CHAIN_PLAN = range(PLAN_HEADER, PLAN_HEADER + 3)
+# of its window, or 0. GAP_WEIGHTS has for each stage the weight that it gets while the input is missing.
+RATE_STAGE, RATE_SLIVER, GAP_WEIGHTS = range(PLAN_HEADER, PLAN_HEADER + 3)
 DONE, OUT_OF_MEMORY = 2, 0  # besides DECLINED
 _MOST_COPIED = 32_768  # floats; copying more takes longer than the way through Python
 
@@ -103,6 +103,7 @@ def _copy_states(stages: Pointer, count: int, channels: int, aside: int, back: b
 
 @inline
 def _pass_through(
+    plan: Pointer,
     stages: Pointer,
     count: int,
     on_grid: int,
@@ -115,11 +116,14 @@ def _pass_through(
 ) -> int:
     """One sample through every stage. Gives the place of one that refused, else `count`."""
     keep_small()
+    present = math.isfinite(x) and weight > 0
     for k in range(count):
+        if k:
+            weight = 1.0 if present else plan[GAP_WEIGHTS + k]
         state = shifted(state_of(stages[k]), channel * _width(stages[k]) if channel else 0)
         if not advance_quickly(plan_of(stages[k]), state, x, t, timed or k >= on_grid, weight, out):
             return k
-        x, t, weight = out[0], state[OUTPUT_TICK] * state[TICK_SECONDS], 1.0
+        x, t = out[0], state[OUTPUT_TICK] * state[TICK_SECONDS]
         if math.isnan(t):  # a delay placeholder
             for output in range(int(plan_of(stages[count - 1])[OUTPUTS])):
                 out[output] = math.nan
@@ -178,7 +182,9 @@ def take_rows(
             done, row = done + run, row + run
         if run == 0:
             time, weight = t[row] if timed else 0.0, weights[row] if weighted else 1.0
-            reached = _pass_through(stages, count, on_grid, channel, xs[done], time, timed, weight, results)
+            reached = _pass_through(
+                plan, stages, count, on_grid, channel, xs[done], time, timed, weight, results
+            )
             done, channel = done + 1, channel + 1
             if channel == channels:
                 row, channel = row + 1, 0
