@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
+
+from streamsmooth.kernels.runtime.compiler import helper
 
 COMMAND = "from streamsmooth.cli.main import main; main()"
 UNTRIED = "import numba; numba.__version__ = '0.99.0'; "
@@ -47,3 +50,13 @@ def test_a_compiler_that_cannot_work_gives_one_line(run, prelude, environment, r
     (line,) = done.stderr.splitlines()
     assert done.returncode == 2
     assert remedy in line
+
+
+def test_a_users_fast_math_stays_out_of_kernels():
+    """With it, a comparison may assume that there is no NaN."""
+    extremes = [lambda a, b, c: max(a, b, c) for _ in range(3)]
+    first, users, later = helper(extremes[0]), numba.njit(fastmath=True)(extremes[1]), helper(extremes[2])
+    for function in (first, users, later):
+        function.compile("f8(f8, f8, f8)")
+    assert " fast " in users.inspect_llvm(users.signatures[0])
+    assert " fast " not in later.inspect_llvm(later.signatures[0])

@@ -16,7 +16,7 @@ from numba.core.typed_passes import IRLegalization, NativeLowering, PreLowerStri
 from numba.core.untyped_passes import IRProcessing, ReconstructSSA
 from numba.cpython.builtins import cast_int, do_minmax
 
-_SIGNATURES: dict[Any, Any] = {}
+_CALLS: dict[Any, tuple[Any, Any]] = {}
 
 
 class RememberingTyper:
@@ -35,9 +35,14 @@ class RememberingTyper:
         if is_operator and all(isinstance(each, types.Number | types.CPointer) for each in arguments):
             arguments = [types.unliteral(each) for each in arguments]
         key = function, tuple(arguments)
-        if _SIGNATURES.get(key) is None:
-            _SIGNATURES[key] = self._context.resolve_function_type(*key, {})
-        return _SIGNATURES[key]
+        # numba lowers the form of a function that was typed last. That may be one with a user's fast-math.
+        forms = getattr(function, "_impl_keys", {})
+        if key not in _CALLS:
+            if (signature := self._context.resolve_function_type(*key, {})) is None:
+                return None
+            _CALLS[key] = signature, forms.get(signature.args)
+        signature, forms[signature.args] = _CALLS[key]
+        return signature
 
 
 def _extreme(beats: Any) -> Any:
