@@ -18,7 +18,7 @@ def first_filter(monkeypatch):
     def make(*arguments, **settings):
         monkeypatch.setattr(OpeningFilter, "_may_open", True)
         f = ss.SavitzkyGolay(*arguments, **settings)
-        assert f._is_unfinished
+        assert f._unfinished
         return f
 
     return make
@@ -27,7 +27,7 @@ def first_filter(monkeypatch):
 def usual(f):
     f.fresh().process(X)  # from here on, filters are made finished
     twin = ss.SavitzkyGolay(**f._settings)
-    assert not twin._is_unfinished
+    assert not twin._unfinished
     return twin
 
 
@@ -37,7 +37,7 @@ def test_a_plain_stream_needs_nothing_else_and_gets_the_usual_bits(first_filter,
     for settings in ({}, {"delay": 1, "warmup": "nan"}, {"delay": window - 1, "deriv": range(degree + 1)}):
         f = first_filter(window, degree, dt=0.3, **settings)
         seen = [(f.step(x), f.time, f.ready, f.snapshot()) for x in X[: 2 * window + 3]]
-        assert f._is_unfinished
+        assert f._unfinished
         twin = usual(f)
         np.testing.assert_equal(
             seen, [(twin.step(x), twin.time, twin.ready, twin.snapshot()) for x in X[: len(seen)]]
@@ -66,6 +66,20 @@ def test_any_other_use_finishes_it(first_filter, use, before):
     for x in X[:before]:
         twin.step(x)
     assert_array_equal(result, use(twin))
+
+
+def test_twins_are_finished_together(first_filter):
+    """A design that is kept for restoring would otherwise have every twin do that work again."""
+    design = first_filter(5, degree=1)
+    assert design.fresh().process([0, 1, None, 3])[-2] == pytest.approx(2)
+    assert not design._unfinished
+    assert not design.fresh()._unfinished
+
+
+def test_other_settings_keep_their_own_reader(first_filter):
+    f = first_filter(5)
+    f.__init__(4, degree=0, stderr=True)
+    assert_allclose(f.process(X[:4])[-1], [X[:4].mean(), X[:4].std(ddof=1) / 2])
 
 
 @pytest.mark.parametrize(("window", "delay"), [(4, 0), (9, 4), (10, 7), (2001, 0)])

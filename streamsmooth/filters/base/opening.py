@@ -26,18 +26,12 @@ _SLOT: Any = vars(Buffers)["_plan"]
 
 class OpeningFilter(PolynomialFilter):
     _may_open = True  # until the usual step is compiled anyway
-    _is_unfinished = False
+    _unfinished: list[Floats] | None = None  # its plan, in a list that twins share and the first one empties
 
     def _finished_plan(self) -> Floats:
-        plan: Floats = _SLOT.__get__(self)
-        if self._is_unfinished:
-            # In this order, as twins in other threads may be stepping by the same plan.
-            plan.view(np.uintp)[READER_ADDRESS] = address_of(read_fit, READER)
-            plan.view(np.uintp)[STEP_ADDRESS] = address_of(window_step, STEP)
-            plan[REFUSES], self._is_unfinished = NEVER, False
-            if self._may_open:  # each store in a class makes Python look up all its attributes anew
-                OpeningFilter._may_open = False
-        return plan
+        if self._unfinished:
+            _finish(self._unfinished)
+        return _SLOT.__get__(self)  # type: ignore[no-any-return]
 
     _plan = property(_finished_plan, _SLOT.__set__)
 
@@ -54,8 +48,18 @@ class OpeningFilter(PolynomialFilter):
         super()._start_window(plan, taps, divisor)
         if not plan.view(np.uintp)[READER_ADDRESS]:
             self._plan[REFUSES] = ALWAYS  # keeps the native way for small blocks off it
-            self._is_unfinished = True
+            self._unfinished = [self._plan]
 
     def _share_design(self, twin: Self) -> None:
         Filter._share_design(self, twin)
         twin._plan = _SLOT.__get__(self)
+
+
+def _finish(plans: list[Floats]) -> None:
+    for plan in plans:
+        # In this order, as twins in other threads may be stepping by the same plan.
+        plan.view(np.uintp)[READER_ADDRESS] = address_of(read_fit, READER)
+        plan.view(np.uintp)[STEP_ADDRESS] = address_of(window_step, STEP)
+        plan[REFUSES] = NEVER
+    plans.clear()
+    OpeningFilter._may_open = False
