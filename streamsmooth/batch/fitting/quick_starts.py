@@ -45,7 +45,7 @@ def start_of_sum(
         rest = y - y @ weights / weights.sum() if offset else y
         if terms and (others := refined(terms, np.empty((1, 0, 1)), 0)).size < np.inf:
             rest = y - curve_values((shape.code, len(terms) // width, int(offset)), u, others.coefficients)
-        return refined(terms, np.array([*shape.candidates(u, rest * weights)])[:, None])
+        return refined(terms, np.array([*shape.quick_candidates(u, rest * weights)])[:, None])
 
     best = with_one_more([])
     for _ in range(count - 1):

@@ -38,6 +38,10 @@ class Shape(ABC):
     def term(self, amplitudes: Floats, form: Floats, span: float) -> tuple[float, ...]:
         """Coefficients for x = u * span."""
 
+    def quick_candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
+        """For a rolling fit, which cannot wait for a long search."""
+        return self.candidates(u, residuals)
+
     def layouts(self, u: Floats, y: Floats, count: int) -> Iterator[Floats]:
         """Forms for all terms at once, for shapes where adding one at a time can go astray."""
         return iter(())
@@ -128,16 +132,23 @@ class Lorentzian(Peak):
 class Sine(Shape):
     letters, template, under_shift = "abc", "{a}*sin({b}*x + {c})", ("same", "same", "mix")
     code, powers_of_x = formulas.SINE, (0, -1, 0)
+    _MOST_SAMPLES = 2**18  # of the even record that a periodogram takes the real one for
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         phase = term[2] + term[1] * shift
         return term[0], term[1], phase - 2 * np.pi * np.round(phase.real / (2 * np.pi))
 
-    def candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
+    def quick_candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
+        """Stamps that came in a burst would ask for the finest grid, whose FFT takes a tenth of a second."""
+        return self.candidates(u, residuals, min(max(2**13, 4 * len(u)), self._MOST_SAMPLES))
+
+    def candidates(
+        self, u: Floats, residuals: Floats, most: int = _MOST_SAMPLES
+    ) -> Iterator[tuple[float, ...]]:
         """The tallest peaks of a periodogram, and periods too long to show in one."""
         gaps = np.diff(u)
         # Dropping samples onto a fine grid, empty elsewhere, lets one FFT serve for uneven x.
-        samples = int(min(round(1 / np.median(gaps[gaps > 0])), 2**18))
+        samples = int(min(round(1 / np.median(gaps[gaps > 0])), most))
         cells, padding = 4 * samples, 4
         grid = np.bincount(np.rint((u + 0.5) * cells).astype(np.intp), residuals)
         power = np.abs(np.fft.rfft(grid, cells * padding))[: samples * padding // 2 + 1]
