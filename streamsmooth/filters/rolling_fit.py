@@ -251,17 +251,20 @@ class RollingFit(PolynomialFilter):
     def _read(
         self, tracks: list[Track | None], at: float, times: Floats, channels: list[Sequence[Floats]]
     ) -> list[list[float]]:
-        results = [[math.nan] * len(self.suffixes)] * len(channels)
+        results = [[math.nan] * len(self.suffixes) for _ in channels]
         spacing = (times.item(-1) - times.item(0)) / len(times) or self.dt
         duration = self.window if isinstance(self.window, float) and self.ready else 0.0
         for channel, track in enumerate(() if math.isnan(at) else tracks):
+            tracker, window, values = self._tracker_for(channel), channels[channel], results[channel]
             if track:
-                values = results[channel] = self._tracker_for(channel).estimates(
-                    track, channels[channel], at, spacing, self._orders, self.stderr, duration
-                )
-                if self._follows_fit and not math.isnan(values[k := self._orders.index(0)]):
-                    y, t, weights = map(np.array, channels[channel])
-                    values[k] = later_stage.confined(y, t, weights, duration, at, values[k])
+                values[:] = tracker.estimates(track, window, at, spacing, self._orders, self.stderr, duration)
+            if 0 not in self._orders:
+                continue
+            if math.isnan(values[k := self._orders.index(0)]) and self.ready:
+                values[k] = tracker.plainer_value(track, window, at)
+            if self._follows_fit and not math.isnan(values[k]):
+                y, t, weights = map(np.array, window)
+                values[k] = later_stage.confined(y, t, weights, duration, at, values[k])
         return results
 
     def _pending(self) -> tuple[Floats, Floats]:

@@ -77,11 +77,13 @@ def test_steps_give_the_bits_of_a_block(t):
         *((model, {}) for model in ("exp1", "exp1+offset", "gauss1", "gauss1+offset", "lorentz1", "sin1")),
         *((model, {"delay": 7, "stderr": True}) for model in ("power2", "rat01", "rat22", "exp2", "gauss2")),
         *((model, {"robust": True}) for model in ("exp1+offset", "gauss1+offset")),
+        *((model, {"window": "40s"}) for model in ("lorentz1+offset", "gauss2", "sin2+offset")),
+        *((model, {"window": "40s", "delay": "center"}) for model in ("exp2", "sin1", "power2")),
     ],
 )
 def test_a_noisy_level_from_a_bad_sensor_has_a_value_that_is_never_wild(model, settings):
     xs, t, _ = bad_sensor(1, count=500)
-    f = ss.RollingFit(model, 15, **settings)
+    f = ss.RollingFit(model, **{"window": 15} | settings)
     values = np.concatenate([f.estimates(xs, t).values, f.final_estimates().values])[:, 0]
     assert np.nanmax(np.abs(values - LEVEL)) <= 25 * SIGMA
     assert np.isfinite(values).mean() >= 0.8
@@ -125,3 +127,60 @@ def test_a_sine_is_not_followed_at_an_alias_of_its_frequency():
     f = ss.RollingFit("sin1+offset", 60, robust=True)
     f.process(3 + np.sin(np.arange(1, 101) / 7) + np.random.default_rng(0).normal(0, 0.01, 100))
     assert f.coefficients[1] == pytest.approx(1 / 7, rel=0.01)
+
+
+def sine(t, a, b, c):
+    return a * np.sin(b * t + c)
+
+
+@pytest.mark.parametrize("model", ["sin1", sine])
+def test_a_fast_sine_has_derivatives_in_a_long_window(model):
+    t = np.arange(70.0)
+    y = sine(t, 2, 1.9, 1) + NOISE
+    f = ss.RollingFit(model, 60, start=[2, 1.9, 1], deriv=(1, 2), warmup="nan")
+    results = f.process(y, t)[59:]
+    a, b, c = curve_fit(sine, t[10:], y[10:], [2, 1.9, 1])[0]
+    assert np.isfinite(results).all()
+    assert_allclose(results[-1], [a * b * np.cos(b * 69 + c), -b * b * sine(69, a, b, c)], rtol=1e-4)
+
+
+def test_a_clear_curve_over_a_sliver_of_a_duration_has_no_rate():
+    t = np.append(0, 3600 + T)
+    f = ss.RollingFit("sin1", "30min", deriv=(0, 1))
+    value, rate = f.process(sine(t, 2, 1.9, 1) + np.append(0, NOISE), t)[-1]
+    assert value == pytest.approx(sine(t[-1], 2, 1.9, 1), abs=0.05)
+    assert np.isnan(rate)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_peaks_that_rise_out_of_noise_are_followed_at_once(seed):
+    """A fit to the noise before them is sound in itself, and no step leads from it to a peak."""
+    t = np.arange(1.0, 91)
+    peaks = 5 * np.exp(-(((t - 60) / 9) ** 2)) + 3 * np.exp(-(((t - 85) / 8) ** 2))
+    values = ss.RollingFit("gauss2", 50).process(peaks + np.random.default_rng(seed).normal(0, 0.03, 90), t)
+    assert np.nanmax(np.abs(values - peaks)) < 7 * 0.03
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_robust_exponential_does_not_shoot_up_to_a_spike(seed):
+    y = np.random.default_rng(seed).normal(20, 0.1, 110)
+    y[30::23] += 5
+    assert np.nanmax(np.abs(ss.RollingFit("exp1+offset", 50, robust=True).process(y) - 20)) < 1
+
+
+def test_too_few_readings_after_an_outage_are_passed_on():
+    t, y = [0, 100, 101, 101, 102], [20, 25, 26, 28, None]
+    assert_array_equal(ss.RollingFit("gauss1", "40s").process(y, t), [np.nan, 25, 26, 27, np.nan])
+    assert_array_equal(
+        ss.RollingFit("gauss1", "40s", robust=True).process(y, t), [np.nan, 25, 25.5, 26, np.nan]
+    )
+
+
+def test_a_sine_is_searched_on_a_modest_grid_when_its_stamps_come_in_bursts(monkeypatch):
+    sizes, transform = [], np.fft.rfft
+    monkeypatch.setattr(np.fft, "rfft", lambda grid, size: sizes.append(size) or transform(grid, size))
+    t = np.repeat(np.arange(20.0) ** 1.2, 3) + 1e-6 * np.arange(60)
+    f = ss.RollingFit("sin1", 60, warmup="nan")
+    f.process(sine(t, 2, 0.7, 1) + NOISE[:60], t)
+    assert_allclose(f.coefficients, [2, 0.7, 1], rtol=0.01)
+    assert 0 < max(sizes) <= 2**17

@@ -1,5 +1,6 @@
 """Following a named nonlinear model, whose fits and outputs come from compiled code (see kernels/curves)."""
 
+import math
 from collections.abc import Sequence
 from functools import cache
 
@@ -22,6 +23,7 @@ from streamsmooth.kernels.curves.reading import read_curve
 from streamsmooth.values.arrays import Floats
 
 _PATIENCE_WHEN_LOOSE = 3  # trials; the next step carries on from where this one stops
+_SURPRISE = 3.0  # standard deviations, in two samples so that a spike does not count
 _NO_ROOT = np.empty((0, 0))
 _as_array = cache(np.array)
 
@@ -40,6 +42,26 @@ class CurveTracker(Tracker):
         weights = self._screened(problem)[0] if self.robust else problem.weights
         verdict, _, found = self._follow(problem, weights, start, _PATIENCE_WHEN_LOOSE)
         return Track.loose(zero, found[0]) if verdict == LOOSE_IN_NOISE else None
+
+    def _is_surprised(self, problem: Problem, track: Track, squares: float) -> bool:
+        if self.robust:
+            return False
+        last = problem.y[-2:] - self.model.value(problem.x[-2:], track.coefficients)
+        share = min(problem.weights[-2:].tolist()) / problem.weights.max()
+        return bool(len(problem.y) * share * last.item(0) * last.item(1) > _SURPRISE**2 * squares)
+
+    def plainer_value(self, track: Track | None, window: Sequence[Floats], at: float) -> float:
+        """As a line is, the curve is read at the nearest sample; but not on into a dropout."""
+        y, t, w = window
+        if not (len(t) and at <= t[-1]):
+            return math.nan
+        nearest = t.item(np.abs(t - at).argmin())
+        if track:
+            return self.estimates(track, window, nearest, 1.0, (0,), False, 0.0)[0]
+        if len(set(t.tolist())) >= len(self.model.names):
+            return math.nan
+        # With fewer times than coefficients, it could pass through every reading.
+        return float(np.median(y) if self.robust else np.average(y, weights=w * (t == nearest)))
 
     def _solved(self, problem: Problem, start: Floats, zero: float) -> Fit:
         fit = super()._solved(problem, start, zero)

@@ -9,6 +9,7 @@ from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from streamsmooth.batch.fitting.model import Box, Function, Model, StartError
 from streamsmooth.batch.fitting.named import Searched, Shiftable
@@ -16,7 +17,7 @@ from streamsmooth.batch.fitting.robust import Robust, coarsest_scale, solve, sta
 from streamsmooth.batch.fitting.solvers import Factors, Problem, least_squares
 from streamsmooth.batch.fitting.uncertainty import uncertainty
 from streamsmooth.kernels.curves.following import MOST_TRIALS
-from streamsmooth.kernels.polynomial.noise_gain import estimate_holds
+from streamsmooth.kernels.polynomial.noise_gain import CURVE_SLIVER, estimate_holds
 from streamsmooth.kernels.robust import robust_statistics as rules
 from streamsmooth.kernels.robust.reweighting import SCRATCH_ROWS, screen
 from streamsmooth.kernels.robust.sensor_step import is_coarse_window
@@ -25,6 +26,9 @@ from streamsmooth.values.arrays import Floats
 HIGHEST_ORDER = 2
 _SCREENING_DEGREE = 2  # spikes are looked for as robust loess does, whatever the model
 _NEAR_MIDDLE = 0.1  # of the window: a zero that close conditions the fit as well, and need not be moved
+_STANDS_OUT = 10.0  # times the noise; a search through noise alone finds shapes of up to 5
+_LOOSE_HANDICAP = 2.0  # a fit without coefficients must leave that much less, in squares, to be preferred
+_LONE_LEVERAGE = 0.99  # the other samples then have a tenth of its say in the curve there
 _OFFSETS = np.arange(-2.0, 3.0)
 _STENCILS = np.array([[0, 0, 12, 0, 0], [1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 _FAILURES = (StartError, ArithmeticError, np.linalg.LinAlgError)
@@ -101,7 +105,13 @@ class Tracker(NamedTuple):
                 best, least = self._solved(problem, start, zero)
             except _FAILURES:
                 pass
-        if best is None or best.is_loose or afresh or (last and last.is_loose):
+        if (
+            best is None
+            or best.is_loose
+            or afresh
+            or (last and last.is_loose)
+            or self._is_surprised(problem, best, least)
+        ):
             with suppress(*_FAILURES):
                 model.check(problem.x)
                 other, misfit = self._solved(problem, self._first_values(problem, zero - origin), zero)
@@ -111,8 +121,16 @@ class Tracker(NamedTuple):
 
     def _beats(self, fresh: Track, misfit: float, followed: Track, least: float) -> bool:
         """Whether a fit from new starting values should replace the one that was followed."""
+        if fresh.is_loose != followed.is_loose:
+            if self.robust:  # their misfits are then of different kinds
+                return followed.is_loose
+            return misfit * _LOOSE_HANDICAP < least if fresh.is_loose else misfit < _LOOSE_HANDICAP * least
         is_alias = self.start is None and self.model.may_be_alias(followed.coefficients, fresh.coefficients)
-        return (fresh.is_loose, misfit) < (followed.is_loose, (1.01 if is_alias else 0.99) * least)
+        return misfit < (1.01 if is_alias else 0.99) * least
+
+    def _is_surprised(self, problem: Problem, track: Track, squares: float) -> bool:
+        """Whether the newest samples may be the start of a shape that the fit cannot move to."""
+        return False
 
     def _still_loose(self, problem: Problem, start: Floats, zero: float) -> Track | None:
         """A loose track carried on, if it leaves so little to explain that a search would be wasted."""
@@ -164,7 +182,18 @@ class Tracker(NamedTuple):
                 )
             elif self.model.linear and not trusted.all():
                 start, resistant = least_squares(problem, start, trusted).coefficients, True
+            elif not trusted.all():
+                fit = self._fitted(problem, start, zero, robust, resistant)
+                return NO_FIT if fit[0] and self._traces_a_spike(problem, fit[0], trusted == 0) else fit
         return self._fitted(problem, start, zero, robust, resistant)
+
+    def _traces_a_spike(self, problem: Problem, track: Track, spikes: NDArray[np.bool_]) -> bool:
+        """A steep or narrow term can pass through a lone spike, and leave no residual to reject."""
+        weights = self._believed(problem, track)
+        traced = spikes & (weights > 0)
+        if np.count_nonzero(traced) != 1:
+            return False
+        return bool(problem.factors(track.coefficients, weights).leverages()[traced] > _LONE_LEVERAGE)
 
     def _fitted(self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool) -> Fit:
         (coefficients, converged, _), robust_weights = solve(problem, start, robust, resistant)
@@ -196,7 +225,31 @@ class Tracker(NamedTuple):
         """
         if not (any(orders) or self.robust or (stderr and track.is_loose)) and at in window[1].tolist():
             return self._read(track, at, spacing, orders, stderr)  # there the gain is about 1 at most
-        return self._checked(track, window, at, spacing, orders, stderr, duration)
+        results = self._checked(track, window, at, spacing, orders, stderr, duration)
+        if any(map(math.isnan, results[: len(orders)])) and self._stands_out(track, window, duration):
+            # A fast sine or a narrow peak has a time of its own, however long the window is.
+            times = window[1]
+            shortest = (times.item(-1) - times.item(0)) / (len(times) - 1) * len(track.root)
+            return self._checked(track, window, at, spacing, orders, stderr, shortest)
+        return results
+
+    def _stands_out(self, track: Track, window: Sequence[Floats], duration: float) -> bool:
+        """Whether the curve's shape is surely no noise, and its samples are no sliver of the window."""
+        (y, t, w), terms = window, len(track.root)
+        problem = self._problem(t - track.zero, y, w)
+        try:
+            w = self._believed(problem, track) if self.robust else w
+            left = w @ problem.residuals(track.coefficients) ** 2
+        except ArithmeticError:
+            return False
+        freedom = len(set(y[w > 0].tolist())) - terms  # copies of a reading say nothing about the noise
+        if freedom < terms or t.item(-1) - t.item(0) < CURVE_SLIVER * duration:
+            return False
+        return bool(w @ (y - w @ y / w.sum()) ** 2 - left > _STANDS_OUT**2 * left / freedom)
+
+    def plainer_value(self, track: Track | None, window: Sequence[Floats], at: float) -> float:
+        """For a filter that is ready, where there is no track or `estimates` gives no value."""
+        return math.nan
 
     def _read(
         self, track: Track, at: float, spacing: float, orders: tuple[int, ...], stderr: bool
