@@ -1,6 +1,7 @@
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import pytest
 
 from streamsmooth import Lost, Pipeline, Record
@@ -41,6 +42,16 @@ def test_a_rise_does_not_turn_into_a_fall_during_an_outage(spec, last):
     given = [value for value in values if value is not None and value == value]
     assert len(given) >= 5
     assert given == sorted(given)
+
+
+@pytest.mark.parametrize("spec", ['savgol("30min", 2)', "savgol(30, 2)", "savgol(30, 5)"])
+def test_a_curve_runs_on_straight_during_an_outage(spec):
+    t = 60.0 * np.arange(61)
+    xs = 20 + t / 3600 + np.random.default_rng(0).normal(0, 0.1, 61)
+    outputs = run(Pipeline(spec, every="5min", live=False), [*zip(t, xs, strict=True), (7000, 22)])
+    at_last = np.polynomial.Polynomial.fit(t[-30:], xs[-30:], int(spec[-2]))(3600)
+    slope = np.polyfit(t[-30:], xs[-30:], 1)[0]
+    assert column(outputs)[12:18] == pytest.approx(at_last + slope * np.arange(0, 1800, 300))
 
 
 @pytest.mark.parametrize(("spec", "at_60"), [("moving(1)", 114), ("moving(3)", 94), ('moving("20s")', 104)])

@@ -4,17 +4,19 @@ import copy
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.kernels.polynomial.later_stage import HOLE, OVERSHOOT
-from streamsmooth.kernels.polynomial.local_fit import HIGHEST, ORDERS, STDERR
-from streamsmooth.kernels.runtime.protocol import LAST_TICK, OUTPUTS
+from streamsmooth.kernels.polynomial.local_fit import DEGREE, HIGHEST, ORDERS, STDERR
+from streamsmooth.kernels.runtime.protocol import OUTPUTS
 from streamsmooth.kernels.windows.window import read_many
+from streamsmooth.values.arrays import Floats
 
 # How far past its last sample a fit is tried, in spans of its samples. No line gets beyond the last.
-_SPANS = 2.0 ** np.arange(-1, 11, 0.25)
+_SPANS = 2.0 ** np.arange(-4, 11, 0.25)
 
 
 def waits_for_samples(made: Filter) -> bool:
@@ -41,8 +43,8 @@ def _read(last: Filter, time: float) -> tuple[float, ...] | None:
         counted = False  # the newest value has stood until now; a window's last sample only marks its end
     if not getattr(last, "_tracker", None):
         if isinstance(last, PolynomialFilter) and last._extrapolates and last._samples:
-            if counted or (last.ready and _is_running_dry(last, time)):
-                return _carried_on(last, time)
+            if carried := _carried_on(last, time):
+                return carried
         elif counted:
             return None
     try:
@@ -63,33 +65,45 @@ def _is_plain_continuation(stage: WindowedFilter, time: float, value: float) -> 
     )
 
 
-def _is_running_dry(fit: PolynomialFilter, time: float) -> bool:
-    """Whether silence fills most of a duration window. The few samples left in it would lose the trend."""
-    return 0.5 * fit.window < time + fit.delay - fit._state.item(LAST_TICK) < fit.window
+def _carried_on(fit: PolynomialFilter, time: float) -> tuple[float, ...] | None:
+    """From the window as its last sample left it, or None if the filter's own step has to tell.
 
-
-def _carried_on(fit: PolynomialFilter, time: float) -> tuple[float, ...]:
-    """From the window as its last sample left it. A missing sample would push real ones out.
-
-    Where the fit gives up its slope, the value would fall back. So it stands at the furthest that it got.
+    A missing sample would push real ones out. In an outage a curve would swing, and leap whenever its
+    degree is lowered. So the value runs on from the last sample along a line, as far as that can reach.
     """
-    out = fit._new_output(2)
-    read_many(fit._plan, fit._state, np.zeros(2), np.array([time, _furthest_reached(fit, time)]), out)
-    is_value = [suffix in ("", "_se") for suffix in fit.suffixes]
-    return tuple(np.where(is_value, out[1, 0], out[0, 0]).tolist())
+    ticks = fit._held()[0, 1]
+    first, last = ticks[[0, -1]]
+    counted, is_out = (
+        isinstance(fit.window, int),
+        (time - last) * (len(ticks) - 1) > HOLE * (last - first) > 0,
+    )
+    if not counted and not (is_out and time + fit.delay - last < fit.window):
+        return None
+    if not is_out:
+        return tuple(_read_at(fit, fit._plan, [time])[0].tolist())
+    line = fit._plan.copy()
+    line[DEGREE], line[HIGHEST] = 1, min(line[HIGHEST], 1)
+    start, now, end = _read_at(fit, line, [last, time, _furthest_reached(fit, line, first, last, time)])
+    (own,) = _read_at(fit, fit._plan, [last])
+    suffixes = np.array(fit.suffixes)
+    return tuple(
+        np.select([suffixes == "", suffixes == "_se"], [own + (end - start), np.fmax(own, end)], now).tolist()
+    )
 
 
-def _furthest_reached(fit: PolynomialFilter, time: float) -> float:
-    first, last = fit._held()[0, 1, [0, -1]]
+def _furthest_reached(fit: PolynomialFilter, line: Floats, first: float, last: float, time: float) -> float:
     ticks = last + (last - first) * _SPANS
-    ticks = ticks[: ticks.searchsorted(time) + 1]
-    if len(ticks) == 1 or first == last:
-        return time
-    plan, rates = fit._plan.copy(), np.empty((len(ticks), 1, 1))
+    ticks, plan = ticks[: ticks.searchsorted(time) + 1], line.copy()
     plan[OUTPUTS], plan[STDERR], plan[HIGHEST], plan[ORDERS] = 1, False, 1, 1
-    read_many(plan, fit._state, np.zeros(len(ticks)), ticks, rates)
-    reached = np.isfinite(rates).ravel().cumprod().sum()
-    return min(time, ticks.item(reached - 1)) if reached else time
+    reached = np.isfinite(_read_at(fit, plan, ticks)).ravel().cumprod().sum()
+    return min(time, ticks.item(reached - 1)) if reached else last
+
+
+def _read_at(fit: PolynomialFilter, plan: Floats, ticks: ArrayLike) -> Floats:
+    ticks = np.array(ticks)
+    out = np.empty((len(ticks), 1, int(plan[OUTPUTS])))
+    read_many(plan, fit._state, np.zeros(len(ticks)), ticks, out)
+    return out[:, 0]
 
 
 def _stages(made: Filter) -> tuple[Filter, ...]:
