@@ -184,3 +184,10 @@ def test_a_sine_is_searched_on_a_modest_grid_when_its_stamps_come_in_bursts(monk
     f.process(sine(t, 2, 0.7, 1) + NOISE[:60], t)
     assert_allclose(f.coefficients, [2, 0.7, 1], rtol=0.01)
     assert 0 < max(sizes) <= 2**17
+
+
+def test_a_sine_is_found_across_a_long_outage():
+    t = np.arange(60.0) + 30_000 * (np.arange(60) >= 30)
+    f = ss.RollingFit("sin1", 60, warmup="nan")
+    f.process(sine(t, 2, 2.0, 1) + NOISE[:60], t)
+    assert_allclose(f.coefficients[:2], [2, 2], rtol=0.01)

@@ -132,15 +132,18 @@ class Lorentzian(Peak):
 class Sine(Shape):
     letters, template, under_shift = "abc", "{a}*sin({b}*x + {c})", ("same", "same", "mix")
     code, powers_of_x = formulas.SINE, (0, -1, 0)
-    _MOST_SAMPLES = 2**18  # of the even record that a periodogram takes the real one for
+    # Of the even record that a periodogram takes the real one for.
+    _CHEAP_SAMPLES, _MOST_SAMPLES = 2**13, 2**18
 
     def moved(self, term: Any, shift: float) -> tuple[Any, ...]:
         phase = term[2] + term[1] * shift
         return term[0], term[1], phase - 2 * np.pi * np.round(phase.real / (2 * np.pi))
 
     def quick_candidates(self, u: Floats, residuals: Floats) -> Iterator[tuple[float, ...]]:
-        """Stamps that came in a burst would ask for the finest grid, whose FFT takes a tenth of a second."""
-        return self.candidates(u, residuals, min(max(2**13, 4 * len(u)), self._MOST_SAMPLES))
+        """The finest grid takes a tenth of a second. A long outage needs it, but stamps in bursts do not."""
+        gaps = np.sort(np.diff(u))
+        wide = max(gaps.item(len(gaps) * 9 // 10), 2 / self._MOST_SAMPLES)
+        return self.candidates(u, residuals, max(round(2 / wide), self._CHEAP_SAMPLES))
 
     def candidates(
         self, u: Floats, residuals: Floats, most: int = _MOST_SAMPLES
