@@ -305,7 +305,8 @@ async def test_a_blocked_sink_waits_and_then_delivers_everything_in_order(broker
         async with MqttSink(relay.url("out")) as sink:
             relay.deaf = True
             writing = asyncio.create_task(sink.write(outputs))
-            await until(lambda: sink.publisher.full and relay.swallowed)
+            await until(lambda: relay.swallowed)
+            await asyncio.wait([writing], timeout=0.5)
             assert not writing.done()
             relay.cut()
             relay.deaf = False
