@@ -207,3 +207,10 @@ def test_a_step_that_finer_readings_disprove_lets_no_spike_into_a_record(method)
     xs[150::31] += 0.1
     xs[[230, 430]] = 40
     assert np.abs(ss.smooth(xs, 15, method)[150:] - 30).max() <= 0.1
+
+
+def test_a_record_of_uneven_stairs_keeps_its_slope():
+    """A fine sensor that is polled 30 times for each measurement."""
+    measured = np.round(20 + 0.05 * np.arange(100) + np.random.default_rng(1).normal(0, 0.02, 100), 3)
+    rates = ss.smooth(np.repeat(measured, 30), 15, "rlowess", deriv=1)
+    assert rates.mean() == pytest.approx(0.05 / 30, rel=0.15)

@@ -87,7 +87,11 @@ def steps_of_record(y: Floats) -> Floats:
     learn_all(memory, there)
     memory[READING:] = 0.0  # or a pattern would count twice at the turn
     learn_all(memory, back)
-    return np.where(there > 0, there, back[::-1])
+    steps = np.where(there > 0, there, back[::-1])
+    if steps.any():  # uneven stairs lose it now and then, but finer readings may have disproved it
+        usual_change = 2 * float(np.median(np.abs(y[changes] / 2 - y[changes - 1] / 2)))  # cannot overflow
+        steps[steps == 0] = min(np.median(steps[steps > 0]), usual_change)
+    return steps
 
 
 @helper
