@@ -112,7 +112,7 @@ class Tuning:
             summary.append(f"steps           {self.steps:,}, {kept}")
         if self.outliers and not self._rejects_outliers:
             summary.append("outliers        not rejected: each guard that was tried cost more than it gained")
-        if self._doubtful > self.error:
+        if self._doubtful > self.error / 2:
             summary += [
                 f"jitter          quick changes of {self._doubtful:.3g} were taken for the sensor's jitter;",
                 "                if they are real, the error is at least that",

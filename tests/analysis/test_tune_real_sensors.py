@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
-from scipy import integrate, signal
+from scipy import integrate, interpolate, signal
 
 import streamsmooth as ss
 from benchmarks import measured, oracle, signals
@@ -66,7 +66,9 @@ def test_the_expected_error_allows_for_jitter_as_slow_as_the_signal():
 def test_a_rough_rate_is_followed_in_a_counter_and_named_where_it_is_taken_for_jitter():
     rate = signal.lfilter([1], [1, -0.98], NOISE)
     y = integrate.cumulative_trapezoid(rate, initial=0) + 0.1 * NOISE[::-1]
-    assert "taken for the sensor's jitter" in str(ss.tune(y, deriv=1))
+    found = ss.tune(y, deriv=1)
+    assert "taken for the sensor's jitter" in str(found)
+    assert (found.apply(y) - rate).std() < 2 * (np.gradient(y) - rate).std()
     counted = y + 30 * ROWS
     assert (ss.tune(counted, deriv=1).apply(counted) - 30 - rate).std() < 0.45  # central differences: 0.36
 
@@ -81,6 +83,30 @@ def test_a_rough_rate_is_followed_in_a_counter_and_named_where_it_is_taken_for_j
 def test_lines_in_a_tail_are_no_jitter(y):
     rate = reference_for(checked_recording(y, None), 1)
     assert np.diff(rate.estimates * rate.scale).std() > 0.8 * np.diff(np.gradient(y)).std()
+
+
+def reference_error(y, truth, deriv):
+    reference = reference_for(checked_recording(y, None), deriv)
+    return (reference.estimates * reference.scale - truth)[100:-50].std()
+
+
+def test_a_rough_signal_is_not_filtered_noise():
+    swings = signal.lfilter([1], np.poly([0.9, 0.7]), NOISE) * (1.2 + np.sin(ROWS / 30)) ** 2
+    curve = interpolate.CubicSpline(ROWS, swings)
+    assert reference_error(swings, curve(ROWS, 1), 1) < 0.5 * curve(ROWS, 1).std()
+
+
+def test_strong_noise_from_a_sensors_own_filter_is_noise():
+    noise = signal.lfilter(*signal.butter(2, 0.1), NOISE)
+    assert reference_error(np.sin(ROWS / 60) + 0.15 * noise / noise.std(), np.cos(ROWS / 60) / 60, 1) < 0.003
+
+
+@pytest.mark.parametrize(("spacing", "share"), [(7, 0.01), (10, 2e-3), (25, 2e-4)])
+def test_the_dips_in_the_spectrum_of_an_interpolated_curve_do_not_end_it(spacing, share):
+    knots = np.arange(-0.4, 1000 + spacing, spacing)
+    curve = interpolate.make_interp_spline(knots, NOISE[: len(knots)])
+    assert reference_error(curve(ROWS), curve(ROWS, 1), 1) < share * curve(ROWS, 1).std()
+    assert not blemishes.find(ROWS, curve(ROWS), 1e-9, 1)[0].any()
 
 
 def test_a_bump_of_noise_that_comes_in_bursts_is_no_signal():
@@ -137,6 +163,7 @@ def test_the_rate_of_a_tank_is_the_one_between_refills():
         np.sin(ROWS // 20 / 5),  # readings that are held
         np.tanh((ROWS - 500) / 6) + 0.002 * NOISE,  # a quick but smooth edge
         np.abs(ROWS - 500) + 0.002 * NOISE,  # a bend
+        np.exp(8 * np.cos(ROWS / 3.772)) / 7.4 + NOISE,  # narrow pulses
     ],
 )
 def test_what_belongs_to_the_rate_is_no_step(y):

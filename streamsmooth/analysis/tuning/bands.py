@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from streamsmooth.values.arrays import Floats
 
+FAINT_TAIL = 0.01  # of the variance; only so small a part may be declared noise on slight evidence
 _RATIO = 2**0.25  # between the edges of a band
 _WIDEST = 1 / 12  # of all frequencies: the top bands are kept narrow, so that the shape of the noise shows
 _LEAST_COUNT = 1.5  # independent Fourier coefficients in a band

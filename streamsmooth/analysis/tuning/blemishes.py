@@ -60,7 +60,9 @@ def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.b
     # Most samples of a smooth curve are their own median, so slight noise shows only in differences.
     quick = np.pad(np.abs(np.diff(level, 4)), 2, "reflect") / _GAIN_OF_FOURTH_DIFFERENCE
     noise = np.maximum(usual / _UPPER_QUARTILE_OF_NORMAL, _usual_size(quick, least_noise))
-    flagged: NDArray[np.bool_] = sizes > _OUTLIER_DEVIATIONS * noise
+    # No guard can see a spike that is smaller than the curve's own bend, and clean curves have such kinks.
+    bends = ndimage.median_filter(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 15, mode="mirror")
+    flagged: NDArray[np.bool_] = sizes > np.maximum(_OUTLIER_DEVIATIONS * noise, bends)
 
     suspects, trusted = np.flatnonzero(flagged), np.flatnonzero(~flagged)
     after = np.searchsorted(trusted, suspects)
@@ -100,13 +102,19 @@ def _steps(times: Floats, values: Floats, least_noise: float, deriv: int) -> Flo
     noise = _usual_size(sizes, np.sqrt(2) * least_noise)
     pace = np.maximum(np.abs(slopes[1:]), np.abs(slopes[:-1]))
     sharp = sizes > _SHARP * np.maximum(ndimage.median_filter(sizes, 7, mode="mirror"), pace)
-    found = sharp & (sizes > _STEP_DEVIATIONS * noise)
+    large = sizes > _STEP_DEVIATIONS * noise
+    found = sharp & large
 
     # The mean of the samples after each gap, less that of those before it.
     across = ndimage.convolve1d(changes, 1 - np.abs(np.arange(1 - _SIDE, _SIDE)) / _SIDE, mode="constant")
     heights = np.abs(across)
     if deriv:
-        found &= _apart_from_the_rate(np.diff(values), sizes, pace)
+        large &= _apart_from_the_rate(np.diff(values), sizes, pace)
+        found &= large
+        # Where most large changes are not sharp, as in narrow pulses, the others are sharp only by chance.
+        blunt = large & ~ndimage.maximum_filter1d(found, 2 * _SIDE - 1)
+        if np.count_nonzero(blunt) > np.count_nonzero(found):
+            found &= sizes > _SHARP * np.median(sizes[blunt])
     else:
         clear = heights > _STEP_DEVIATIONS * _usual_size(heights, np.sqrt(2) * least_noise)
         highest = heights == ndimage.maximum_filter1d(heights, 2 * _SIDE + 1)

@@ -40,16 +40,22 @@ _NO_FLOOR = 0.6 * np.pi  # the noise of a sensor that has a floor shows from a l
 _TAIL_FROM, _TAIL_SLOPE = 0.7, -5.0  # a tail is fitted from here up; filtered jitter falls no faster
 _SLOWEST_JITTER = 0.4  # 16 samples a cycle; jitter is taken to level off there, and what is slower is kept
 _WITHIN_TAIL, _ABOVE_TAIL = 1.5, 8.0  # times the fitted tail: a band that belongs to it, and one that cannot
+# The share of signal in a tail that may be either. Half would halve what a wrong guess adds to the error.
+# It is a little less, as such tails were jitter wherever a second sensor could tell.
+_CREDIT = 0.45
 
 
 def above_shelf(bands: Bands, share: Floats, noise: Floats, steadiness: Floats) -> Separation:
     """End the signal at a shelf: a faint, steady octave in which the spectrum is nearly level.
 
-    That is noise, even if none of the hypotheses has its shape.
+    That is noise, even if none of the hypotheses has its shape, provided that all above it is steady too.
     """
     for start in faint_bands(bands, *_SHELF_STARTS):
         shelf = span_from(bands, start, _SHELF_SPAN)
-        if least_slope(bands, shelf) > _SHELF_SLOPE and np.median(steadiness[shelf]) > _STEADY:
+        if bands.power[shelf].max() > _DEPTH * bands.power[shelf].min():  # a dip or a bump can fit any slope
+            continue
+        steady = min(np.median(steadiness[shelf]), steadiness[shelf][-1], *steadiness[shelf.stop :])
+        if least_slope(bands, shelf) > _SHELF_SLOPE and steady > _STEADY:
             if share[shelf].mean() < _KNOWN_SHELF:
                 break
             return cut(bands, share, noise, start + 1, float(np.median(bands.power[shelf])))
@@ -109,14 +115,14 @@ def above_plateau(bands: Bands, share: Floats, noise: Floats, steadiness: Floats
 
 
 def above_tail(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, deriv: int) -> Separation:
-    """End the signal where it joins a steady tail that runs up to the top without meeting any noise.
+    """Doubt a steady tail that runs up to the top without meeting any noise.
 
-    Every sensor has noise, so that tail is taken for it. This is a guess: a rough signal from a nearly
-    perfect sensor has the same spectrum.
+    A tracker's jitter looks like that, but so does a rough signal from a nearly perfect sensor, so a part of
+    the tail is kept. None is if it has no such derivative, or if little else shows, as in a sensor at rest.
     """
     top = bands.frequency > _TAIL_FROM
     last = bands.frequency[np.flatnonzero(share > _KNOWN_PLATEAU).max(initial=0)]
-    if last < np.pi / 2 or np.median(steadiness[top]) < _STEADY:
+    if last < np.pi / 2:
         return Separation(share, noise)
     fall, height, *_ = stats.theilslopes(
         np.log(bands.power[top]), np.log(bands.frequency[top]), method="joint"
@@ -128,11 +134,17 @@ def above_tail(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, d
     joined = ndimage.median_filter(bands.power / tail, 3, mode="nearest") < _WITHIN_TAIL
     joined[: np.flatnonzero(share * bands.power > _ABOVE_TAIL * tail).max(initial=0) + 1] = False
     start = int((joined & (bands.frequency > _SLOWEST_JITTER / np.sqrt(2))).argmax())
-    if not start or np.median(steadiness[span_from(bands, start, 2.0)]) < _STEADY:
+    # Jitter that is kept costs a higher derivative far more, so there one unsteady octave is overlooked.
+    if not start or (np.median if deriv > 1 else np.min)(steadiness[start:]) < _STEADY:
         return Separation(share, noise)
     if has_line(bands, span_from(bands, start, _PLATEAU_SPAN)):  # the harmonics of a signal with corners
         return Separation(share, noise)
-    return cut(bands, share, noise, start + 1, float(tail[start]))
+    kept, jitter = cut(bands, share, noise, start + 1, float(tail[start]))
+    rate = bands.power * bands.frequency ** (2 * deriv) * bands.width
+    if not has_derivative or kept @ rate < (share - kept) @ rate:
+        return Separation(kept, jitter)
+    doubted = (1 - _CREDIT) * (share - kept)
+    return Separation(share - doubted, np.maximum(noise, doubted * bands.power))
 
 
 def slow_noise(bands: Bands, share: Floats, noise: Floats) -> Floats:
@@ -146,10 +158,11 @@ def below_valley(bands: Bands, share: Floats, deriv: int) -> Floats:
     """No signal beyond a deep valley in the derivative's spectrum, if next to no variance lies there.
 
     What rises again so faintly is interference, such as the flicker of lamps, which a derivative magnifies.
+    A dip of one band is no valley: the spectrum of an interpolated curve has such zeros.
     """
     power = bands.power * bands.frequency ** (2 * deriv)
     sides = np.minimum(np.maximum.accumulate(power), np.maximum.accumulate((share * power)[::-1])[::-1])
     for start in faint_bands(bands, 0.0, np.pi, _BEYOND_VALLEY):
-        if _DEPTH * power[start] < sides[start]:
+        if _DEPTH * power[start : start + 2].max() < sides[start]:
             return np.where(np.arange(len(share)) > start, 0.0, share)
     return share

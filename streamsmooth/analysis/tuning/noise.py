@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from streamsmooth.analysis.tuning.bands import Bands
+from streamsmooth.analysis.tuning.bands import FAINT_TAIL, Bands
 from streamsmooth.values.arrays import Floats
 
 # The levels at which each shape is tried, relative to the highest that fits under the spectrum.
@@ -108,14 +108,18 @@ def _cost_of_hidden_plateau(bands: Bands, power: Floats, corner: float) -> Float
     """
     if not corner:
         return np.zeros(len(power))
-    plateau = (bands.frequency > corner / 3) & (bands.frequency < corner)
-    if np.count_nonzero(plateau) < 2:
-        return np.full(len(power), _IMPLAUSIBLE)
-    excess = np.quantile(np.log(bands.power[plateau] / power[:, plateau]), 0.6, axis=1)
+
+    def hidden(lowest: float, highest: float, least_bands: int) -> Floats:
+        plateau = (bands.frequency > lowest) & (bands.frequency < highest)
+        if np.count_nonzero(plateau) < least_bands:
+            return np.ones(len(power))
+        excess = np.quantile(np.log(bands.power[plateau] / power[:, plateau]), 0.6, axis=1)
+        return np.asarray(np.clip(excess - _PLATEAU_EXCESS, 0, 1))
+
     share = power @ bands.width / (bands.power @ bands.width)
-    cost: Floats = _IMPLAUSIBLE * (
-        np.clip(excess - _PLATEAU_EXCESS, 0, 1) + np.clip(share - _MOST_NOISE, 0, 1)
-    )
+    # A rough signal is often level for as long by chance, so noise that is not faint needs an octave more.
+    doubt = hidden(corner / 3, corner, 2) + (share > FAINT_TAIL) * hidden(corner / 6, corner / 3, 1)
+    cost: Floats = _IMPLAUSIBLE * (doubt + np.clip(share - _MOST_NOISE, 0, 1))
     return cost
 
 

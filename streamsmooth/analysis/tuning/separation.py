@@ -52,7 +52,7 @@ def separate(
         before = share = jitter.below_valley(bands, share, deriv)
         if not counts:  # a counter has no jitter, however rough its rate
             share, noise = jitter.above_tail(bands, share, noise, steadiness, deriv)
-            doubtful = (before - share) * bands.power
+            doubtful = (before - share) ** 2 * bands.power
         if (noise > floor).any():
             slow_noise = jitter.slow_noise(bands, share, noise)
     share[_first_band_of_artefacts(bands, share, rounding) :] = 0

@@ -3,15 +3,14 @@
 import numpy as np
 from scipy import ndimage
 
-from streamsmooth.analysis.tuning.bands import Bands
+from streamsmooth.analysis.tuning.bands import FAINT_TAIL, Bands
 from streamsmooth.analysis.tuning.inference import NOISE_MISFIT, Separation
 from streamsmooth.values.arrays import Floats
 
-_FAINT_TAIL = 0.01  # of the variance; only so small a part may be declared noise against the inference
 _LINE_OVER_NEIGHBOURS = 15  # a peak of this many times the nearby bands is a line
 
 
-def faint_bands(bands: Bands, lowest: float, highest: float, faint: float = _FAINT_TAIL) -> list[int]:
+def faint_bands(bands: Bands, lowest: float, highest: float, faint: float = FAINT_TAIL) -> list[int]:
     """The bands between these frequencies that have only a faint tail of the variance above them."""
     from_here_up = variance_from_here_up(bands, 1.0)
     between = (bands.frequency > lowest) & (bands.frequency < highest)
