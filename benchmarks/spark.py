@@ -25,6 +25,7 @@ SETTINGS = {
 }
 DISTINCT_SERIES = 1000  # larger fleets repeat these, so that the expected result is quick to work out
 SENSORS_IN_A_GROUP = 1250
+FLEET_BATCHES = 10  # in a new JVM's first ones, its compiler takes one of two cores
 
 
 class Load:
@@ -83,7 +84,7 @@ class Load:
 
 
 def _warm(seconds):
-    return statistics.median(seconds[1:4])
+    return statistics.median(seconds[-3:])
 
 
 def _speed(rows, seconds):
@@ -99,7 +100,7 @@ def rows() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         long = Load(folder / "long", 200, [1000] * 4)
-        fleet = Load(folder / "fleet", 20_000, [32, 1, 1, 1])
+        fleet = Load(folder / "fleet", 20_000, [32] + [1] * FLEET_BATCHES)
         large = Load(folder / "large", 200_000, [32, 1, 1, 1, 6])
         tiny = Load(folder / "tiny", 2, [1] * 4)
         few, many = (load.sensors // SENSORS_IN_A_GROUP for load in (fleet, large))
@@ -107,7 +108,7 @@ def rows() -> list[Row]:
             long_seconds = _warm(long.stream(spark))
             singly = _warm(fleet.stream(spark))
             grouped = _warm(fleet.stream(spark, few))
-            large_seconds = large.stream(spark, many)
+            *large_seconds, six_rows_seconds = large.stream(spark, many)
             tiny_seconds = _warm(tiny.stream(spark))
             batch_seconds = long.batch(spark)
     gain, state = singly / grouped, statistics.mean(map(len, fleet.state.values()))
@@ -126,7 +127,7 @@ def rows() -> list[Row]:
         ),
         Row(
             "the same, 6 rows each in a batch",
-            f"{_speed(6 * large.sensors, large_seconds[-1])}, {large_seconds[-1]:.1f} s a batch",
+            f"{_speed(6 * large.sensors, six_rows_seconds)}, {six_rows_seconds:.1f} s a batch",
         ),
         _against_plain(
             "stream, 200 sensors, 1,000 rows each in a batch",
