@@ -22,7 +22,9 @@ class Timelines(NamedTuple):
     has_ties: bool
 
     def in_given_order(self, column: NDArray[Any], missing: Any) -> NDArray[Any]:
-        restored = np.full(self.rows, missing, column.dtype)
+        restored = np.empty(self.rows, column.dtype)
+        if len(column) < self.rows:
+            restored.fill(missing)
         restored[self.order] = column
         return restored
 

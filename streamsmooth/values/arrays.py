@@ -142,8 +142,8 @@ def places(x: Any, name: str) -> Floats:
     """An `axis_array` up to a shift, which is made before rounding to floats and so keeps nanoseconds."""
     x = _listed(x)
     if (dates := as_dates(x, name)) is not None:
-        known = dates[~np.isnat(dates)]
-        return np.asarray(in_seconds(dates - (known[0] if known.size else dates)))
+        origin = dates.flat[np.isnat(dates).argmin()] if dates.size else dates
+        return np.asarray(in_seconds(dates - origin))
     if not isinstance(x, np.ma.MaskedArray):
         array = np.asarray(x)
         if array.size and array.dtype.kind in "iu" and array.dtype.itemsize == 8:
