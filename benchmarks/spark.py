@@ -23,7 +23,7 @@ SETTINGS = {
     # Without its empty batches, a query that has timers can come to an end.
     "spark.sql.streaming.noDataMicroBatches.enabled": "false",
 }
-DISTINCT_SERIES = 1000  # larger fleets repeat these, so that the expected result is quick to work out
+DISTINCT_SERIES = 1000  # larger fleets scale these, so that the expected result is quick to work out
 SENSORS_IN_A_GROUP = 1250
 FLEET_BATCHES = 10  # in a new JVM's first ones, its compiler takes one of two cores
 
@@ -39,14 +39,16 @@ class Load:
         copies = sensors // distinct
         random, pipeline, start = np.random.default_rng(0), Pipeline(FILTER, live=False), 0
         pipeline.compile()
+        # No two sensors have the same numbers, or their states would compress better than real ones.
+        gains, phases = random.uniform(0.5, 2, copies), random.integers(0, 1024, sensors) / 1024
         self._sums, self.plain_seconds = np.zeros(2), []
         for number, length in enumerate(lengths):
             times = 1.8e9 + np.arange(start, start := start + length)
             xs = random.normal(20, 1, (distinct, length))
             columns = {
                 "key": keys.take(np.repeat(np.arange(sensors), length)),
-                "time": np.tile(times, sensors),
-                "x": np.tile(xs.ravel(), copies),
+                "time": np.add.outer(phases, times).ravel(),
+                "x": 20 + np.outer(gains, xs - 20).ravel(),
             }
             path = folder / "in" / f"{number}.parquet"
             pyarrow.parquet.write_table(pyarrow.table(columns), path)
@@ -56,7 +58,7 @@ class Load:
             self.state = pipeline.take_changes()
             self.plain_seconds.append(time.perf_counter() - began)
             ys = [output.values["x"] - 20 for each in results for output in each_output(each)]
-            self._sums += copies * len(ys), copies * np.square(ys).sum()
+            self._sums += copies * len(ys), np.square(gains).sum() * np.square(ys).sum()
 
     def stream(self, spark, groups=None):
         """The seconds that each batch took."""
