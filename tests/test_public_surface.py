@@ -29,7 +29,7 @@ def arguments(name, function):
 def python_names():
     manual = "".join(page.read_text(encoding="utf-8") for page in DOCS.glob("*.md"))
     documented = set(re.findall(r"[`.]([a-z]\w*)[`(]", manual))
-    for name in ss.__all__:
+    for name in (*ss.__all__, "testing"):
         item = getattr(ss, name)
         if inspect.ismodule(item):
             for member in item.__all__:
