@@ -122,7 +122,10 @@ class Tuning:
     def _warning(self) -> list[str]:
         advice = "if the sensor was at rest, tune on a record of it in use"
         if self._doubtful > self.size:
-            return ["warning         little stands out from the jitter:", f"                {advice}"]
+            return [
+                f"warning         little stands out from the jitter: {advice};",
+                "                if it was not, this filter misses most of its changes",
+            ]
         if self.error > _USELESS * self.size:
             return ["warning         the error may be as large as the signal, so the output means little"]
         if self._rough:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
-from scipy import integrate, interpolate, signal
+from scipy import integrate, interpolate, ndimage, signal
 
 import streamsmooth as ss
 from benchmarks import measured, oracle, signals
@@ -107,6 +107,27 @@ def test_the_dips_in_the_spectrum_of_an_interpolated_curve_do_not_end_it(spacing
     curve = interpolate.make_interp_spline(knots, NOISE[: len(knots)])
     assert reference_error(curve(ROWS), curve(ROWS, 1), 1) < share * curve(ROWS, 1).std()
     assert not blemishes.find(ROWS, curve(ROWS), 1e-9, 1)[0].any()
+
+
+@pytest.mark.parametrize("hold", [8, 15])
+def test_the_stairs_of_a_sensor_that_is_read_faster_than_it_updates_are_no_rate(hold):
+    updated = np.arange(1000) // hold * hold + hold // 2
+    y = np.sin(updated / 40) + 0.003 * NOISE[updated // hold]
+    assert (ss.tune(y, deriv=1).apply(y) - np.cos(ROWS / 40) / 40)[100:-50].std() < 0.002
+
+
+def test_a_slowly_logged_temperature_is_not_a_sensor_at_rest(reference_data):
+    path = reference_data / "recordings" / "nab_machine_temperature.csv"
+    dense = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
+    y, rate = (ndimage.gaussian_filter1d(dense, 6, order=order)[:12000:12] * 12**order for order in (0, 1))
+    assert reference_error(y + 0.1 * NOISE, rate, 1) < 0.7 * rate.std()
+
+
+def test_the_hum_of_the_mains_is_no_rate():
+    hum = 0.018 * np.sin(2.62 * ROWS) + 0.004 * np.sin(1.4 * ROWS) + 0.004 * np.sin(1.9 * ROWS)
+    swings = signal.lfilter(*signal.butter(2, 0.02), NOISE[::-1]) * 5
+    rate = interpolate.CubicSpline(ROWS, swings)(ROWS, 1)
+    assert reference_error(swings + hum + 3e-4 * NOISE, rate, 1) < 0.15 * rate.std()
 
 
 def test_a_bump_of_noise_that_comes_in_bursts_is_no_signal():

@@ -61,7 +61,7 @@ def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.b
     quick = np.pad(np.abs(np.diff(level, 4)), 2, "reflect") / _GAIN_OF_FOURTH_DIFFERENCE
     noise = np.maximum(usual / _UPPER_QUARTILE_OF_NORMAL, _usual_size(quick, least_noise))
     # No guard can see a spike that is smaller than the curve's own bend, and clean curves have such kinks.
-    bends = ndimage.median_filter(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 15, mode="mirror")
+    bends = ndimage.median_filter(np.pad(np.abs(np.diff(values, 2)), 1, "edge"), 61, mode="mirror")
     flagged: NDArray[np.bool_] = sizes > np.maximum(_OUTLIER_DEVIATIONS * noise, bends)
 
     suspects, trusted = np.flatnonzero(flagged), np.flatnonzero(~flagged)

@@ -31,6 +31,9 @@ _DEPTH = 30  # a plateau or a valley lies this many times below the peak before 
 # the spectrum is level for one octave in any case.
 _PLATEAU_SPAN, _PLATEAU_SLOPE = 4.0, -0.8
 _BEYOND_PLATEAU, _BEYOND_VALLEY = 2e-4, 1e-5  # the most of the record's variance that lies beyond each
+# A quick, pure tone is mostly the hum of the mains, so with one more may lie beyond a valley.
+_BEYOND_VALLEY_WITH_HUM, _FAST_TONE = 1e-3, 1.0
+_PURE_TONE = 15  # times the mean power of its band; chance reaches that at one frequency in three million
 _LAST_FALL = 40  # a spectrum that later falls further than this has its noise down there
 _KNOWN_PLATEAU = 0.5  # with less signal than this, the inference has found the plateau already
 
@@ -141,7 +144,12 @@ def above_tail(bands: Bands, share: Floats, noise: Floats, steadiness: Floats, d
         return Separation(share, noise)
     kept, jitter = cut(bands, share, noise, start + 1, float(tail[start]))
     rate = bands.power * bands.frequency ** (2 * deriv) * bands.width
-    if not has_derivative or kept @ rate < (share - kept) @ rate:
+    little_else = kept @ rate < (share - kept) @ rate
+    if (
+        little_else and _STEADY * np.median(steadiness[:start]) > 1
+    ):  # the tail is the less steady part: events
+        return Separation(share, noise)
+    if little_else or not has_derivative:
         return Separation(kept, jitter)
     doubted = (1 - _CREDIT) * (share - kept)
     return Separation(share - doubted, np.maximum(noise, doubted * bands.power))
@@ -162,7 +170,10 @@ def below_valley(bands: Bands, share: Floats, deriv: int) -> Floats:
     """
     power = bands.power * bands.frequency ** (2 * deriv)
     sides = np.minimum(np.maximum.accumulate(power), np.maximum.accumulate((share * power)[::-1])[::-1])
-    for start in faint_bands(bands, 0.0, np.pi, _BEYOND_VALLEY):
-        if _DEPTH * power[start : start + 2].max() < sides[start]:
+    hums = (bands.peak > _PURE_TONE * bands.power) & (bands.frequency > _FAST_TONE)
+    faintest = faint_bands(bands, 0.0, np.pi, _BEYOND_VALLEY)
+    for start in faint_bands(bands, 0.0, np.pi, _BEYOND_VALLEY_WITH_HUM):
+        is_faint = start in faintest or hums[start + power[start:].argmax()]
+        if is_faint and _DEPTH * power[start : start + 2].max() < sides[start]:
             return np.where(np.arange(len(share)) > start, 0.0, share)
     return share

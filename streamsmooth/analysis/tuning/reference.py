@@ -18,7 +18,7 @@ from scipy.interpolate import CubicSpline
 from streamsmooth.analysis.tuning import blemishes, grid, noise
 from streamsmooth.analysis.tuning.bands import in_bands
 from streamsmooth.analysis.tuning.recording import Recording, usual_step
-from streamsmooth.analysis.tuning.resolution import resolution_of, rounding_variance
+from streamsmooth.analysis.tuning.resolution import hold_of, resolution_of, rounding_variance
 from streamsmooth.analysis.tuning.separation import separate
 from streamsmooth.values.arrays import Floats
 
@@ -107,7 +107,7 @@ def reference_for(record: Recording, deriv: int) -> Reference:
         bands, deriv, rounding, background, np.count_nonzero(rises) > _MANY_STEPS * size
     )
     band_share, band_noise, slow_noise, doubtful = separate(
-        bands, noises, background.steadiness(bands), deriv, rounding, blemishes.never_turns(raw)
+        bands, noises, background.steadiness(bands), deriv, rounding, blemishes.never_turns(raw), hold_of(raw)
     )
     share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
 

@@ -11,6 +11,7 @@ _MOST_LEVELS = 0.7  # for each reading; with more, readings hardly ever repeat
 _FLICKER = 3  # a sensor between two levels changes back within about this many samples
 _LEAST_ROUNDING = 0.25  # of its variance; averaging does nothing while the sensor dwells on one level
 _RARE = 1 / 12  # changes a sample
+_LEAST_UPDATES = 30  # fewer runs of equal readings may be the levels of a switch
 
 
 def resolution_of(values: Floats) -> float:
@@ -36,6 +37,12 @@ def rounding_variance(values: Floats, step: float) -> float:
     """What rounding to this step adds. Readings that move by parts of it were averaged, and have less."""
     changes = np.abs(np.diff(values))
     return step**2 / 12 * max(float(np.mean(changes[changes > 0] > step / 2)), _LEAST_ROUNDING)
+
+
+def hold_of(values: Floats) -> float:
+    """For how many samples nearly every reading stays, as when a sensor is read faster than it updates."""
+    runs = np.diff(np.flatnonzero(np.diff(values)))
+    return float(np.quantile(runs, 0.1, method="lower")) if len(runs) >= _LEAST_UPDATES else 1.0
 
 
 def _step_between(levels: Floats) -> float:

@@ -9,7 +9,7 @@ from streamsmooth.analysis.tuning import jitter
 from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.analysis.tuning.inference import FAINT, Separation, infer
 from streamsmooth.analysis.tuning.noise import Hypotheses
-from streamsmooth.analysis.tuning.shapes import cut, variance_from_here_up
+from streamsmooth.analysis.tuning.shapes import cut, span_from, variance_from_here_up
 from streamsmooth.values.arrays import Floats
 
 # Frequencies are in radians a step.
@@ -38,14 +38,25 @@ class Parts(NamedTuple):
 
 
 def separate(
-    bands: Bands, noises: Hypotheses, steadiness: Floats, deriv: int, rounding: float, counts: bool
+    bands: Bands,
+    noises: Hypotheses,
+    steadiness: Floats,
+    deriv: int,
+    rounding: float,
+    counts: bool,
+    hold: float,
 ) -> Parts:
-    """`rounding` is the variance that the resolution of the readings adds. `counts`: they never turn back."""
+    """`rounding` is the variance that the resolution of the readings adds.
+
+    `counts`: they never turn back. `hold` is the number of samples for which each stays the same.
+    """
     share, noise = infer(bands, noises)
     share = np.maximum(_with_steep_tails(bands, share, noise, deriv), _share_of_lines(bands, noise))
     share, noise = jitter.above_shelf(bands, share, noise, steadiness)
     slow_noise = doubtful = np.zeros(len(share))
     if deriv:
+        if hold > 1:  # what is quicker than the sensor's own updates is the stairs that they make
+            share, noise = _below_stairs(bands, share, noise, hold)
         floor, share = noise, _below_bursts(share, steadiness)
         share, noise = jitter.above_knee(bands, share, noise, steadiness, deriv)
         share, noise = jitter.above_plateau(bands, share, noise, steadiness, deriv)
@@ -91,6 +102,12 @@ def _below_bursts(share: Floats, steadiness: Floats) -> Floats:
     rest = share[sure:]
     sunk = np.logical_or.accumulate(rest < _CLEAR)
     return np.concatenate((share[:sure], np.where(sunk, np.minimum.accumulate(rest), rest)))
+
+
+def _below_stairs(bands: Bands, share: Floats, noise: Floats, hold: float) -> Separation:
+    """End the signal at the quickest change that the updates can show. Just below lies their noise."""
+    end = max(int(np.searchsorted(bands.frequency, np.pi / hold)), 1)
+    return cut(bands, share, noise, end, float(np.median(bands.power[span_from(bands, end - 1, 0.7)])))
 
 
 def _above_rounding_errors(bands: Bands, share: Floats, noise: Floats, rounding: float) -> Separation:
