@@ -22,10 +22,12 @@ SCHEMA = "key string, time double, x double"
 SETTINGS = {
     # Without its empty batches, a query that has timers can come to an end.
     "spark.sql.streaming.noDataMicroBatches.enabled": "false",
+    # A query that waits for its turn should leave the cores to the other.
+    "spark.sql.streaming.pollingDelay": "500ms",
 }
 DISTINCT_SERIES = 1000  # larger fleets scale these, so that the expected result is quick to work out
 SENSORS_IN_A_GROUP = 1250
-FLEET_BATCHES = 10  # in a new JVM's first ones, its compiler takes one of two cores
+TURNS = 11
 
 
 class Load:
@@ -52,7 +54,6 @@ class Load:
             }
             path = folder / "in" / f"{number}.parquet"
             pyarrow.parquet.write_table(pyarrow.table(columns), path)
-            os.utime(path, (time.time() - 100 + number,) * 2)
             began = time.perf_counter()
             results = [pipeline.push(Block({"x": x}, times, str(key)), 0.0) for key, x in enumerate(xs)]
             self.state = pipeline.take_changes()
@@ -62,14 +63,25 @@ class Load:
 
     def stream(self, spark, groups=None):
         """The seconds that each batch took."""
-        source = spark.readStream.schema(SCHEMA).option("maxFilesPerTrigger", 1)
-        readings, out = source.parquet(str(self.folder / "in")), str(self.folder / f"out {groups}")
-        writer = smooth(readings, FILTER, keys="key", time="time", groups=groups).writeStream
-        writer = writer.option("checkpointLocation", str(self.folder / f"checkpoint {groups}"))
-        query = writer.trigger(availableNow=True).start(out)
-        query.awaitTermination()
-        self._check(spark.read.parquet(out))
-        return [batch.durationMs["triggerExecution"] / 1000 for batch in query.recentProgress]
+        return self.in_turns(spark, groups)[0]
+
+    def in_turns(self, spark, *groupings):
+        """The same for several queries, which take each batch in turn since the host's speed varies."""
+        folders = [self.folder / f"groups {groups}" for groups in groupings]
+        queries = [_start(spark, *each) for each in zip(folders, groupings, strict=True)]
+        seconds = [[] for _ in queries]
+        for number in range(len(self.lengths)):
+            for folder, query, taken in zip(folders, queries, seconds, strict=True):
+                os.link(self.folder / "in" / f"{number}.parquet", folder / "in" / f"{number}.parquet")
+                while not (
+                    done := [b for b in query.recentProgress if b.batchId == number and b.numInputRows]
+                ):
+                    query.awaitTermination(1)  # raises if it has failed
+                taken.append(done[0].durationMs["triggerExecution"] / 1000)
+        for folder, query in zip(folders, queries, strict=True):
+            query.stop()
+            self._check(spark.read.parquet(str(folder / "out")))
+        return seconds
 
     def batch(self, spark):
         """The seconds that all rows take as a batch DataFrame."""
@@ -83,6 +95,13 @@ class Load:
         np.testing.assert_allclose(
             frame.selectExpr("count(x)", "sum(pow(x - 20, 2))").first(), self._sums, 1e-9
         )
+
+
+def _start(spark, folder, groups):
+    (folder / "in").mkdir(parents=True)
+    readings = spark.readStream.schema(SCHEMA).parquet(str(folder / "in"))
+    writer = smooth(readings, FILTER, keys="key", time="time", groups=groups).writeStream
+    return writer.option("checkpointLocation", str(folder / "checkpoint")).start(str(folder / "out"))
 
 
 def _warm(seconds):
@@ -102,26 +121,25 @@ def rows() -> list[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         long = Load(folder / "long", 200, [1000] * 4)
-        fleet = Load(folder / "fleet", 20_000, [32] + [1] * FLEET_BATCHES)
+        fleet = Load(folder / "fleet", 20_000, [32] + [1] * TURNS)
         large = Load(folder / "large", 200_000, [32, 1, 1, 1, 6])
         tiny = Load(folder / "tiny", 2, [1] * 4)
         few, many = (load.sensors // SENSORS_IN_A_GROUP for load in (fleet, large))
         with local_spark(folder, TWO_EXECUTORS, **SETTINGS) as spark:
             long_seconds = _warm(long.stream(spark))
-            singly = _warm(fleet.stream(spark))
-            grouped = _warm(fleet.stream(spark, few))
-            *large_seconds, six_rows_seconds = large.stream(spark, many)
             tiny_seconds = _warm(tiny.stream(spark))
+            singly, grouped = (np.array(each[1:]) for each in fleet.in_turns(spark, None, few))
+            *large_seconds, six_rows_seconds = large.stream(spark, many)
             batch_seconds = long.batch(spark)
-    gain, state = singly / grouped, statistics.mean(map(len, fleet.state.values()))
+    gains, state = singly / grouped, statistics.mean(map(len, fleet.state.values()))
     return [
         Row(
             f"stream, 20,000 sensors in {few} groups, 1 row each in a batch",
-            _speed(fleet.sensors, grouped),
-            f"without groups, {_speed(fleet.sensors, singly)}",
-            f"{gain:.3g}",
+            _speed(fleet.sensors, np.median(grouped)),
+            f"without groups, {_speed(fleet.sensors, np.median(singly))}",
+            f"{np.median(gains):.3g} ({gains.min():.3g} to {gains.max():.3g})",
             "8",
-            gain >= 8,
+            bool(np.median(gains) >= 8),
         ),
         Row(
             f"stream, 200,000 sensors in {many} groups, 1 row each in a batch",

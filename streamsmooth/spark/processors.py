@@ -18,6 +18,7 @@ from streamsmooth.values.warning_limiter import logger
 # A group's state is copied several times on its way between Python and an executor, whose heap is 1 GB
 # by default.
 MAX_GROUP_BYTES = 64_000_000
+_OBJECTS_OF_A_GROUP = 100_000  # of a few thousand sensors, which are freed without a search for cycles
 
 # Format 1 of a group's members is a MessagePack map. Later formats begin with their number, as no map can.
 # In format 2 there follow the map's length in four bytes, and the map under Zstandard. Sensors' states are
@@ -44,7 +45,7 @@ class Processor(ABC):
 
     def init(self, handle: Any) -> None:
         limit_warnings()
-        _freeze_imports()
+        _calm_the_collector()
         self._handle = handle
         self._state = handle.getValueState(*self._VARIABLE)
 
@@ -169,10 +170,11 @@ class GroupProcessor(Processor):
 
 
 @cache
-def _freeze_imports() -> None:
-    """A worker lives long, and would search numba's and pandas' objects for cycles twice in every task."""
+def _calm_the_collector() -> None:
+    """It would search the imported modules twice in every task, and a group's sensors again and again."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(_OBJECTS_OF_A_GROUP)
 
 
 def _codec() -> Any:

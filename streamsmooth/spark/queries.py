@@ -16,23 +16,26 @@ if TYPE_CHECKING:
 
 _STATE_STORE = "spark.sql.streaming.stateStore.providerClass"
 _ROCKSDB = "org.apache.spark.sql.execution.streaming.state.RocksDBStateStoreProvider"
+_CHANGELOG = "spark.sql.streaming.stateStore.rocksdb.changelogCheckpointing.enabled"
 
 
 def results(rows: "DataFrame", job: Job, groups: int | None, key: "Column") -> "DataFrame":
     """From rows of (sensor, reading) to rows of (key, time, c0, c1, ...). `key` is made from `sensor`."""
-    _prepare(rows.sparkSession, rows.isStreaming)
+    _prepare(rows.sparkSession, rows.isStreaming, groups is not None)
     with warnings.catch_warnings():  # neither pandas' newest features nor type hints play a part
         warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas|Cannot infer the eval")
         return _by_sensor(rows, job, key) if groups is None else _by_group(rows, job, groups, key)
 
 
-def _prepare(session: "SparkSession", streaming: bool) -> None:
+def _prepare(session: "SparkSession", streaming: bool, grouped: bool) -> None:
     if session.conf.get("spark.master", "").startswith("local") and "PYSPARK_PYTHON" not in os.environ:
         context = getattr(session, "_sc", None)
         if context is not None and context.pythonExec == "python3":
             context.pythonExec = sys.executable  # the one on the PATH may well lack streamsmooth
     if streaming and session.conf.get(_STATE_STORE, None) is None:
         session.conf.set(_STATE_STORE, _ROCKSDB)
+    if streaming and grouped and session.conf.get(_CHANGELOG, None) is None:
+        session.conf.set(_CHANGELOG, "true")  # a batch then waits for one file, and not for a snapshot
 
 
 def _by_sensor(rows: "DataFrame", job: Job, key: "Column") -> "DataFrame":
