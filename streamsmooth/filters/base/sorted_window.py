@@ -17,8 +17,8 @@ class SortedWindowFilter(WindowedFilter):
     def _state_size(self, capacity: int) -> int:
         return super()._state_size(capacity) + 1 + capacity
 
-    def _hold(self, memory: Floats, held: int, capacity: int) -> None:
-        super()._hold(memory, held, capacity)
+    def _fill(self, state: Floats, memory: Floats, held: int, capacity: int) -> None:
+        super()._fill(state, memory, held, capacity)
         sorted_window.gather_runs(self._state)
         self._state[:, -capacity : held - capacity or None].sort()
 

@@ -116,7 +116,9 @@ class WindowedFilter(CompiledFilter):
 
     def _hold(self, memory: Floats, held: int, capacity: int) -> None:
         """Lay the ring out anew, from the memory of that many samples (see saved_window.py)."""
-        state = np.zeros((len(self._state), self._state_size(capacity)))
+        self._fill(np.zeros((len(self._state), self._state_size(capacity))), memory, held, capacity)
+
+    def _fill(self, state: Floats, memory: Floats, held: int, capacity: int) -> None:
         lay_out(self._state, memory, held, capacity, state)
         self._state = state
 
@@ -217,4 +219,7 @@ class WindowedFilter(CompiledFilter):
         capacity = (
             most if isinstance(self.window, int) else min(max(1 << held.bit_length(), _FIRST_CAPACITY), most)
         )
-        self._hold(saved, held, capacity)
+        if capacity == state.item(CAPACITY):  # the state is still blank, so it can take them as it is
+            self._fill(state, saved, held, capacity)
+        else:
+            self._hold(saved, held, capacity)
