@@ -1,7 +1,7 @@
 """Filters whose long windows are read from running sums (see kernels/windows/split_sums.py)."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -87,10 +87,5 @@ class SummedWindowFilter(WindowedFilter):
     def _hold(self, memory: Floats, held: int, capacity: int) -> None:
         if self._sums and self._has_store(capacity):
             # Twins share the plan. Those with short windows lose nothing by this.
-            self._plan.view(np.uintp)[STEP_ADDRESS] = _step_address(self._sums.step)
+            self._plan.view(np.uintp)[STEP_ADDRESS] = address_of(self._sums.step, STEP)
         super()._hold(memory, held, capacity)
-
-
-@cache  # looking it up takes longer than all the rest of a restore
-def _step_address(step: Callable[..., int]) -> int:
-    return address_of(step, STEP)

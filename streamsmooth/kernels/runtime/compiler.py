@@ -191,6 +191,7 @@ def c_address_of(function: Callable[..., Any], signature: Any) -> int:
     return int(_c_function(function, signature, _Compiler, True).address)
 
 
+@cache  # asking LLVM takes longer than all the rest of a restore
 @blaming_untried_numba()
 def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = True) -> int:
     """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
