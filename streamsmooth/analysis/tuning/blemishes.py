@@ -7,7 +7,7 @@ from scipy import ndimage
 from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
-_LONGEST_SPIKE = 3  # samples
+LONGEST_SPIKE = 3  # samples
 _NEIGHBOURS = 8  # trusted samples, through which a polynomial is laid
 _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value
 _MEDIAN_OF_NORMAL = 0.675  # the same
@@ -40,7 +40,7 @@ def find(times: Floats, values: Floats, least_noise: float, deriv: int) -> tuple
         return wild, rises
     rises[~wild] = _steps(times[~wild], values[~wild], least_noise, deriv)
     # Where steps are many, some follow each other so closely that they look like outliers.
-    by_chance = _LONGEST_SPIKE * np.count_nonzero(rises) ** 2 / len(values)
+    by_chance = LONGEST_SPIKE * np.count_nonzero(rises) ** 2 / len(values)
     if 0 < np.count_nonzero(wild) <= 1.5 * by_chance:
         wild &= np.abs(values - np.interp(times, times[~wild], values[~wild])) > 1.5 * np.abs(rises).max()
         rises[:] = 0

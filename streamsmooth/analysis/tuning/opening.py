@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from streamsmooth.analysis.tuning.blemishes import LONGEST_SPIKE
 from streamsmooth.analysis.tuning.candidates import WIDTHS_PER_BANDWIDTH
 from streamsmooth.filters.alignment import aligned
 from streamsmooth.filters.base.filter import Filter
@@ -12,7 +13,6 @@ from streamsmooth.filters.jump import Jump
 from streamsmooth.values.arrays import Floats
 
 _LEARNING = 30  # samples that stand for the window of a filter that learns its own bandwidth
-_LONGEST_SPIKE = 3  # samples
 _SPIKE = 9.0  # times the median miss, which makes six standard deviations
 _ALIKE = 4.0  # times the highest spike inside the record
 
@@ -65,13 +65,13 @@ def _without_end_spikes(made: Jump, values: Floats, times: Floats) -> Floats:
     rows = np.flatnonzero(np.isfinite(values))
     if len(rows) < _LEARNING:
         return values
-    inner = rows[_LONGEST_SPIKE:-_LONGEST_SPIKE]
+    inner = rows[LONGEST_SPIKE:-LONGEST_SPIKE]
     both = Jump(**{**made._settings, "deriv": (0, 1), "delay": max(int(made.delay), _LEARNING)})
     level, rate = aligned(both, values[inner], times[inner]).values.T
     misses = np.abs(values[inner] - level)
     limit = _SPIKE * np.median(misses) + 1e-9 * np.abs(level).max()
     mended = values.copy()
-    for ends, edge in ((rows[:_LONGEST_SPIKE], 0), (rows[-_LONGEST_SPIKE:], -1)):
+    for ends, edge in ((rows[:LONGEST_SPIKE], 0), (rows[-LONGEST_SPIKE:], -1)):
         line = level[edge] + rate[edge] * (times[ends] - times[inner[edge]])
         heights = np.abs(values[ends] - line)
         is_spike = (heights > limit) & (limit < misses.max()) & (heights < _ALIKE * misses.max())

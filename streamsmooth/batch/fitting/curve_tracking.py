@@ -8,13 +8,14 @@ import numpy as np
 
 from streamsmooth.batch.fitting.robust import Robust, coarsest_scale
 from streamsmooth.batch.fitting.solvers import Problem
-from streamsmooth.batch.fitting.tracking import NO_FIT, Fit, Track, Tracker, differences
+from streamsmooth.batch.fitting.tracking import NO_FIT, Attempt, Track, Tracker, differences
 from streamsmooth.kernels.curves import bisquare
 from streamsmooth.kernels.curves.following import (
     FAILED,
     LOOSE_IN_NOISE,
     PATIENCE,
     SOUND,
+    SURPRISE,
     follow,
     rows_of_work,
 )
@@ -23,7 +24,6 @@ from streamsmooth.kernels.curves.reading import read_curve
 from streamsmooth.values.arrays import Floats
 
 _PATIENCE_WHEN_LOOSE = 3  # trials; the next step carries on from where this one stops
-_SURPRISE = 3.0  # standard deviations, in two samples so that a spike does not count
 _NO_ROOT = np.empty((0, 0))
 _as_array = cache(np.array)
 
@@ -46,9 +46,10 @@ class CurveTracker(Tracker):
     def _is_surprised(self, problem: Problem, track: Track, squares: float) -> bool:
         if self.robust:
             return False
+        # Two samples, so that a spike does not count.
         last = problem.y[-2:] - self.model.value(problem.x[-2:], track.coefficients)
         share = min(problem.weights[-2:].tolist()) / problem.weights.max()
-        return bool(len(problem.y) * share * last.item(0) * last.item(1) > _SURPRISE**2 * squares)
+        return bool(len(problem.y) * share * last.item(0) * last.item(1) > SURPRISE**2 * squares)
 
     def plainer_value(self, track: Track | None, window: Sequence[Floats], at: float) -> float:
         """As a line is, the curve is read at the nearest sample; but not on into a dropout."""
@@ -63,14 +64,16 @@ class CurveTracker(Tracker):
         # With fewer times than coefficients, it could pass through every reading.
         return float(np.median(y) if self.robust else np.average(y, weights=w * (t == nearest)))
 
-    def _solved(self, problem: Problem, start: Floats, zero: float) -> Fit:
+    def _solved(self, problem: Problem, start: Floats, zero: float) -> Attempt:
         fit = super()._solved(problem, start, zero)
         if fit[0] is None and self.robust:  # a plain fit, less the spikes, stands in for it
             verdict, size, found = self._follow(problem, self._screened(problem)[0], start, PATIENCE)
             return NO_FIT if verdict == FAILED else (Track.loose(zero, found[0]), size * size)
         return fit
 
-    def _fitted(self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool) -> Fit:
+    def _fitted(
+        self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool
+    ) -> Attempt:
         if robust == "lar":
             return super()._fitted(problem, start, zero, robust, resistant)
         is_robust = robust is not None and len(problem.y) > len(start)

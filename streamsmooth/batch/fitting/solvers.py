@@ -79,15 +79,11 @@ class Factors:
 
 def least_squares(problem: Problem, start: Floats, weights: Floats) -> Solution:
     """Minimise sum(weights * residuals**2) within the bounds."""
+    roots = np.sqrt(weights / weights.max())
     if problem.compiled:
-        x, roots, trials = (
-            problem.model.variable(problem.x),
-            np.sqrt(weights / weights.max()),
-            problem.max_evaluations,
-        )
+        x, trials = problem.model.variable(problem.x), problem.max_evaluations
         found = descended(problem.compiled, x, problem.y, roots, start, SETTLED_SHARE, trials)
         return Solution(found.coefficients, found.stationary, "by variable projection")
-    roots = np.sqrt(weights / weights.max())
     start = np.clip(start, *problem.box)
     if not (problem.box.lower < problem.box.upper).any():
         return Solution(start, True, "the bounds fix every coefficient")

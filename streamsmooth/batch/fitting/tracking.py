@@ -67,8 +67,8 @@ class Track(NamedTuple):
         )
 
 
-Fit = tuple[Track | None, float]  # with a measure of its misfit
-NO_FIT: Fit = None, math.inf
+Attempt = tuple[Track | None, float]  # with a measure of its misfit
+NO_FIT: Attempt = None, math.inf
 
 
 class Tracker(NamedTuple):
@@ -168,7 +168,7 @@ class Tracker(NamedTuple):
             problem.x, problem.y, problem.weights, degree, self.sensor_step, trusted, scratch
         )
 
-    def _solved(self, problem: Problem, start: Floats, zero: float) -> Fit:
+    def _solved(self, problem: Problem, start: Floats, zero: float) -> Attempt:
         robust, resistant = self.robust, False
         if robust:
             if robust == "lar" and is_coarse_window(problem.y, self.sensor_step):
@@ -195,7 +195,9 @@ class Tracker(NamedTuple):
             return False
         return bool(problem.factors(track.coefficients, weights).leverages()[traced] > _LONE_LEVERAGE)
 
-    def _fitted(self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool) -> Fit:
+    def _fitted(
+        self, problem: Problem, start: Floats, zero: float, robust: Robust, resistant: bool
+    ) -> Attempt:
         (coefficients, converged, _), robust_weights = solve(problem, start, robust, resistant)
         if self.start is None:
             coefficients = self.model.tidied(coefficients)

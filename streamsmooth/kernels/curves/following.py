@@ -23,7 +23,7 @@ _WORST_BESIDE_MEAN = 1.05  # every named model can come close to a constant, so 
 ROUNDING = 1e-9  # of a fit to equal readings
 # Durbin and Watson's ratio is 2 for noise, give or take 0.26 in 60 samples, and near 0 for a smooth misfit.
 _LEAST_ROUGHNESS = 1.2
-_SURPRISE = 3.0  # standard deviations of the newest residual, where a new shape would begin
+SURPRISE = 3.0  # standard deviations of the newest residual, where a new shape would begin
 
 
 def rows_of_work(terms: int) -> int:
@@ -76,7 +76,7 @@ def _leaves_noise(problem: Problem, p: Pointer) -> bool:
     squares, roughness = dot(rest, rest, n), 0.0
     for i in range(1, n):
         roughness += (rest[i] - rest[i - 1]) * (rest[i] - rest[i - 1])
-    newest = rest[n - 1] / _SURPRISE
+    newest = rest[n - 1] / SURPRISE
     return roughness > _LEAST_ROUGHNESS * squares and n * newest * newest < squares
 
 
