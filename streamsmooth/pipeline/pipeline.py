@@ -2,7 +2,7 @@
 
 import heapq
 from collections import OrderedDict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from math import inf, isfinite, nan
 from typing import Any
 
@@ -177,20 +177,24 @@ class Pipeline:
         """The state of each sensor that has changed since the last call; None if it was evicted."""
         self._tracks_removals = True
         changed, self._changed = self._changed, {}
-        return {name: None if sensor is None else state.save(sensor) for name, sensor in changed.items()}
+        saved = state.save([sensor for sensor in changed.values() if sensor is not None])
+        return {name: None if sensor is None else next(saved) for name, sensor in changed.items()}
 
     def load(self, sensor_id: str, data: bytes) -> None:
         """Carry on from an entry of `take_changes`. Damaged or foreign bytes are a ValueError."""
-        sensor = state.load(data, self._blueprint)
-        if (sensor.outlet.key or "") != sensor_id:
-            raise ValueError(f"the saved state is that of sensor {sensor.outlet.key!r}, not of {sensor_id!r}")
-        self._sensors[sensor_id] = sensor
-        held = sensor.held()
-        self.counts.received += held
-        self.counts.held += held
-        self._tracks_removals, self._resumed = True, None
-        if self._has_timers:
-            self._set_alarm(sensor)
+        self._load_all({sensor_id: data})
+
+    def _load_all(self, states: Mapping[str, bytes]) -> None:
+        for name, sensor in zip(states, state.load([*states.values()], self._blueprint), strict=True):
+            if (sensor.outlet.key or "") != name:
+                raise ValueError(f"the saved state is that of sensor {sensor.outlet.key!r}, not of {name!r}")
+            self._sensors[name] = sensor
+            if held := sensor.held():
+                self.counts.received += held
+                self.counts.held += held
+            self._tracks_removals, self._resumed = True, None
+            if self._has_timers:
+                self._set_alarm(sensor)
 
     def _resume(self, now: float) -> None:
         self._resumed = now

@@ -1,16 +1,19 @@
 """One sensor's state as bytes: a header with the format version and a checksum, then MessagePack.
 
 Each structure is an array. A member is only ever added at the end, with a default for states that lack it.
+
+Many sensors go through each stage together, since a short loop runs faster than one through all the stages.
 """
 
 import math
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
 
 import msgspec
 
+from streamsmooth.filters.base import snapshots
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.catalogue import restore
 from streamsmooth.pipeline.blueprint import Blueprint
@@ -29,6 +32,7 @@ from streamsmooth.records import TimeStyle
 VERSION = 1
 _MAGIC = b"SSsn"
 _HEADER = struct.Struct("<4sHI")
+_AT_ONCE = 128  # sensors, whose half-made states then take little memory and stay in the processor's cache
 _OTHER_FILTERS = "the saved sensor state belongs to a pipeline with other filters"
 
 
@@ -70,36 +74,50 @@ _decode = msgspec.msgpack.Decoder(_SavedSensor).decode
 _style = lru_cache(maxsize=64)(TimeStyle)
 
 
-def save(sensor: Sensor) -> bytes:
+def save(sensors: Sequence[Sensor]) -> Iterator[bytes]:
+    for start in range(0, len(sensors), _AT_ONCE):
+        some = sensors[start : start + _AT_ONCE]
+        chains = [each.filter for sensor in some for each in sensor.channels.by_name.values()]
+        filters = iter(_save_filters([chain for chain in chains if chain is not None]))
+        for body in [_encode(_save_sensor(sensor, filters)) for sensor in some]:
+            yield _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
+
+
+def _save_filters(chains: list[Filter]) -> list[bytes]:
+    """The `snapshot` of each. They have one design, and no other thread can reach them."""
+    if chains:
+        chains[0]._require_storable()
+    states = [chain._save() for chain in chains]
+    return [snapshots.pack(each.spec, state, each._epoch) for each, state in zip(chains, states, strict=True)]
+
+
+def _save_sensor(sensor: Sensor, filters: Iterator[bytes]) -> _SavedSensor:
     clock, channels, outlet, style = sensor.clock, sensor.channels, sensor.outlet, sensor.outlet.style
-    body = _encode(
-        _SavedSensor(
-            outlet.key,
-            outlet.topic,
-            (style.iso, style.per_second, style.utc_offset),
-            clock.order,
-            clock.rows,
-            sensor.time,
-            sensor.heard,
-            sensor.beats,
-            channels.ragged,
-            sensor.seen,
-            clock.skew,
-            list(map(_save_channel, channels.by_name.values())),
-            clock.steady,
-            channels.counters,
-            outlet.grid,
-            outlet.stated_units,
-        )
+    return _SavedSensor(
+        outlet.key,
+        outlet.topic,
+        (style.iso, style.per_second, style.utc_offset),
+        clock.order,
+        clock.rows,
+        sensor.time,
+        sensor.heard,
+        sensor.beats,
+        channels.ragged,
+        sensor.seen,
+        clock.skew,
+        [_save_channel(channel, filters) for channel in channels.by_name.values()],
+        clock.steady,
+        channels.counters,
+        outlet.grid,
+        outlet.stated_units,
     )
-    return _HEADER.pack(_MAGIC, VERSION, zlib.crc32(body)) + body
 
 
-def _save_channel(channel: Channel) -> _SavedChannel:
+def _save_channel(channel: Channel, filters: Iterator[bytes]) -> _SavedChannel:
     before = channel.before_beat
     return _SavedChannel(
         channel.field.name,
-        None if channel.filter is None else channel.filter.snapshot(),
+        None if channel.filter is None else next(filters),
         None if channel.detector is None else channel.detector.snapshot(),
         channel.throttle,
         channel.time,
@@ -112,11 +130,19 @@ def _save_channel(channel: Channel) -> _SavedChannel:
     )
 
 
-def load(data: bytes, blueprint: Blueprint) -> Sensor:
-    saved = _read(data)
+def load(states: Sequence[bytes], blueprint: Blueprint) -> Iterator[Sensor]:
+    for start in range(0, len(states), _AT_ONCE):
+        some = list(map(_read, states[start : start + _AT_ONCE]))
+        stored = [each.filter for saved in some for each in saved.channels if each.filter is not None]
+        filters = iter(_load_filters(stored, blueprint))
+        for saved in some:
+            yield _load_sensor(saved, filters, blueprint)
+
+
+def _load_sensor(saved: _SavedSensor, filters: Iterator[Filter], blueprint: Blueprint) -> Sensor:
     if blueprint.rules.by_field:
         blueprint.fields.meet([each.name for each in saved.channels])
-    by_name = {each.name: _load_channel(each, saved.heard, blueprint) for each in saved.channels}
+    by_name = {each.name: _load_channel(each, saved.heard, filters, blueprint) for each in saved.channels}
     counters = saved.counters
     if "rename" in blueprint.rules.by_field and _drop_clashing(by_name):
         counters = None
@@ -146,7 +172,9 @@ def _drop_clashing(channels: dict[str, Channel]) -> bool:
     return len(channels) < count
 
 
-def _load_channel(saved: _SavedChannel, sensor_heard: float, blueprint: Blueprint) -> Channel:
+def _load_channel(
+    saved: _SavedChannel, sensor_heard: float, filters: Iterator[Filter], blueprint: Blueprint
+) -> Channel:
     detector = None if blueprint.detector is None else blueprint.detector.fresh()
     if detector is not None and saved.detector is not None:
         earlier = detector.restore(saved.detector)
@@ -156,7 +184,7 @@ def _load_channel(saved: _SavedChannel, sensor_heard: float, blueprint: Blueprin
     before = saved.before_beat
     return Channel(
         blueprint.fields[saved.name],
-        None if saved.filter is None else _load_filter(saved.filter, blueprint),
+        None if saved.filter is None else next(filters),
         detector,
         (saved.throttle or Throttle()) if blueprint.rules.throttled else None,
         saved.time,
@@ -165,15 +193,23 @@ def _load_channel(saved: _SavedChannel, sensor_heard: float, blueprint: Blueprin
         saved.weight,
         saved.unwrapped,
         saved.signed,
-        None if before is None else (_load_filter(before[0], blueprint), before[1]),
+        None if before is None else (_load_filters([before[0]], blueprint)[0], before[1]),
     )
 
 
-def _load_filter(snapshot: bytes, blueprint: Blueprint) -> Filter:
-    chain = restore(snapshot)
-    if blueprint.filter is None or chain.spec != blueprint.filter.spec:
+def _load_filters(stored: list[bytes], blueprint: Blueprint) -> list[Filter]:
+    design = blueprint.filter
+    if design is not None:
+        states = [state for each in stored if (state := snapshots.state_in(each, design.spec)) is not None]
+        if len(states) == len(stored):
+            chains = [design.fresh() for _ in states]
+            for chain, state in zip(chains, states, strict=True):
+                chain._load(state)
+            return chains
+    chains = list(map(restore, stored))  # an earlier release may have spelt the same settings in another way
+    if any(design is None or chain.spec != design.spec for chain in chains):
         raise ValueError(_OTHER_FILTERS)
-    return chain
+    return chains
 
 
 def newest_time(data: bytes) -> float:

@@ -124,23 +124,27 @@ class Job:
     def _run(self, readings: Readings, states: Mapping[str, bytes]) -> tuple[Pipeline, list[Result]]:
         pipeline = Pipeline(_filters(self.spec, self.user_filters), self.options, live=False)
         pipeline._filter_only(self.chosen)
-        for sensor, state in states.items():
-            pipeline.load(sensor, state)
+        pipeline._load_all(states)
         results = []
+        for item in self._inputs(readings, states):
+            results += pipeline.push(item, 0.0)  # a clock would make a batch that is run again differ
+        return pipeline, results
+
+    def _inputs(self, readings: Readings, states: Mapping[str, bytes]) -> list[Input]:
+        inputs: list[Input] = []
         for sensor, rows in readings.items():
             if len(rows) > 1 and sensor in states:
                 rows = self._without_overtaken(sensor, rows, newest_time(states[sensor]))
-            for item in self._inputs(sensor, rows):
-                results += pipeline.push(item, 0.0)  # a clock would make a batch that is run again differ
-        return pipeline, results
+            if len(rows) >= SHORTEST:
+                inputs += self._blocks(sensor, rows)
+                continue
+            for row in rows.tolist():  # the usual case in a fleet, and a record costs a fraction of a block
+                style = epoch_style(time := row.pop(0), self.time_unit)
+                values = dict(zip(self.fields, row))  # noqa: B905 (the keyword costs as much as the rest)
+                inputs.append(Record(values, time / style.per_second, sensor, None, style))
+        return inputs
 
-    def _inputs(self, sensor: str, rows: Floats) -> Iterator[Input]:
-        if len(rows) < SHORTEST:  # the usual case in a fleet, and a record costs a fraction of a block
-            for time, *values in rows.tolist():
-                style = epoch_style(time, self.time_unit)
-                named = dict(zip(self.fields, values, strict=True))
-                yield Record(named, time / style.per_second, sensor, time_style=style)
-            return
+    def _blocks(self, sensor: str, rows: Floats) -> Iterator[Block]:
         (times, *columns), start = rows.T, 0
         for style, run in groupby(epoch_style(time, self.time_unit) for time in times.tolist()):
             part = slice(start, start := start + len(list(run)))

@@ -1,7 +1,11 @@
+import zlib
 from pathlib import Path
 
+import msgspec
+import numpy as np
 import pytest
 
+from streamsmooth.filters.base import snapshots
 from streamsmooth.pipeline.pipeline import Pipeline
 from tests.support.pipelines import column, feed
 
@@ -47,6 +51,83 @@ def test_every_damaged_byte_and_every_cut_is_refused():
             with pytest.raises(ValueError, match="saved sensor state"):
                 pipeline.load("tank", damaged)
     assert len(pipeline) == 0
+
+
+def with_snapshot(change):
+    """A saved sensor whose filter's spec and state were changed, under checksums that are right."""
+    members = msgspec.msgpack.decode(saved()[10:])
+    (channel,) = members[11]
+    channel[1] = change(*snapshots.unpack(channel[1])[:2])
+    body = msgspec.msgpack.encode(members)
+    return saved()[:6] + zlib.crc32(body).to_bytes(4, "little") + body
+
+
+@pytest.mark.parametrize(
+    ("slot", "value"),
+    [
+        (0, -1),
+        (0, 10.5),
+        (0, np.nan),
+        (0, 1e300),
+        (1, 2),
+        (1, np.nan),
+        (2, np.inf),
+        (4, 0.5),
+        (7, np.inf),
+        (-1, -1),
+    ],
+)
+def test_a_state_that_no_stream_leads_to_is_refused(slot, value):
+    def change(spec, state):
+        state[slot] = value
+        return snapshots.pack(spec, state)
+
+    with pytest.raises(ValueError, match="damaged"):
+        Pipeline("moving(5)").load("tank", with_snapshot(change))
+
+
+@pytest.mark.parametrize("cut", [1, 8, 24, 150, 176, 179, 180])
+def test_a_snapshot_that_was_cut_short_is_refused(cut):
+    with pytest.raises(ValueError, match="snapshot"):
+        Pipeline("moving(5)").load("tank", with_snapshot(lambda *whole: snapshots.pack(*whole)[:-cut]))
+
+
+def test_the_same_settings_may_be_spelt_in_another_way():
+    pipeline = Pipeline("moving(5)")
+    pipeline.load("tank", with_snapshot(lambda _, state: snapshots.pack("moving(window=5)", state)))
+    assert column(feed(pipeline, [(11, 11)], key="tank")) == [9]
+
+
+@pytest.mark.parametrize(
+    ("filters", "options"),
+    [
+        ("savgol(5, delay=1)", {}),
+        (["median(3)", 'moving("20s")'], {"lateness": 2}),
+        ("moving(4)", {"silence": "unchanged", "heartbeat": 2}),
+        ([], {"peaks": 7}),
+    ],
+    ids=str,
+)
+def test_many_unlike_sensors_saved_and_loaded_together_each_carry_on(filters, options):
+    """Each has its own fields, pace and number of readings, so state that went to a neighbour would show."""
+    random, names = np.random.default_rng(0), [f"s{number}" for number in range(300)]
+    steady, resumed = (Pipeline(filters, live=False, **options) for _ in range(2))
+
+    def readings(start):
+        fields = random.choice(list("xyz"), random.integers(1, 4), replace=False).tolist()
+        times = start + random.uniform(0.5, 3) * np.arange(random.integers(1, 12))
+        return [(t, {field: random.normal() for field in fields}) for t in times.tolist()]
+
+    for name in names:
+        feed(steady, readings(0), key=name)
+    states = steady.take_changes()
+    resumed._load_all(states)
+    assert resumed.counts.held == steady.counts.held
+    for name in names:
+        pairs = readings(35)
+        assert feed(resumed, pairs, key=name) == feed(steady, pairs, key=name)
+    assert resumed.take_changes() == steady.take_changes()
+    assert resumed.finish() == steady.finish()
 
 
 def test_foreign_state_is_refused():

@@ -63,7 +63,7 @@ class CompiledFilter(NativeFilter):
         """`_follows_fit` has changed. While it holds, a gap must not amplify the errors in the samples."""
 
     def reset(self) -> None:
-        self._state = self._blank.repeat(self.channels or 1, axis=0)
+        self._state = self._blank.repeat(self.channels, axis=0) if self.channels else self._blank.copy()
         if self._epoch:
             self._set_epoch(0)
 
@@ -156,12 +156,7 @@ class CompiledFilter(NativeFilter):
         return np.concatenate((self._state[0, :SAVED_HEADER], self._save_memory()), axis=None)
 
     def _load(self, saved: Floats) -> None:
-        snapshots.require(len(saved) >= SAVED_HEADER)
-        header, state = saved[:SAVED_HEADER], self._state
-        count, timed, last_tick, _, ready = header.tolist()
-        snapshots.count(count)
-        snapshots.require(timed in (0, 1) and math.isfinite(last_tick) and ready in (0, 1))
-        state[:, :SAVED_HEADER], state[:, TICK_SECONDS] = header, 1.0 if timed else self.dt
+        snapshots.require(protocol.take_header(saved, self.dt, self._state))
         self._load_memory(saved[SAVED_HEADER:])
 
     def _save_memory(self) -> Floats:

@@ -55,6 +55,15 @@ def unpack(snapshot: bytes) -> tuple[str, Floats, int]:
     return text.decode("utf-8", "replace"), np.frombuffer(data, _STORED, doubles, start).astype(float), epoch
 
 
+def state_in(snapshot: bytes, spec: str) -> Floats | None:
+    """A short `unpack` for bytes that another checksum has passed. None unless they have just this spec."""
+    opening = _opening(spec, 0)
+    doubles = bytearray(snapshot[len(opening) : -4])
+    if len(doubles) % 8 or not snapshot.startswith(opening):
+        return None
+    return np.frombuffer(doubles, _STORED).astype(float, copy=False)
+
+
 def require(condition: object) -> None:
     if not condition:
         raise ValueError("this snapshot is damaged")

@@ -20,7 +20,7 @@ import math
 
 from numba import types
 
-from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.compiler import brief_kernel, inline, kernel
 from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, caller, shifted, start_of
 from streamsmooth.values.arrays import Floats
 
@@ -88,3 +88,19 @@ def advance_rows(
             trace[i, 0] = state[0, OUTPUT_TICK] * state[0, TICK_SECONDS]
             trace[i, 1] = state[0, READY]
     return int(samples)
+
+
+@brief_kernel
+def take_header(saved: Floats, dt: float, state: Floats) -> bool:
+    """Give each channel the header that `saved` begins with. False if no stream could have led to it."""
+    if len(saved) < SAVED_HEADER:
+        return False
+    header = start_of(saved)
+    count, timed, ready = header[COUNT], header[TIMED], header[READY]
+    for channel in range(len(state)):
+        row = shifted(start_of(state), channel * state.shape[1])
+        for k in range(SAVED_HEADER):
+            row[k] = header[k]
+        row[TICK_SECONDS] = 1.0 if timed else dt
+    are_flags = (timed == 0 or timed == 1) and (ready == 0 or ready == 1)
+    return are_flags and 0 <= count <= 2.0**53 and count == int(count) and math.isfinite(header[LAST_TICK])
