@@ -1,5 +1,6 @@
 """The part of the Spark adapter that needs neither Java nor PySpark."""
 
+import gc
 import os
 import pickle
 import subprocess
@@ -17,6 +18,7 @@ from streamsmooth.errors import MissingExtraError, UserError
 from streamsmooth.spark import processors, smooth
 from streamsmooth.spark.job import Job
 from streamsmooth.spark.processors import GroupProcessor, SensorProcessor
+from streamsmooth.spark.seven_bits import from_ascii, to_ascii
 
 
 def job(filters, fields=("x",), time_unit=None, **options):
@@ -68,7 +70,9 @@ class Group(Sensor):
         return sorted(zip(table["sensor"], table["time"], table["c0"].round(12), strict=True))
 
     def rows(self, readings):
-        table = pd.DataFrame(readings, columns=["sensor", "r0", "r1"])
+        table = pd.DataFrame(
+            [(name.encode(), *row) for name, *row in readings], columns=["sensor", "r0", "r1"]
+        )
         return iter([table[:2], table[2:]])
 
 
@@ -113,9 +117,37 @@ def test_a_group_from_a_later_release_is_refused():
     group = Group(job("moving(2)"))
     group.batch(0, ("a", 0, 1))
     *others, members = group.value
-    group.value = (*others, b"\x03" + members[1:])
-    with pytest.raises(UserError, match="format 3: upgrade"):
+    group.value = (*others, b"\x04" + members[1:])
+    with pytest.raises(UserError, match="format 4: upgrade"):
         group.batch(1, ("a", 1, 3))
+
+
+def test_a_group_is_stored_as_ascii():
+    group = Group(job("moving(2)"))
+    group.batch(0, ("Küche", 0, 1))
+    assert group.value[-1].isascii()
+    assert group.batch(1, ("Küche", 1, 3)) == [("Küche", 1, 2)]
+
+
+def test_any_bytes_come_back_from_ascii():
+    assert to_ascii(b"\x81\x02\xff") == b"\0\0\0\0\x01\x02\x7f" + bytes([0b1010000])
+    random = np.random.default_rng(0)
+    for length in [*range(30), 5000]:
+        for data in (b"\x02" + random.bytes(length), b"\x80" + bytes(length), b"\xff" * (length + 1)):
+            assert to_ascii(data).isascii()
+            assert from_ascii(to_ascii(data)) == data
+
+
+@pytest.mark.parametrize("kind", [SensorProcessor, GroupProcessor])
+def test_only_a_task_with_groups_holds_the_collector_back(kind, monkeypatch):
+    for name in ("limit_warnings", "_freeze_modules"):  # they would outlast the test
+        monkeypatch.setattr(processors, name, lambda: None)
+    usual, processor = gc.get_threshold(), kind(job("moving(2)"))
+    processor.init(SimpleNamespace(getValueState=lambda name, schema: None))
+    during = gc.get_threshold()
+    processor.close()
+    assert (during > usual) == (kind is GroupProcessor)
+    assert gc.get_threshold() == usual
 
 
 def test_rows_are_sorted_in_a_batch_and_follow_the_rules_between_batches():

@@ -86,8 +86,8 @@ def smooth(
     key = sql.struct(*(key.column.alias(f"k{index}") for index, key in enumerate(key_inputs)))
     reading = sql.array(columns.to_number(time_input), *(each.column.cast("double") for each in field_inputs))
     rows = frame.select(sql.to_json(key).alias("sensor"), reading.alias("reading"))
-    key_again = sql.from_json("sensor", frame.select(key.alias("key")).schema[0].dataType).alias("key")
-    results = queries.results(rows, job, groups, key_again)
+    key_again = columns.key_from_json(sql.col("sensor"), frame.select(key.alias("key")).schema[0].dataType)
+    results = queries.results(rows, job, groups, key_again.alias("key"))
 
     outputs = [
         sql.nanvl(f"c{index}", sql.lit(None)) if kind == "double" else sql.col(f"c{index}")

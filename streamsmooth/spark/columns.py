@@ -1,8 +1,8 @@
-"""Finding a DataFrame's keys, time and fields, and turning its times into numbers and back."""
+"""Finding a DataFrame's keys, time and fields, and converting its keys and times for Python and back."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from streamsmooth.errors import UserError
 
@@ -71,6 +71,20 @@ def refuse_clashes(names: Iterable[str]) -> None:
         if name.lower() in seen:
             raise UserError(f"the result would have two columns called {name!r}: rename or leave out one")
         seen.add(name.lower())
+
+
+def key_from_json(text: "Column", kind: Any) -> "Column":
+    """The struct that `to_json` wrote. One plain name is cut out, as Spark starts a parser for each row."""
+    from pyspark.sql import functions as sql
+    from pyspark.sql.types import StringType
+
+    parsed = sql.from_json(text, kind)
+    if [member.dataType for member in kind] != [StringType()]:
+        return parsed
+    before, after = f'{{"{kind[0].name}":"', '"}'
+    name = sql.substring(text, len(before) + 1, sql.length(text) - len(before + after))
+    is_plain = text.startswith(before) & ~text.contains("\\")
+    return sql.when(is_plain, sql.struct(name.alias(kind[0].name))).otherwise(parsed)
 
 
 def to_number(time: InputColumn) -> "Column":

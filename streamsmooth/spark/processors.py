@@ -13,6 +13,7 @@ import numpy as np
 from streamsmooth.errors import UserError
 from streamsmooth.records import Result
 from streamsmooth.spark.job import Job, Readings, by_sensor, limit_warnings
+from streamsmooth.spark.seven_bits import from_ascii, to_ascii
 from streamsmooth.values.warning_limiter import logger
 
 # A group's state is copied several times on its way between Python and an executor, whose heap is 1 GB
@@ -22,8 +23,9 @@ _OBJECTS_OF_A_GROUP = 100_000  # of a few thousand sensors, which are freed with
 
 # Format 1 of a group's members is a MessagePack map. Later formats begin with their number, as no map can.
 # In format 2 there follow the map's length in four bytes, and the map under Zstandard. Sensors' states are
-# much alike, so Spark has a fraction of the bytes to move.
-_FORMAT_2 = b"\x02"
+# much alike, so Spark has a fraction of the bytes to move. In format 3 there follows the whole of format 2,
+# as ASCII: Spark hands bytes to Python as UTF-8 text, which takes several times as long for other bytes.
+_FORMAT_2, _FORMAT_3 = b"\x02", b"\x03"
 _MAPS_BEGIN = 0x80
 
 Key = tuple[Any, ...]
@@ -45,7 +47,7 @@ class Processor(ABC):
 
     def init(self, handle: Any) -> None:
         limit_warnings()
-        _calm_the_collector()
+        _freeze_modules()
         self._handle = handle
         self._state = handle.getValueState(*self._VARIABLE)
 
@@ -134,10 +136,19 @@ class GroupProcessor(Processor):
 
     _VARIABLE = ("group_1", "settings long, timer long, members binary")
 
+    def init(self, handle: Any) -> None:
+        """Until the task ends, the garbage collector must not search a group's sensors again and again."""
+        super().init(handle)
+        self._usual_thresholds = gc.get_threshold()
+        gc.set_threshold(_OBJECTS_OF_A_GROUP)
+
+    def close(self) -> None:
+        gc.set_threshold(*self._usual_thresholds)  # the worker may serve another query next
+
     def _readings(self, key: Key, rows: Iterator[Any]) -> Readings:
-        sensors, numbers = [], []
+        sensors, numbers = list[str](), []
         for table in rows:
-            sensors += table["sensor"].tolist()
+            sensors += map(bytes.decode, table["sensor"].tolist())
             numbers.append(table.iloc[:, -1 - len(self._job.fields) :].to_numpy(np.float64))
         return by_sensor(sensors, np.concatenate(numbers))
 
@@ -158,10 +169,12 @@ class GroupProcessor(Processor):
                 raise UserError(size)
             logger.warning("%s", size)
         compressed: bytes = _codec().compress(packed, asbytes=True)
-        return timer, _FORMAT_2 + len(packed).to_bytes(4, "little") + compressed
+        return timer, _FORMAT_3 + to_ascii(_FORMAT_2 + len(packed).to_bytes(4, "little") + compressed)
 
     def _unpack(self, key: Key, *stored: Any) -> tuple[int | None, Members]:
         timer, packed = stored
+        if packed.startswith(_FORMAT_3):
+            packed = from_ascii(packed[1:])
         if packed.startswith(_FORMAT_2):
             packed = _codec().decompress(packed[5:], int.from_bytes(packed[1:5], "little"))
         elif packed[0] < _MAPS_BEGIN:
@@ -170,11 +183,10 @@ class GroupProcessor(Processor):
 
 
 @cache
-def _calm_the_collector() -> None:
-    """It would search the imported modules twice in every task, and a group's sensors again and again."""
+def _freeze_modules() -> None:
+    """The garbage collector would search the imported modules twice in every task."""
     gc.collect()
     gc.freeze()
-    gc.set_threshold(_OBJECTS_OF_A_GROUP)
 
 
 def _codec() -> Any:

@@ -74,7 +74,8 @@ def _by_group(rows: "DataFrame", job: Job, groups: int, key: "Column") -> "DataF
     group, schema = (sql.crc32("sensor") % groups).alias("group"), _schema(job, "{}")
     if rows.isStreaming:
         numbers = [sql.col("reading")[place].alias(f"r{place}") for place in range(1 + len(job.fields))]
-        keyed = rows.select(group, _seal(groups), "sensor", *numbers)
+        # PySpark goes through the rows one by one, and pandas is slow to hand out text and to take it back.
+        keyed = rows.select(group, _seal(groups), sql.col("sensor").cast("binary"), *numbers)
         outputs = keyed.groupBy(*keyed.columns[:2]).transformWithStateInPandas(
             GroupProcessor(job), schema, "Append", _timers(job)
         )

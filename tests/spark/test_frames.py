@@ -89,6 +89,14 @@ def test_awkward_names_several_keys_and_nulls(spark, groups):
     ]
 
 
+@pytest.mark.parametrize("groups", [None, 3])
+def test_a_single_name_comes_back_as_it_was(spark, groups):
+    names = ["a/b", "", " a ", None, "null", 'a"}', "a\\", "a\\n", "a\n", "\0\x7f", "Küche 🌡", "\u2028", "{}"]
+    frame = spark.createDataFrame([(name, 0, x) for x, name in enumerate(names)], "key string, t int, x int")
+    result = smooth(frame, "moving(2)", keys="key", time="t", groups=groups)
+    assert {row.x: row.key for row in result.collect()} == dict(enumerate(names))
+
+
 def test_keys_of_every_type_come_back_as_they_were(spark):
     frame = spark.sql("""SELECT double('NaN') a, float(0.1) b, 12345678901234567890.12 c, true d,
         DATE '2026-03-04' e, X'00FF' f, tinyint(3) g, 0 AS t, 1 AS x""")
@@ -252,8 +260,9 @@ def test_a_checkpoint_of_the_first_release_carries_on(spark, tmp_path):
     assert spark_checkpoint.next_batch(spark, stored_checkpoint(tmp_path, None)) == list(third_batch())
 
 
-def test_a_checkpoint_with_compressed_groups_carries_on(spark, tmp_path):
-    checkpoint = stored_checkpoint(tmp_path, 2, version=2)
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_checkpoint_with_compressed_groups_carries_on(spark, tmp_path, version):
+    checkpoint = stored_checkpoint(tmp_path, 2, version)
     assert spark_checkpoint.next_batch(spark, checkpoint, groups=2) == list(third_batch())
 
 
