@@ -19,6 +19,7 @@ from streamsmooth.spark import processors, smooth
 from streamsmooth.spark.job import Job
 from streamsmooth.spark.processors import GroupProcessor, SensorProcessor
 from streamsmooth.spark.seven_bits import from_ascii, to_ascii
+from streamsmooth.values.warning_limiter import logger
 
 
 def job(filters, fields=("x",), time_unit=None, **options):
@@ -261,6 +262,18 @@ def test_a_worker_logs_one_warning_for_many_sensors():
     )
     said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stderr
     assert said.count("dropped a reading") == 1
+
+
+def test_warnings_about_rows_do_not_crowd_out_those_about_the_state(monkeypatch, caplog):
+    monkeypatch.setattr(logger, "filters", [])
+    monkeypatch.setattr(processors, "MAX_GROUP_BYTES", 20_000)
+    processors.limit_warnings.__wrapped__()
+    group = Group(job("moving(2)"))
+    for now, spec in enumerate(["moving(3)", "moving(4)", "moving(4)"]):
+        group.batch(now, *((str(number), now, 0) for number in range(30) for _ in range(2)))
+        group.restart(job(spec))
+    for words in ("dropped a reading", "the limit is 0.02 MB", "start afresh"):
+        assert caplog.text.count(words) == 1
 
 
 def test_missing_pyspark_names_the_extra(monkeypatch):

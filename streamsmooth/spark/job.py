@@ -198,11 +198,14 @@ def _filters(spec: str, user_filters: bytes) -> list[Filter]:
 
 @cache
 def limit_warnings() -> None:
-    """A pipeline limits its own warnings, but a worker makes a new one for each key in each batch."""
+    """A pipeline limits its own warnings, but a worker makes a new one for each key in each batch.
+
+    One that is logged with a `kind` has a limit of its own, as a fleet always has some row to warn of.
+    """
     limiter = WarningLimiter(clock.monotonic)
 
     def admit(record: logging.LogRecord) -> bool:
-        level = record.levelno
-        return level > logging.WARNING or (level == logging.WARNING and limiter.admits("any"))
+        level, kind = record.levelno, getattr(record, "kind", "any")
+        return level > logging.WARNING or (level == logging.WARNING and limiter.admits(kind))
 
     logger.addFilter(admit)

@@ -82,7 +82,8 @@ class Processor(ABC):
             return None, {}
         timer, members = self._unpack(key, *stored[1:])
         if stored[0] != self._job.settings:
-            logger.warning("the filter settings or fields have changed, so the sensors start afresh")
+            change = "the filter settings or fields have changed, so the sensors start afresh"
+            logger.warning(change, extra={"kind": "settings"})
             members = {}
         return timer, members
 
@@ -167,7 +168,7 @@ class GroupProcessor(Processor):
             )
             if len(packed) > MAX_GROUP_BYTES:
                 raise UserError(size)
-            logger.warning("%s", size)
+            logger.warning("%s", size, extra={"kind": "size"})
         compressed: bytes = _codec().compress(packed, asbytes=True)
         return timer, _FORMAT_3 + to_ascii(_FORMAT_2 + len(packed).to_bytes(4, "little") + compressed)
 
