@@ -82,11 +82,9 @@ def smooth(
     job = Job.checked(filters, [field.name for field in field_inputs], time_unit, options, chosen)
     columns.refuse_clashes([*(key.name for key in key_inputs), time_input.name, *job.columns])
 
-    # One text names the sensor, so that null and NaN keys group like any other.
-    key = sql.struct(*(key.column.alias(f"k{index}") for index, key in enumerate(key_inputs)))
+    sensor, key_again = columns.key_as_text(frame, key_inputs, "sensor")
     reading = sql.array(columns.to_number(time_input), *(each.column.cast("double") for each in field_inputs))
-    rows = frame.select(sql.to_json(key).alias("sensor"), reading.alias("reading"))
-    key_again = columns.key_from_json(sql.col("sensor"), frame.select(key.alias("key")).schema[0].dataType)
+    rows = frame.select(sensor.alias("sensor"), reading.alias("reading"))
     results = queries.results(rows, job, groups, key_again.alias("key"))
 
     outputs = [

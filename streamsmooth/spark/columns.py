@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import TYPE_CHECKING, Any
 
 from streamsmooth.errors import UserError
@@ -73,7 +75,28 @@ def refuse_clashes(names: Iterable[str]) -> None:
         seen.add(name.lower())
 
 
-def key_from_json(text: "Column", kind: Any) -> "Column":
+def key_as_text(frame: "DataFrame", keys: Sequence[InputColumn], name: str) -> tuple["Column", "Column"]:
+    """The JSON that names a sensor, and the struct (k0, k1, ...) read back from it in the column `name`.
+
+    As text, null and NaN keys group like any other. JSON would replace the bytes that are not UTF-8, and
+    so join sensors: a key with such bytes has the members b0, b1 and so on, with its strings as binary.
+    """
+    from pyspark.sql import functions as sql
+
+    usual = sql.struct(*(key.column.alias(f"k{index}") for index, key in enumerate(keys)))
+    members = (key.column.cast("binary") if key.kind == "string" else key.column for key in keys)
+    raw = sql.struct(*(member.alias(f"b{index}") for index, member in enumerate(members)))
+    usual_kind, raw_kind = (member.dataType for member in frame.select(usual, raw).schema)
+    text = sql.col(name)
+    written, read = sql.to_json(usual), _key_from_json(text, usual_kind)
+    if flaws := [~sql.is_valid_utf8(key.column) for key in keys if key.kind == "string"]:
+        written = sql.when(reduce(or_, flaws), sql.to_json(raw)).otherwise(written)
+        from_raw = sql.from_json(text, raw_kind).cast(usual_kind.toNullable())
+        read = sql.when(text.startswith('{"b'), from_raw).otherwise(read)
+    return written, read
+
+
+def _key_from_json(text: "Column", kind: Any) -> "Column":
     """The struct that `to_json` wrote. One plain name is cut out, as Spark starts a parser for each row."""
     from pyspark.sql import functions as sql
     from pyspark.sql.types import StringType

@@ -97,6 +97,22 @@ def test_a_single_name_comes_back_as_it_was(spark, groups):
     assert {row.x: row.key for row in result.collect()} == dict(enumerate(names))
 
 
+@pytest.mark.parametrize("groups", [None, 2])
+@pytest.mark.parametrize("keys", [["key"], ["site", "key", "note"]], ids=len)
+def test_names_that_are_not_utf_8_stay_apart_and_come_back_as_they_were(spark, keys, groups):
+    """Such as Kafka's keys after a cast to string. `S/xjaGU=` is the first in Base64."""
+    names = ["Küche".encode("latin-1"), "Köche".encode("latin-1"), "K\ufffdche".encode(), b"S/xjaGU=", None]
+    rows = [(name, t, 10 * number + t) for number, name in enumerate(names) for t in (0, 1)]
+    frame = spark.createDataFrame(rows, "key binary, t int, x int")
+    frame = frame.selectExpr("7 site", "string(key) key", "string(NULL) note", "t", "x")
+    result = smooth(frame, "moving(2)", keys=keys, time="t", fields="x", groups=groups)
+    assert result.select(keys).dtypes == frame.select(keys).dtypes
+    last = result.where("t = 1 AND site = 7 AND note IS NULL" if "site" in keys else "t = 1")
+    assert dict(last.selectExpr("x", "binary(key)").collect()) == {
+        10 * number + 0.5: name for number, name in enumerate(names)
+    }
+
+
 def test_keys_of_every_type_come_back_as_they_were(spark):
     frame = spark.sql("""SELECT double('NaN') a, float(0.1) b, 12345678901234567890.12 c, true d,
         DATE '2026-03-04' e, X'00FF' f, tinyint(3) g, 0 AS t, 1 AS x""")
