@@ -181,7 +181,7 @@ def tune(
 
     def described(candidate: Candidate) -> Choice:
         spec = candidate.build(deriv, record.step, record.step if record.even else 1.0).spec
-        error = in_units(search.errors[candidate] + reference.variance + reference.slow_variance)
+        error = in_units(search.errors[candidate] + reference.variance)
         return Choice(spec, candidate.delay, float(f"{candidate.delay * record.step:.12g}"), error)
 
     return Tuning(

@@ -147,6 +147,18 @@ def test_slight_noise_on_a_smooth_curve_holds_no_outliers(pace, size):
     assert np.flatnonzero(blemishes.find(ROWS, y + 0.3 * (ROWS == 400), 1e-9, 2)[0]).tolist() == [400]
 
 
+@pytest.mark.parametrize(
+    "event",
+    [
+        np.exp(-(((ROWS - 400.5) / 1.6) ** 2)),  # a brief bump
+        np.sin(1.3 * (ROWS - 400)) * np.exp(-(((ROWS - 400) / 5) ** 2)),  # a few quick swings
+    ],
+)
+def test_a_quick_event_is_no_outlier(event):
+    y = np.sin(ROWS / 30) + 0.3 * np.sin(ROWS / 4) + event + 0.002 * NOISE
+    assert np.flatnonzero(blemishes.find(ROWS, y + (ROWS == 700), 1e-9, 2)[0]).tolist() == [700]
+
+
 def test_a_faint_line_over_jitter_is_no_acceleration():
     jitter = 1e-6 * np.cumsum(np.cumsum(np.diff(NOISE, prepend=0)))
     y = np.sin(ROWS / 25) + jitter + 2e-4 * np.sin(2.6 * ROWS)

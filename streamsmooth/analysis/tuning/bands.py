@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from streamsmooth.values.arrays import Floats
 
-FAINT_TAIL = 0.01  # of the variance; only so small a part may be declared noise on slight evidence
 _RATIO = 2**0.25  # between the edges of a band
 _WIDEST = 1 / 12  # of all frequencies: the top bands are kept narrow, so that the shape of the noise shows
 _LEAST_COUNT = 1.5  # independent Fourier coefficients in a band
@@ -22,17 +21,24 @@ class Bands:
     frequency: Floats
     power: Floats
     peak: Floats
-    count: Floats  # how many independent values each average has
 
     @property
     def width(self) -> Floats:
         """Each band's share of all frequencies: `power @ width` is the variance."""
         return self.sizes / float(self.sizes.sum())
 
+    @property
+    def top(self) -> float:
+        """The usual power of the top octave, which is that of the noise if it is white."""
+        return float(np.exp(np.log(self.power[self.frequency > np.pi / 2]).mean()))
 
-def in_bands(frequency: Floats, power: Floats, samples: int, evenness: float) -> Bands:
-    density = 2 * len(power) / samples
-    least = round(_LEAST_COUNT * density)
+    def means(self, values: Floats) -> Floats:
+        """Of something that has a value at every frequency."""
+        return np.asarray(np.add.reduceat(values, self.starts) / self.sizes)
+
+
+def in_bands(frequency: Floats, power: Floats, samples: int) -> Bands:
+    least = round(_LEAST_COUNT * 2 * len(power) / samples)
     edges = [len(power)]
     while edges[-1] >= 2 * least:
         size = min(edges[-1] * (1 - 1 / _RATIO), len(power) * _WIDEST)
@@ -41,5 +47,4 @@ def in_bands(frequency: Floats, power: Floats, samples: int, evenness: float) ->
     sizes = np.diff(starts, append=len(power))
     centres, means = (np.add.reduceat(each, starts) / sizes for each in (frequency, power))
     means = np.maximum(means, 1e-22 * means.max() + 1e-30)
-    counts = np.maximum(sizes / density * evenness, _LEAST_COUNT)
-    return Bands(starts, sizes, centres, means, np.maximum.reduceat(power, starts), counts)
+    return Bands(starts, sizes, centres, means, np.maximum.reduceat(power, starts))

@@ -9,6 +9,8 @@ from streamsmooth.values.arrays import Floats
 _OUTLIER_DEVIATIONS = 5.0
 LONGEST_SPIKE = 3  # samples
 _NEIGHBOURS = 8  # trusted samples, through which a polynomial is laid
+_AROUND_SPIKE = 9  # samples
+_LEFT_BY_OUTLIER = 0.25  # of the squared bends around it; one of 7 deviations leaves a tenth
 _UPPER_QUARTILE_OF_NORMAL = 1.15  # of its absolute value
 _MEDIAN_OF_NORMAL = 0.675  # the same
 _GAIN_OF_FOURTH_DIFFERENCE = 70**0.5  # for white noise
@@ -77,7 +79,19 @@ def _outliers(times: Floats, values: Floats, least_noise: float) -> NDArray[np.b
         bend = abs(np.median(np.diff(values[inside], 2)))
         flagged[suspects[at_end & (sizes[suspects] < 40 * bend)]] = False
     flagged[suspects[np.abs(_misses(times, values, suspects, trusted)) < 0.5 * sizes[suspects]]] = False
-    return flagged
+    return flagged & ~_quick_events(times, values, flagged) if flagged.any() else flagged
+
+
+def _quick_events(times: Floats, values: Floats, flagged: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Where flagged samples are part of something true: they crowd, or the curve is rough without them."""
+    mended, suspects = values.copy(), np.flatnonzero(flagged)
+    mended[suspects] -= _misses(times, values, suspects, np.flatnonzero(~flagged))
+    before, after, crowd = (
+        ndimage.convolve1d(each, np.ones(_AROUND_SPIKE), mode="constant")
+        for each in (*(np.pad(np.diff(y, 2) ** 2, 1) for y in (values, mended)), flagged.astype(np.float64))
+    )
+    crowded = ndimage.maximum_filter1d(crowd, _AROUND_SPIKE) > LONGEST_SPIKE + 1
+    return np.asarray((after > _LEFT_BY_OUTLIER * before) | crowded)
 
 
 def _misses(times: Floats, values: Floats, suspects: NDArray[np.intp], trusted: NDArray[np.intp]) -> Floats:

@@ -68,8 +68,18 @@ def _both_ways(values: Floats, count: int) -> Floats:
 
 
 def _forecast(values: Floats, count: int) -> Floats:
-    """Linear prediction by Burg's method, whose predictor never grows without bound."""
-    recent = values[-2 * _COARSE_POINTS :]
+    recent = np.ascontiguousarray(values[-2 * _COARSE_POINTS :])
+    best = burg_predictor(recent)
+    if len(best) == 1:
+        return np.zeros(count)
+    state = -np.convolve(best[1:], recent[1 - len(best) :])[len(best) - 2 :]  # lfiltic's, without its loop
+    forecast: Floats = signal.lfilter([1], best, np.zeros(count), zi=state)[0]
+    limit = 10 * np.abs(values).max()  # on noise-free data, rounding can make the predictor unstable
+    return np.nan_to_num(forecast).clip(-limit, limit)
+
+
+def burg_predictor(recent: Floats) -> Floats:
+    """The denominator of a linear predictor that never grows without bound."""
     forward, backward, predictor = recent[1:], recent[:-1], np.ones(1)
     negligible = 1e-18 * float(recent @ recent)
     best, score, least = predictor, 0.0, 0.0
@@ -85,9 +95,4 @@ def _forecast(values: Floats, count: int) -> Floats:
         score += len(recent) * np.log(np.maximum(1 - reflection**2, 1e-16)) + min(2.5, 400 / len(recent))
         if score < least:
             best, least = predictor, score
-    if len(best) == 1:
-        return np.zeros(count)
-    state = signal.lfiltic([1], best, recent[: -len(best) : -1])
-    forecast: Floats = signal.lfilter([1], best, np.zeros(count), zi=state)[0]
-    limit = 10 * np.abs(values).max()  # on noise-free data, rounding can make the predictor unstable
-    return np.nan_to_num(forecast).clip(-limit, limit)
+    return best

@@ -12,19 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.interpolate import CubicSpline
 
-from streamsmooth.analysis.tuning import blemishes, grid, noise
-from streamsmooth.analysis.tuning.bands import in_bands
-from streamsmooth.analysis.tuning.recording import Recording, usual_step
-from streamsmooth.analysis.tuning.resolution import hold_of, resolution_of, rounding_variance
-from streamsmooth.analysis.tuning.separation import separate
+from streamsmooth.analysis.tuning.recording import Recording
+from streamsmooth.analysis.tuning.separation import Parts, separate
+from streamsmooth.analysis.tuning.spectrum import Spectrum
 from streamsmooth.values.arrays import Floats
 
 _TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
-_FEW_MISSING = 1.25  # while the mean step is under this many usual ones, the samples keep their own grid
-_MANY_STEPS = 0.02  # for each sample; a record with more also has steps too small to be found
+_SOME_SIGNAL = 0.3  # of a band
 _ROUGH = 0.2  # of a derivative's power in the top octave; white noise has 0.5 there, and motion next to none
 _LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
 
@@ -52,7 +47,6 @@ class Reference:
     scale: float
     estimates: Floats  # for each row of the record; NaN where the sample is missing
     variance: float
-    slow_variance: float  # of jitter as slow as the signal, which every filter lets through
     doubtful_variance: float  # of what was taken for jitter, but may be signal
     tones: Tones
     noise: float
@@ -80,78 +74,48 @@ class Reference:
 
 
 def reference_for(record: Recording, deriv: int) -> Reference:
-    present = np.isfinite(record.values)
-    raw = record.values[present]
-    offset = float(np.median(raw))
-    scale = float(np.quantile(np.abs(raw - offset), 0.9) or np.abs(raw - offset).max())
-    values, resolution = (raw - offset) / scale, resolution_of(raw) / scale
-    step = usual_step(record.times[present])
-    if step < _FEW_MISSING * record.step:
-        step = record.step
-    places = grid.shorten_outages((record.times[present] - record.times[present][0]) / step)
-    wild, rises = blemishes.find(places, values, max(resolution / 2, 1e-9), deriv)
-    stairs, rounding = np.cumsum(rises), rounding_variance(values, resolution)
-    values = values - stairs
-    size = round(places[-1]) + 1
-    gridded = grid.onto_grid(places[~wild], values[~wild], size)
-
-    trend = Polynomial.fit(np.arange(size), gridded, 2)
-    padded = grid.extended(gridded - trend(np.arange(size)))
-    spectrum, frequency = fft.rfft(padded), 2 * np.pi * fft.rfftfreq(len(padded))
-    power = np.abs(spectrum) ** 2 / size + 1e-60
-    filled = min(len(values) / size, 1.0)
-    rounding *= filled
-    background = noise.Background(spectrum, frequency, np.round(places).astype(np.intp))
-    bands = in_bands(frequency, power, size, background.evenness)
-    noises = noise.hypotheses(
-        bands, deriv, rounding, background, np.count_nonzero(rises) > _MANY_STEPS * size
-    )
-    band_share, band_noise, slow_noise, doubtful = separate(
-        bands, noises, background.steadiness(bands), deriv, rounding, blemishes.never_turns(raw), hold_of(raw)
-    )
-    share = _share_at(frequency, power, np.repeat(band_noise, bands.sizes), bands.frequency, band_share)
+    spectrum = Spectrum(record, deriv)
+    bands, frequency, size, rises = spectrum.bands, spectrum.frequency, spectrum.size, spectrum.rises
+    parts = separate(spectrum, deriv)
+    share = _share_at(spectrum, parts)
 
     def estimate(order: int) -> Floats:
-        curve = fft.irfft(spectrum * share * (1j * frequency) ** order, len(padded))[: size + 1]
-        found: Floats = CubicSpline(np.arange(size + 1), curve)(places) + trend.deriv(order)(places)
-        return found
+        return np.asarray(spectrum.passed(share, order) + spectrum.trend.deriv(order)(spectrum.places))
 
-    per_step = record.step / step
-    estimates = np.full(len(present), np.nan)
-    estimates[present] = estimate(deriv) * per_step**deriv if deriv else estimate(0) + stairs
-    blemished = np.zeros_like(present)
-    blemished[present] = wild | (rises != 0)
-    outlier_power = float(np.sum((values - estimate(0))[wild] ** 2)) / size if wild.any() else 0.0
-
-    def in_derivative(band_power: Floats, passed: Floats | float) -> float:
-        magnified = np.repeat(band_power, bands.sizes) * (frequency * per_step) ** (2 * deriv)
-        return float(np.mean(passed * magnified))
-
-    tones = _gathered(frequency, power, share, outlier_power, float(rises @ rises) / size)
-    tones = _with_trend(tones, trend, size)
-    noise_variance = float(band_noise @ bands.width)
+    per_step = record.step / spectrum.step
+    estimates = np.full(len(spectrum.present), np.nan)
+    estimates[spectrum.present] = estimate(deriv) * per_step**deriv + (0 if deriv else spectrum.stairs)
+    blemished = np.zeros_like(spectrum.present)
+    blemished[spectrum.present] = spectrum.wild | (rises != 0)
+    spikes = (spectrum.without_steps - estimate(0))[spectrum.wild] if spectrum.wild.any() else np.zeros(0)
+    tones = _gathered(
+        frequency, spectrum.power, share, float(spikes @ spikes) / size, float(rises @ rises) / size
+    )
+    tones = _with_trend(tones, spectrum.trend, size)
+    gain = bands.means((frequency * per_step) ** (2 * deriv)) * bands.width
+    noise_variance = float(parts.noise @ bands.width)
     return Reference(
         deriv,
-        offset,
-        scale,
+        spectrum.offset,
+        spectrum.scale,
         estimates,
-        in_derivative(band_noise, share),
-        in_derivative(slow_noise, share),
-        in_derivative(doubtful, 1.0),
+        float(parts.error @ gain),
+        float(parts.doubtful @ gain),
         tones._replace(frequency=tones.frequency * per_step),
-        float(np.sqrt(noise_variance / filled)),
-        float((band_noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
-        resolution,
-        int(np.count_nonzero(wild)),
+        float(np.sqrt(noise_variance / spectrum.filled)),
+        float((parts.noise * np.cos(bands.frequency)) @ bands.width / noise_variance),
+        spectrum.resolution,
+        len(spikes),
         int(np.count_nonzero(np.diff(np.sign(rises), prepend=0) * rises)),  # a step over two gaps is one
         blemished,
     )
 
 
-def _share_at(frequency: Floats, power: Floats, noise: Floats, centres: Floats, shares: Floats) -> Floats:
-    """The bands' shares at every frequency. Where a band holds a line, the line is all signal."""
-    smooth = np.interp(frequency, centres, shares)
-    strong = (smooth > 0) & (power > _LINE_HEIGHT * noise)
+def _share_at(spectrum: Spectrum, parts: Parts) -> Floats:
+    """The bands' shares at every frequency. Where a band of signal holds a line, the line is all signal."""
+    power, noise = spectrum.power, np.repeat(parts.noise, spectrum.bands.sizes)
+    smooth: Floats = np.interp(spectrum.frequency, spectrum.bands.frequency, parts.signal_share)
+    strong = (smooth > _SOME_SIGNAL) & (power > _LINE_HEIGHT * noise)
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
 
 

@@ -1,0 +1,1 @@
+"""Fits the network with which `tune` tells signal from noise. It sees only simulations."""
