@@ -19,7 +19,7 @@ _LINE = 15  # times the nearby bands
 
 # A plateau lies this many times below the peak of the derivative's spectrum, and falls no faster than this.
 # Where a falling signal meets rising noise, the spectrum is level for one octave in any case.
-_DEPTH, _PLATEAU_SLOPE = 30, -1.2  # a slope of -1 would leave the derivative no finite variance
+_DEPTH, _PLATEAU_SLOPE = 30, -0.8
 _BEYOND_PLATEAU = 2e-4  # the most of the record's variance that lies beyond its start
 _LAST_FALL = 40  # a spectrum that later falls further than this has its noise down there
 _FADE = 10  # the exponent with which the signal fades into a plateau, whose start chance blurs
