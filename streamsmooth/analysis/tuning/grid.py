@@ -72,7 +72,7 @@ def _forecast(values: Floats, count: int) -> Floats:
     best = burg_predictor(recent)
     if len(best) == 1:
         return np.zeros(count)
-    state = -np.convolve(best[1:], recent[1 - len(best) :])[len(best) - 2 :]  # lfiltic's, without its loop
+    state = signal.lfiltic([1], best, recent[: -len(best) : -1])
     forecast: Floats = signal.lfilter([1], best, np.zeros(count), zi=state)[0]
     limit = 10 * np.abs(values).max()  # on noise-free data, rounding can make the predictor unstable
     return np.nan_to_num(forecast).clip(-limit, limit)
