@@ -1,4 +1,4 @@
-"""Writes the weights of `tune`'s networks, which takes about half an hour on two cores.
+"""Writes the weights of `tune`'s networks, which takes about 45 minutes on two cores.
 
 pip install torch && OPENBLAS_NUM_THREADS=1 python -m training
 """
@@ -15,7 +15,7 @@ from streamsmooth.analysis.tuning.network import WEIGHTS
 from training.examples import examples
 from training.fitting import fitted
 
-RECORDS, PASSES, NETWORKS = 80_000, 12, 2
+RECORDS, PASSES, NETWORKS = 80_000, 12, 4
 
 
 def simulated():
@@ -36,7 +36,7 @@ def _compile_forecasts():
 
 
 def write_weights(groups):
-    with ProcessPoolExecutor(NETWORKS) as pool:
+    with ProcessPoolExecutor() as pool:
         networks = list(pool.map(partial(fitted, groups, PASSES), range(NETWORKS)))
     np.savez_compressed(
         WEIGHTS, **{name: np.stack([each[name] for each in networks]) for name in networks[0]}

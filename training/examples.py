@@ -76,6 +76,6 @@ def errors_of_shares(spectrum, truth, order):
     columns = np.vstack((parts, misses[best])).T / np.sqrt(unit * len(wanted))
     root = np.linalg.qr(columns, "r")
     root = np.pad(root, ((0, columns.shape[1] - len(root)), (0, 0)))
-    gain = bands.means(spectrum.frequency ** (2 * order)) * bands.width * bands.top / unit
-    poor = np.sqrt(unit / (truth[scored].var() + 1e-30))
+    gain = spectrum.gain(order) * bands.top / unit
+    poor = np.sqrt(unit / (truth[scored].var() + 0.01 * truth[scored].mean() ** 2 * (order > 0) + 1e-30))
     return {"root": root, "best": shares[best], "gain": gain, "poor": poor}

@@ -45,16 +45,16 @@ def fitted(groups, epochs, seed):
 
 def losses(weights, batch):
     """A row for each thing that the network says, and a column for each example."""
-    verdict = judge(weights, batch["clues"], batch["power"], torch)
-    error = squared_error(batch, verdict.share)
-    implied = error_power(batch["power"], verdict.share, verdict.noise).detach()  # it must not bend them
-    expected = (implied * verdict.excess * batch["gain"]).sum(axis=-1)
+    said = judge(weights, batch["clues"], batch["power"], torch)
+    error = squared_error(batch, said.share)
+    implied = error_power(batch["power"], said.share, said.noise).detach()  # it must not bend them
+    expected = (implied * said.excess * batch["gain"]).sum(axis=-1)
     is_signal = (2 * batch["noise"] < batch["power"]).float()
-    surprise = torch.nn.functional.binary_cross_entropy(verdict.chance, is_signal, reduction="none")
+    surprise = torch.nn.functional.binary_cross_entropy(said.chance, is_signal, reduction="none")
     return torch.stack(
         [
             _HOPELESS * torch.log1p(error / _HOPELESS) * _importance(batch["poor"]),
-            0.3 * _misfit(verdict.noise, batch["noise"]).mean(axis=-1),
+            0.3 * _misfit(said.noise, batch["noise"]).mean(axis=-1),
             0.5 * surprise.mean(axis=-1),
             0.1 * _misfit(expected + 0.01, error.detach() + 0.01),
         ]
@@ -68,7 +68,7 @@ def _importance(poor):
 
 def _misfit(said, true):
     """Of the logarithm: like its square when near, and like its size when far."""
-    return torch.sqrt(torch.log(said / true) ** 2 + 0.25) - 0.5
+    return torch.sqrt((torch.log(said) - torch.log(true)) ** 2 + 0.25) - 0.5
 
 
 def _batches(groups, rng):

@@ -4,6 +4,7 @@ Time counts samples, and frequencies are in radians a sample.
 """
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from scipy import fft, special
 
 FINE = 4  # points for each sample, so that a signal can be quicker than its samples
@@ -38,7 +39,7 @@ class Process:
     """One to three parts, each a drive that is the value itself, its rate or its acceleration.
 
     `kind` is "motion", which is smooth and sampled amply, "quick", which is logged too slowly, "counter",
-    or "any".
+    "trend", which is a line or a parabola with next to nothing on it, or "any".
     """
 
     def __init__(self, dice, samples):
@@ -52,27 +53,29 @@ class Process:
         self._gate = special.erfc((0.5 - from_end) * 10) / 2
         if dice.chance(0.3):
             self._gate = self._gate * self._activity()
-        self.kind = dice.pick({"motion": 35, "any": 43, "quick": 14, "counter": 8})
+        self.kind = dice.pick({"motion": 36, "any": 38, "quick": 12, "counter": 10, "trend": 4})
         self.counts = self.kind == "counter"
         slowest = min(2 / samples, 0.02)
         pace = dice.scale(
             *{"motion": (2 * slowest, 0.2), "quick": (0.08, 1.2)}.get(self.kind, (slowest, 0.3))
         )
         self.limit = min(max(pace * dice.scale(1.2, 10), 0.06), dice.scale(0.25, 1.3))  # of a motion's pace
-        self._slope = 0.0
+        self._trend = Polynomial([0])
         self._spectrum = self._counter(pace) if self.counts else self._sum_of_parts(pace)
+        if not self.counts:
+            self._trend = self._climb()
 
     def derivative(self, order):
         """On the fine grid, from the first sample to the last."""
         whole = fft.irfft(self._spectrum * (1j * self._frequency) ** order, self._count)
-        whole += self._slope * (self._t if order == 0 else order == 1)
+        whole += self._trend.deriv(order)(self._t)
         return whole[FINE * self._margin :][: FINE * self._samples]
 
     def has_derivative(self, order):
         """Whether that derivative's spectrum dies away within what the samples can show."""
         power = np.abs(self._spectrum) ** 2 * self._frequency ** (2 * order)
-        quick, too_quick = (power[self._frequency > edge].sum() / power.sum() for edge in (1.5, np.pi))
-        return order == 0 or (quick < 0.4 and too_quick < (0.2 if self.counts else 0.08))
+        quick, too_quick = (power[self._frequency > edge].sum() for edge in (1.5, np.pi))
+        return order == 0 or max(quick / 0.4, too_quick / (0.2 if self.counts else 0.08)) < power.sum()
 
     def size_near(self, frequency):
         """That of white noise which is as strong as the signal around this frequency."""
@@ -81,26 +84,47 @@ class Process:
 
     def _sum_of_parts(self, pace):
         dice = self._dice
-        total = self._part(pace, gusty=dice.chance(0.55))
+        total = self._part(pace, gusts=dice.between(0.3, 1.2) * dice.chance(0.55))
         for _ in range(dice.pick({0: 7, 1: 3} if self.kind == "motion" else {0: 5, 1: 3.5, 2: 1.5})):
             quicker = min(pace * dice.scale(1.5, 25), dice.scale(0.4, 1.5))
             # A faint hiss that never changes is noise by any useful definition, so these parts come and go.
-            total = total + self._part(quicker, gusty=True) * dice.scale(0.2, 1.5) * (
+            total = total + self._part(quicker, gusts=dice.between(0.7, 1.6)) * dice.scale(0.2, 1.5) * (
                 pace / quicker
             ) ** dice.between(0, 1)
-        if dice.chance(0.3):
-            self._slope = dice.normal() * dice.scale(0.3, 30) / self._count * np.sqrt(2)
-        return total * self._inertia(pace)
+        total = total * self._inertia(pace)
+        if self.kind != "motion" and dice.chance(0.1):
+            total = total + self._vibration() * np.linalg.norm(total) * dice.scale(0.12, 1.5)
+        return total
 
-    def _part(self, pace, gusty):
+    def _vibration(self):
+        """The spectrum of strong, steady tones. Faint ones are the sensor's hum."""
+        dice, first = self._dice, self._dice.scale(0.15, 1.2)
+        others = np.arange(2, 5) * first if dice.chance(0.5) else dice.between(first, 2.2, 3)
+        drive = np.sin(first * self._t + dice.between(0, 7))
+        for pace in others[others < 2.2][: dice.pick({0: 1, 1: 1, 2: 1, 3: 1})]:
+            drive += np.sin(pace * self._t + dice.between(0, 7)) * dice.scale(0.1, 1) * first / pace
+        spectrum = fft.rfft(drive * self._gate)
+        return spectrum / np.linalg.norm(spectrum)
+
+    def _climb(self):
+        """Some trends are so steep that the readings never turn, although nothing is counted."""
+        dice = self._dice
+        if self.kind == "trend":
+            height = self.derivative(0).std() * dice.scale(300, 1e6)
+            return Polynomial([0, 1, dice.normal() * dice.chance(0.5)], domain=(0, self._samples)) * height
+        if dice.chance(0.12):
+            return Polynomial([0, np.abs(self.derivative(1)).max() * dice.scale(0.7, 5)])
+        return Polynomial([0, dice.normal() * dice.scale(0.4, 40) / self._count * dice.chance(0.25)])
+
+    def _part(self, pace, gusts):
         """Its spectrum, scaled so that its rate has unit size."""
         dice, s = self._dice, 1j * self._frequency
         drive = dice.pick(
             {self._wander: 10, self._tones: 3, self._cycles: 3, self._events: 4, self._switching: 2}
         )
         gate = self._gate
-        if drive == self._wander and gusty:
-            gate = gate * np.exp(dice.between(0.3, 1.2) * self._smooth(pace * dice.scale(0.03, 1.5)))
+        if drive == self._wander and gusts:
+            gate = gate * np.exp(gusts * self._smooth(pace * dice.scale(0.03, 1.5)))
         spectrum = fft.rfft(drive(pace) * gate)
         for _ in range(dice.pick({0: 4, 1: 4, 2: 2})):
             spectrum /= s + pace * dice.scale(0.02, 1.5)
@@ -114,11 +138,13 @@ class Process:
         rate = np.maximum(rate - np.quantile(rate, dice.between(0, 0.6)), 0) + dice.scale(
             0.01, 5
         ) * dice.chance(0.45)
-        if dice.chance(0.6):  # clouds
+        if dice.chance(0.3):  # it also runs back, as a battery's charge does
+            rate *= np.sign(self._switching(min(pace, 0.1)))
+        elif dice.chance(0.65):  # clouds
             shade = self._wander(dice.scale(0.05, 1.5)) * dice.scale(0.1, 2) * self._activity()
             rate *= special.expit(shade + dice.between(0, 2))
         spectrum = fft.rfft(rate * self._gate) * np.exp(-0.5 * (dice.scale(0.3, 1.5) * self._frequency) ** 2)
-        self._slope = spectrum[0].real / self._count
+        self._trend = Polynomial([0, spectrum[0].real / self._count])
         return np.concatenate(([0], spectrum[1:] / (1j * self._frequency[1:])))
 
     def _inertia(self, pace):

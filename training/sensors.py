@@ -17,10 +17,10 @@ class Readings(NamedTuple):
 def measure(dice, process, samples):
     points = _sampling(dice, samples)
     value, rate = (process.derivative(order)[points] for order in (0, 1))
-    size = signal.detrend(value).std() + 0.02 * value.std()
+    size = signal.detrend(value).std() + 0.02 * value.std() * (process.kind == "trend" or dice.chance(0.3))
     noise, level, drifts = _errors(dice, process, value, rate, size)
     values = value + noise
-    if dice.chance(0.8 if process.counts else 0.1 if process.kind == "motion" else 0.3):
+    if dice.chance(0.7 if process.counts else 0.1 if process.kind == "motion" else 0.3):
         step = min(level * dice.scale(0.5, 8), size)
         if not process.counts and dice.chance(0.6):
             values = value + noise * dice.scale(0.03, 0.5)
@@ -40,12 +40,12 @@ def _errors(dice, process, value, rate, size):
     # The noise overtakes the signal at about this frequency.
     crossing = process.limit * dice.scale(0.5, 2.5) if moves else dice.scale(0.05, 3.5)
     level = max(process.size_near(crossing), size * dice.scale(1e-6, 1e-3))
-    if dice.chance(0.15 if moves else 0.4):
+    if process.kind == "trend" or dice.chance(0.15 if moves else 0.4):
         crossing = dice.scale(0.1, 0.8)
         level = size * dice.scale(1e-3, 0.3 if process.kind == "quick" else 0.5)
     if process.kind in ("motion", "any") and dice.chance(0.35):
         level = max(level, process.size_near(dice.scale(0.8, 1.5)))  # most sensors show some of their noise
-    colour = dice.pick(_OF_TRACKERS if moves else _OF_ANY_SENSOR)
+    colour = dice.pick({"motion": _OF_TRACKERS, "trend": {_white: 1}}.get(process.kind, _OF_ANY_SENSOR))
     unsteady = {_white: 0.25, _filtered: 0.06}.get(colour, 0.6 if moves else 0.25)
     noise = _noise(dice, colour, crossing, _loudness(dice, np.abs(rate), unsteady), unsteady)
     noise *= min(level, (0.6 if colour is _white else 0.25) * size / noise.std())
@@ -57,7 +57,7 @@ def _errors(dice, process, value, rate, size):
     level = min(level, noise.std())
     if dice.chance(0.12):
         noise += _hum(dice, len(value)) * min(level * dice.scale(0.5, 100), max(0.12 * size, level))
-    if (process.counts and dice.chance(0.9)) or dice.chance(0.02):
+    if (process.counts and dice.chance(0.9)) or dice.chance(0.03):
         noise, drifts = np.zeros(len(value)), False
     if dice.chance(0.3 if moves else 0.1):  # the clock is not quite even
         lateness = dice.normal(len(value)) * dice.scale(0.05, 1) + _hum(dice, len(value)) * dice.chance(0.4)
@@ -147,10 +147,10 @@ def _jitter(dice, frequency):
 
 def _drift(dice, frequency):
     """As of a satellite receiver or a barometer."""
-    return (4 * np.sin(frequency / 2) ** 2 + dice.scale(0.003, 0.15) ** 2) ** -dice.between(0.6, 1.3)
+    return (4 * np.sin(frequency / 2) ** 2 + dice.scale(0.003, 0.15) ** 2) ** -dice.between(0.6, 1.45)
 
 
-_OF_ANY_SENSOR = {_white: 52, _correlated: 15, _filtered: 17, _flicker: 5, _jitter: 3, _drift: 8}
+_OF_ANY_SENSOR = {_white: 54, _correlated: 15, _filtered: 15, _flicker: 5, _jitter: 3, _drift: 8}
 _OF_TRACKERS = {_white: 24, _correlated: 6, _filtered: 8, _flicker: 2, _jitter: 28, _drift: 32}
 
 

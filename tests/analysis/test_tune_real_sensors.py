@@ -28,7 +28,9 @@ def read(folder, name):
     return table["value"], table["time"]
 
 
-@pytest.mark.parametrize("name", ["hand height", "hand angle, second half", "solar energy, first half"])
+@pytest.mark.parametrize(
+    "name", ["hand height", "hand angle, second half", "solar energy, first half", "aircraft climb"]
+)
 def test_is_near_the_best_savgol_on_measured_records(reference_data, name):
     every = [each for record in measured.records(reference_data) for each in (record, *record.parts())]
     _, order, case = next(record for record in every if record.name == name)
@@ -121,6 +123,28 @@ def test_a_slowly_logged_temperature_is_not_a_sensor_at_rest(reference_data):
     dense = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1)
     y, rate = (ndimage.gaussian_filter1d(dense, 6, order=order)[:12000:12] * 12**order for order in (0, 1))
     assert reference_error(y + 0.1 * NOISE, rate, 1) < 0.7 * rate.std()
+
+
+def test_the_last_decimal_of_a_file_does_not_change_the_choice():
+    y = 5 * ROWS + 100 * np.sin(ROWS / 50) + signal.lfilter([0.1], np.poly([0.99, 0.6]), NOISE)
+    exact, rounded = (reference_for(checked_recording(each, None), 1) for each in (y, y.round(2)))
+    assert rounded.resolution > 0
+    assert_allclose(rounded.estimates * rounded.scale, exact.estimates * exact.scale, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rate_of_a_noisy_straight_line_gets_a_wide_filter_and_a_fair_error(seed):
+    y = 0.01 * ROWS + 0.1 * np.random.default_rng(seed).normal(size=1000)
+    found = ss.tune(y, deriv=1)
+    of_a_line_over_half = 0.1 * np.sqrt(12 / 500**3)
+    assert np.sqrt(np.mean((found.apply(y) - 0.01) ** 2)) < 2 * of_a_line_over_half
+    assert found.error < 4 * of_a_line_over_half
+
+
+def test_a_strong_vibration_with_overtones_is_signal():
+    tones = np.array([0.03, 0.5, 1.0, 2.0])[:, None]
+    y, rate = [1, 0.3, 0.1, 0.02] @ np.sin(tones * ROWS), [1, 0.3, 0.1, 0.02] @ (tones * np.cos(tones * ROWS))
+    assert reference_error(y + 0.01 * NOISE, rate, 1) < 0.3 * rate.std()
 
 
 def test_the_hum_of_the_mains_is_no_rate():
@@ -216,6 +240,15 @@ def test_a_few_outliers_are_guarded_against():
     found = ss.tune(y, deriv=1, max_delay=20)
     assert found.outliers == 2
     assert np.abs(found.apply(y + 100 * (ROWS == 300)) - found.apply(y)).max() < 0.002
+
+
+@pytest.mark.parametrize("share", [0.05, 0.1])
+def test_outliers_that_hide_each_other_are_neither_steps_nor_noise(share):
+    rng = np.random.default_rng(5)
+    spikes = (rng.random(1000) < share) * rng.choice([-1, 1], 1000) * rng.uniform(1, 3, 1000)
+    reference = reference_for(checked_recording(np.sin(ROWS / 40) + 0.05 * NOISE + spikes, None), 0)
+    assert (reference.outliers, reference.steps) == (np.count_nonzero(spikes), 0)
+    assert reference.noise * reference.scale == pytest.approx(0.05, rel=0.1)
 
 
 @pytest.mark.parametrize(

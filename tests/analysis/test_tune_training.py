@@ -40,7 +40,7 @@ def test_an_example_gives_the_error_that_any_shares_would_have():
 
 def test_on_unseen_simulations_the_networks_match_the_low_pass_filter_picked_with_the_truth():
     unseen = [each for seed in range(UNSEEN, UNSEEN + 150) for each in examples(seed) if each["poor"] < 0.85]
-    shares = (network.verdict_on(each["clues"], each["power"]).share for each in unseen)
+    shares = (network.judgement_of(each["clues"], each["power"]).share for each in unseen)
     ratios = np.sqrt(list(map(squared_error, unseen, shares)))
     assert len(ratios) > 250
     assert np.median(ratios) < 1.05

@@ -8,6 +8,7 @@ from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
 LONGEST_SPIKE = 3  # samples
+_MANY_OUTLIERS, _MORE_PASSES = 0.025, 3  # beyond this share they hide each other, and are sought again
 _NEIGHBOURS = 8  # trusted samples, through which a polynomial is laid
 _AROUND_SPIKE = 9  # samples
 _LEFT_BY_OUTLIER = 0.25  # of the squared bends around it; one of 7 deviations leaves a tenth
@@ -38,6 +39,9 @@ def _slopes(times: Floats, values: Floats) -> Floats:
 def find(times: Floats, values: Floats, least_noise: float, deriv: int) -> tuple[NDArray[np.bool_], Floats]:
     """Which samples are outliers, and the height of the step that leads to each sample, or 0."""
     wild, rises = _outliers(times, values, least_noise), np.zeros(len(values))
+    if np.count_nonzero(wild) > max(_MANY_OUTLIERS * len(values), _AROUND_SPIKE):
+        for _ in range(_MORE_PASSES):
+            wild[~wild] = _outliers(times[~wild], values[~wild], least_noise)
     if deriv > 1:  # no filter gives a higher derivative between steps
         return wild, rises
     rises[~wild] = _steps(times[~wild], values[~wild], least_noise, deriv)

@@ -1,5 +1,6 @@
 """The filters that are searched."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -121,6 +122,12 @@ class Candidate(NamedTuple):
 def window_families(deriv: int) -> list[Family]:
     every = [Family("savgol", degree) for degree in range(MAX_DEGREE + 1)]
     return [family for family in (*every, Family("lowess", 1), Family("loess", 2)) if family.degree >= deriv]
+
+
+def differences() -> list[Candidate]:
+    """The shortest fits, which the screening cannot judge at a corner."""
+    every = itertools.product((1, 2, 3), (2, 3, 4, 5), (0, 1, 2))
+    return [Candidate(Family("savgol", degree), width, delay) for degree, width, delay in every]
 
 
 def jumps(limit: int | None) -> list[Candidate]:

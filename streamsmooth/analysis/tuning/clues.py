@@ -9,7 +9,6 @@ import numpy as np
 from scipy import fft
 
 from streamsmooth.analysis.tuning.bands import Bands
-from streamsmooth.analysis.tuning.blemishes import never_turns
 from streamsmooth.analysis.tuning.resolution import hold_of
 from streamsmooth.analysis.tuning.spectrum import Spectrum
 from streamsmooth.values.arrays import Floats
@@ -27,9 +26,11 @@ class Clues:
         whole = _of_readings(spectrum)
         rows = np.broadcast_to(whole, (len(usual), len(whole)))
         course = np.arcsinh(2 * np.array([quiet, usual, spiky]))
-        self._of_record = np.column_stack((*_of_shape(spectrum), *course, *company, rows))
-        self.steadiness: Floats = np.exp(usual - np.clip(usual[-1], np.log(0.25), 0))
-        """For each band, the share of its power that is there at a typical moment, relative to the top."""
+        self._of_record = np.column_stack(
+            (*_of_shape(spectrum), *_over_calm(spectrum), *course, *company, rows)
+        )
+        self.steadiness: Floats = np.exp(usual)
+        """For each band, the share of its power that is there at a typical moment."""
 
     def for_derivative(self, deriv: int) -> Floats:
         """A row for each band."""
@@ -56,7 +57,6 @@ def _of_shape(spectrum: Spectrum) -> list[Floats]:
     bands = spectrum.bands
     level, pitch = np.log(bands.power), np.log(bands.frequency)
     over_top, parts = level - np.log(bands.top), bands.power * bands.width
-    over_rounding = np.log(bands.power / spectrum.rounding) if spectrum.rounding else np.zeros(len(level))
     relative = spectrum.power / np.repeat(bands.power, bands.sizes)
     rate = level + 2 * pitch
     return [
@@ -72,11 +72,17 @@ def _of_shape(spectrum: Spectrum) -> list[Floats]:
         np.arcsinh((level - np.maximum.accumulate(level)) / 4),
         np.arcsinh((rate - np.maximum.accumulate(rate)) / 2),
         np.log(np.cumsum(parts[::-1])[::-1] / parts.sum()) / 10,
-        np.arcsinh(over_rounding) / 2,
+        np.arcsinh(3 * spectrum.rounding / bands.power) / 2,  # so a file's last decimal counts for nothing
         # Lines show as a high peak, and as a mean far above the geometric mean.
         np.log((bands.peak / bands.power).clip(0.1, 300)) - np.log(np.log(1 + bands.sizes)),
         np.arcsinh(2 * bands.means(np.log(relative + 1e-9)) + 1),
     ]
+
+
+def _over_calm(spectrum: Spectrum) -> list[Floats]:
+    """How far each band is above the white noise that the calm and the usual moments allow."""
+    least = 1e-8 * spectrum.bands.top
+    return [np.arcsinh(np.log(spectrum.bands.power / max(floor, least)) / 2) for floor in spectrum.floors]
 
 
 def _in_time(spectrum: Spectrum) -> list[Floats]:
@@ -114,13 +120,13 @@ def _of_readings(spectrum: Spectrum) -> list[float]:
     trend = spectrum.trend(spectrum.places).var() / (bands.power @ bands.width)
     return [
         np.log(min(spectrum.size, _LONGEST) / 500) / 2,
-        never_turns(spectrum.readings),
+        spectrum.one_way,
         2 * np.mean(np.sign(changes[1:]) * np.sign(changes[:-1]) < 0),
         2 * np.mean(changes == 0),
         np.log(hold_of(spectrum.readings)),
-        spectrum.resolution > 0,
         np.sqrt(1 - spectrum.filled),
         min(5 * np.sqrt(np.mean(spectrum.rises != 0)), 1.5),
         min(5 * np.sqrt(spectrum.wild.mean()), 1.5),
         np.arcsinh(np.log1p(trend) / 2),
+        min(np.quantile(np.abs(changes), 0.1) / np.abs(changes).mean(), 1) * 2,  # a counter rests
     ]

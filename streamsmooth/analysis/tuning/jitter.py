@@ -12,8 +12,8 @@ from scipy import ndimage, stats
 from streamsmooth.analysis.tuning.bands import Bands
 from streamsmooth.values.arrays import Floats
 
-_STEADY = 0.5  # noise has at least this share of its power at a typical moment, and impacts have less
-_KEPT, _SURE = 0.3, 0.97  # shares; below the first and above the second, the networks have no doubt
+_STEADY = 0.42  # jitter has at least this share of its power at a typical moment, and impacts have less
+_KEPT, _SURE = 0.2, 0.97  # shares; below the first and above the second, the networks have no doubt
 _TWO_OCTAVES = 4.0
 _LINE = 15  # times the nearby bands
 
@@ -86,8 +86,7 @@ def above_tail(bands: Bands, found: Separation, steadiness: Floats, deriv: int) 
     joined = ndimage.median_filter(bands.power / tail, 3, mode="nearest") < _WITHIN_TAIL
     joined[: np.flatnonzero(share * bands.power > _ABOVE_TAIL * tail).max(initial=0) + 1] = False
     start = int((joined & (bands.frequency > _SLOWEST_JITTER / np.sqrt(2))).argmax())
-    # Jitter that is kept costs a higher derivative far more, so there one unsteady octave is overlooked.
-    if not start or (np.median if deriv > 1 else np.min)(steadiness[start:]) < _STEADY:
+    if not start or np.median(steadiness[start:]) < _STEADY:
         return found
     span = _two_octaves(bands, start)
     if (bands.peak[span] > _LINE * ndimage.median_filter(bands.power[span], 5, mode="nearest")).any():
@@ -95,7 +94,7 @@ def above_tail(bands: Bands, found: Separation, steadiness: Floats, deriv: int) 
     kept = np.minimum(share, np.maximum(1 - tail[start] / bands.power, 0)) * (np.arange(len(share)) <= start)
     rate = bands.power * bands.frequency ** (2 * deriv) * bands.width
     little_else = kept @ rate < (share - kept) @ rate
-    if little_else and _STEADY * np.median(steadiness[:start]) > 1:
+    if little_else and np.median(steadiness[:start]) > 2 * steadiness[-1]:
         return found  # the tail is the less steady part: events
     if little_else:
         return Separation(kept, np.maximum(noise, np.minimum(tail[start], bands.power)))

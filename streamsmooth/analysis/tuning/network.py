@@ -17,7 +17,7 @@ WEIGHTS = Path(__file__).with_name("network.npz")
 REACHES = (1, 2, 4, 8, 1, 3, 6, 1)  # for each layer, how many bands away it looks
 
 
-class Verdict(NamedTuple):
+class Judgement(NamedTuple):
     """For each band. Powers are relative to the top octave's."""
 
     share: Any  # that is worth keeping
@@ -33,12 +33,12 @@ def _weights() -> dict[str, Floats]:
         return {name: stored[name].astype(np.float64) for name in stored}
 
 
-def verdict_on(clues: Floats, power: Floats) -> Verdict:
+def judgement_of(clues: Floats, power: Floats) -> Judgement:
     """The mean of the networks, which evens out the accidents of their training."""
-    return Verdict(*np.mean(judge(_weights(), clues, power), axis=1))
+    return Judgement(*np.mean(judge(_weights(), clues, power), axis=1))
 
 
-def judge(weights: Mapping[str, Any], clues: Any, power: Any, library: Any = np) -> Verdict:
+def judge(weights: Mapping[str, Any], clues: Any, power: Any, library: Any = np) -> Judgement:
     """`clues` is (..., bands, clues), and `power` (..., bands) is relative to the top octave's."""
     state = clues @ weights["first"]
     for layer, reach in enumerate(REACHES):
@@ -53,7 +53,7 @@ def judge(weights: Mapping[str, Any], clues: Any, power: Any, library: Any = np)
     # A derivative magnifies even a tiny share of a high band, so small shares fall away more steeply.
     share = 1 / (1 + library.exp(-(odds + 2 * (odds + 3).clip(max=0)).clip(-40, 40)))
     chance = 1 / (1 + library.exp(-said[..., 2].clip(-30, 30)))
-    return Verdict(share, noise, chance, library.exp(said[..., 3].clip(-10, 10)))
+    return Judgement(share, noise, chance, library.exp(said[..., 3].clip(-10, 10)))
 
 
 def error_power(power: Any, share: Any, noise: Any) -> Any:

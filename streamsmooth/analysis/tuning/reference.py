@@ -6,13 +6,15 @@ robust filters too. The reference is a Wiener filter, built on the estimated spe
 Steps are taken out first, since it would blur them. They are put back into a value, but not into a rate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
+from scipy import ndimage
 
+from streamsmooth.analysis.tuning.corners import rate_between_corners
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.separation import Parts, separate
 from streamsmooth.analysis.tuning.spectrum import Spectrum
@@ -20,6 +22,7 @@ from streamsmooth.values.arrays import Floats
 
 _TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
 _SOME_SIGNAL = 0.3  # of a band
+_JUST_PAST = 2**0.5  # half an octave
 _ROUGH = 0.2  # of a derivative's power in the top octave; white noise has 0.5 there, and motion next to none
 _LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
 
@@ -55,6 +58,7 @@ class Reference:
     outliers: int
     steps: int
     blemished: NDArray[np.bool_]  # for each row, whether it is an outlier or follows a step
+    has_corners: bool = False  # then `estimates` are sharper than `tones` can show
 
     @property
     def size(self) -> float:
@@ -75,6 +79,23 @@ class Reference:
 
 def reference_for(record: Recording, deriv: int) -> Reference:
     spectrum = Spectrum(record, deriv)
+    reference = _from_spectrum(spectrum, record.step / spectrum.step, deriv)
+    return _with_corners(reference, record, spectrum) if deriv == 1 else reference
+
+
+def _with_corners(reference: Reference, record: Recording, spectrum: Spectrum) -> Reference:
+    rows, noise = np.flatnonzero(spectrum.present)[~spectrum.wild], float(spectrum.floors[-1])
+    times = (record.times[rows] - record.times[0]) / record.step
+    corners = rate_between_corners(times, spectrum.without_steps[~spectrum.wild], noise)
+    if corners is None:
+        return reference
+    estimates = reference.estimates.copy()
+    estimates[rows], variance = corners
+    sharp = replace(reference, estimates=estimates, variance=variance, has_corners=True)
+    return replace(sharp, doubtful_variance=0.0, noise=noise**0.5, correlation=0.0)
+
+
+def _from_spectrum(spectrum: Spectrum, per_step: float, deriv: int) -> Reference:
     bands, frequency, size, rises = spectrum.bands, spectrum.frequency, spectrum.size, spectrum.rises
     parts = separate(spectrum, deriv)
     share = _share_at(spectrum, parts)
@@ -82,7 +103,6 @@ def reference_for(record: Recording, deriv: int) -> Reference:
     def estimate(order: int) -> Floats:
         return np.asarray(spectrum.passed(share, order) + spectrum.trend.deriv(order)(spectrum.places))
 
-    per_step = record.step / spectrum.step
     estimates = np.full(len(spectrum.present), np.nan)
     estimates[spectrum.present] = estimate(deriv) * per_step**deriv + (0 if deriv else spectrum.stairs)
     blemished = np.zeros_like(spectrum.present)
@@ -92,7 +112,7 @@ def reference_for(record: Recording, deriv: int) -> Reference:
         frequency, spectrum.power, share, float(spikes @ spikes) / size, float(rises @ rises) / size
     )
     tones = _with_trend(tones, spectrum.trend, size)
-    gain = bands.means((frequency * per_step) ** (2 * deriv)) * bands.width
+    gain = spectrum.gain(deriv) * per_step ** (2 * deriv)
     noise_variance = float(parts.noise @ bands.width)
     return Reference(
         deriv,
@@ -116,6 +136,10 @@ def _share_at(spectrum: Spectrum, parts: Parts) -> Floats:
     power, noise = spectrum.power, np.repeat(parts.noise, spectrum.bands.sizes)
     smooth: Floats = np.interp(spectrum.frequency, spectrum.bands.frequency, parts.signal_share)
     strong = (smooth > _SOME_SIGNAL) & (power > _LINE_HEIGHT * noise)
+    # So is a tall one just past the signal's end, which the networks may take for hum.
+    around = np.repeat(ndimage.median_filter(spectrum.bands.power, 5, mode="nearest"), spectrum.bands.sizes)
+    below = np.interp(spectrum.frequency / _JUST_PAST, spectrum.frequency, smooth)
+    smooth[(below > 0.5) & (power > _LINE_HEIGHT**2 * around)] = 1
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
 
 

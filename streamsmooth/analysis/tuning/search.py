@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from streamsmooth.analysis.tuning.candidates import Candidate, Family, jumps
+from streamsmooth.analysis.tuning.candidates import Candidate, Family, differences, jumps
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors, screen, widths
@@ -44,6 +44,8 @@ class Search:
             finalists += leaders[:_FINALISTS] + list({_kind(c.family): c for c in leaders[::-1]}.values())
         if reference.steps:
             finalists += [jump for jump in jumps(limit) if self._marked(jump).is_valid]
+        if reference.has_corners:
+            finalists += [each for each in differences() if each.is_valid and self._marked(each) == each]
         finalists = list(dict.fromkeys(finalists))
         trials = Trials(record, reference, finalists)
         if trials.worthwhile:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from streamsmooth.analysis.tuning import jitter, network
-from streamsmooth.analysis.tuning.blemishes import never_turns
 from streamsmooth.analysis.tuning.clues import Clues
 from streamsmooth.analysis.tuning.spectrum import Spectrum
 from streamsmooth.values.arrays import Floats
@@ -24,20 +23,21 @@ class Parts(NamedTuple):
 
 def separate(spectrum: Spectrum, deriv: int) -> Parts:
     bands, clues = spectrum.bands, Clues(spectrum)
-    verdict = network.verdict_on(clues.for_derivative(deriv), bands.power / bands.top)
-    guessed = np.minimum(verdict.noise * bands.top, bands.power)
+    said = network.judgement_of(clues.for_derivative(deriv), bands.power / bands.top)
+    guessed = np.minimum(said.noise * bands.top, bands.power)
     # Where a band is all noise, its own power is the better measure.
-    noise = np.where(verdict.chance > 0.5, guessed, bands.power - verdict.chance * (bands.power - guessed))
-    found = before = jitter.Separation(verdict.share * (verdict.share > _NOTHING), noise)
-    if deriv:
-        found = before = jitter.above_plateau(bands, found, clues.steadiness, deriv)
-        if not never_turns(spectrum.readings):  # a counter has no jitter, however rough its rate
-            found = jitter.above_tail(bands, found, clues.steadiness, deriv)
-    share = found.signal_share
-    # Drift that the signal hides adds to a derivative's error, but it is too much of a guess to report.
-    shown = np.minimum(found.noise, found.noise[share < 0.5].max(initial=found.noise[-1]))
-    error = share * shown
-    if deriv:
-        hidden = np.where(found.noise > noise, found.noise, guessed)
-        error = verdict.excess * network.error_power(bands.power, share, hidden)
-    return Parts(share, shown, error, (share < before.signal_share) * (1 - share) ** 2 * bands.power)
+    noise = np.where(said.chance > 0.5, guessed, bands.power - said.chance * (bands.power - guessed))
+    found = jitter.Separation(said.share * (said.share > _NOTHING), noise)
+    if not deriv:
+        return Parts(found.signal_share, _shown(found), found.signal_share * _shown(found), 0 * noise)
+    found = before = jitter.above_plateau(bands, found, clues.steadiness, deriv)
+    if not spectrum.one_way:  # a counter has no jitter, however rough its rate
+        found = jitter.above_tail(bands, found, clues.steadiness, deriv)
+    share, hidden = found.signal_share, np.where(found.noise > noise, found.noise, guessed)
+    error = said.excess * network.error_power(bands.power, share, hidden)
+    return Parts(share, _shown(found), error, (share < before.signal_share) * (1 - share) ** 2 * bands.power)
+
+
+def _shown(found: jitter.Separation) -> Floats:
+    """The noise without drift that the signal hides, which is too much of a guess to report."""
+    return found.noise.clip(max=found.noise[found.signal_share < 0.5].max(initial=found.noise[-1]))
