@@ -58,3 +58,16 @@ def test_a_reset_or_a_spike_does_not_hide_the_corners(fault):
 def test_other_records_keep_the_spectrums_reference(spoil):
     t, y = spoil(*meter(AT_THE_CHANGE)[:2])
     assert not reference_for(checked_recording(y, t), 1).has_corners
+
+
+@pytest.mark.parametrize(
+    "glitches",
+    [lambda t: NOISE * (np.abs(t - 300) < 5), lambda t: NOISE * (np.arange(900) % 47 == 20)],
+    ids=["a burst of noise", "spikes"],
+)
+def test_glitches_between_close_readings_are_no_corners(glitches):
+    t = np.cumsum(np.where(np.arange(900) % 4, 0.12, 3.6))
+    y, rate = 10 * np.sin(t / 25) + 0.6 * t + 0.3 * glitches(t), 0.4 * np.cos(t / 25) + 0.6
+    found = ss.tune(y, t, deriv=1)
+    assert (found.apply(y, t) - rate)[50:-50].std() < 0.005
+    assert found.error < 0.005

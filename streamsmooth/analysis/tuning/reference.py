@@ -91,6 +91,9 @@ def _with_corners(reference: Reference, record: Recording, spectrum: Spectrum) -
         return reference
     estimates = reference.estimates.copy()
     estimates[rows], variance = corners
+    # Glitches between close readings set the parabolas at odds too, but there the spectrum is the surer.
+    if variance >= reference.variance:
+        return reference
     sharp = replace(reference, estimates=estimates, variance=variance, has_corners=True)
     return replace(sharp, doubtful_variance=0.0, noise=noise**0.5, correlation=0.0)
 
