@@ -38,6 +38,12 @@ def test_the_reference_is_exact_on_both_sides_of_a_corner(extra_readings):
     assert_allclose(reference.estimates * reference.scale / record.step, rate, atol=1e-3)
 
 
+def test_one_extra_reading_close_to_a_regular_one_shows_a_corner():
+    t = np.sort(np.append(np.arange(60.0), 30.1))
+    y = t + 2 * np.maximum(t - 30.1, 0)
+    assert_allclose(ss.tune(y, t, deriv=1).apply(y, t)[1:], np.where(t > 30.1, 3, 1)[1:], atol=1e-6)
+
+
 @pytest.mark.parametrize("fault", [lambda rows: -5000.0 * (rows >= 400), lambda rows: 5000.0 * (rows == 400)])
 def test_a_reset_or_a_spike_does_not_hide_the_corners(fault):
     t, y, rate = meter(AT_THE_CHANGE)

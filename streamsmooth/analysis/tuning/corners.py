@@ -30,7 +30,7 @@ class _Parabolas(NamedTuple):
 def rate_between_corners(times: Floats, values: Floats, noise: float) -> tuple[Floats, float] | None:
     """The rate at each sample and its mean squared error, or None unless corners outweigh all else."""
     gaps, rises = np.diff(times), np.diff(values)
-    if np.abs(gaps - np.round(gaps)).max() < _OFF_THE_GRID:
+    if np.abs(gaps - np.maximum(np.round(gaps), 1))[gaps > 0].max() < _OFF_THE_GRID:
         return None
     slope, blur, doubt = _parabolas(times, values, noise)
     least = np.fmin.reduce(doubt)
