@@ -27,6 +27,7 @@ _LONGEST_LAG = 200  # samples; a step of Kalman or Jump costs time in proportion
 
 _GUARD_WINDOW = 7  # its median withstands three outliers in a row
 NO_GUARD, GUARD_DELAYS = -1, (0, _GUARD_WINDOW // 2)
+SPARSEST_GUARDED = 3 / _GUARD_WINDOW  # readings for each row; it takes two to outvote an outlier
 
 
 class Family(NamedTuple):

@@ -4,7 +4,7 @@ import numbers
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats, numbers_array, times_array
@@ -13,6 +13,7 @@ MIN_SAMPLES = 30  # fewer give too few bands to see a floor of noise
 _OUTAGE_STEPS = 10  # a gap of this many long steps is an outage
 _EVEN_ENOUGH = 1e-4  # of a step; times that stray less are fitted as evenly spaced
 _MOSTLY_ON_GRID = 0.8  # the share of equal steps that makes the times a grid with gaps
+_ONLY_REPEATS = 0.95  # of the rows that share a time; if fewer share the value too, the clock is coarse
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,15 @@ def checked_recording(values: Floats, times: Floats | None) -> Recording:
     return Recording(
         np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None
     )
+
+
+def repeated_rows(record: Recording) -> NDArray[np.bool_]:
+    """Rows that were logged again. Equal readings within one tick of a coarse clock are not among them."""
+    rows, repeated = np.flatnonzero(np.isfinite(record.values)), np.zeros(len(record.values), np.bool_)
+    same_time = np.diff(record.times[rows]) == 0
+    same = same_time & (np.diff(record.values[rows]) == 0)
+    repeated[rows[1:]] = same & (same.sum() >= _ONLY_REPEATS * same_time.sum())
+    return repeated
 
 
 def _round_step(times: Floats, spacing: float | None) -> float:

@@ -7,38 +7,24 @@ Steps are taken out first, since it would blur them. They are put back into a va
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from streamsmooth.analysis.tuning.corners import rate_between_corners
-from streamsmooth.analysis.tuning.recording import Recording
+from streamsmooth.analysis.tuning.recording import Recording, checked_recording, repeated_rows, usual_step
 from streamsmooth.analysis.tuning.separation import Parts, separate
 from streamsmooth.analysis.tuning.spectrum import Spectrum
+from streamsmooth.analysis.tuning.tones import Tones, gathered, with_higher_noise, with_trend
 from streamsmooth.values.arrays import Floats
 
-_TONES = 300  # enough to follow any filter's response, and few enough to screen thousands of filters
+_NEARLY_ALL_ROWS = 0.9  # the share with a reading of their own, above which the rest make no difference
 _SOME_SIGNAL = 0.3  # of a band
 _JUST_PAST = 2**0.5  # half an octave
 _ROUGH = 0.2  # of a derivative's power in the top octave; white noise has 0.5 there, and motion next to none
 _LINE_HEIGHT = 12  # times the noise; chance reaches it at one frequency in 160,000
-
-
-class Tones(NamedTuple):
-    """The spectrum gathered into a few tones, at radians a step of the record."""
-
-    frequency: Floats
-    power: Floats  # without the outliers and the steps
-    signal_share: Floats
-    outlier_power: Floats
-    step_power: Floats
-
-    @property
-    def in_top_octave(self) -> NDArray[np.bool_]:
-        return np.asarray(self.frequency > self.frequency[-1] / 2)
 
 
 @dataclass(frozen=True)
@@ -59,11 +45,18 @@ class Reference:
     steps: int
     blemished: NDArray[np.bool_]  # for each row, whether it is an outlier or follows a step
     has_corners: bool = False  # then `estimates` are sharper than `tones` can show
+    readings_per_row: float = 1.0  # less where rows are empty or repeated, outages apart
 
     @property
     def size(self) -> float:
         centre = 0.0 if self.deriv else np.nanmean(self.estimates)
         return float(np.sqrt(np.nanmean((self.estimates - centre) ** 2) + self.variance))
+
+    @cached_property
+    def tones_of_rows(self) -> Tones:
+        """With the noise carried on to the rows' top frequency, or a narrow filter would seem free of it."""
+        is_full = max(self.readings_per_row, self.tones.frequency[-1] / np.pi) > _NEARLY_ALL_ROWS
+        return self.tones if is_full else with_higher_noise(self.tones)
 
     @property
     def ends_clearly(self) -> bool:
@@ -78,9 +71,34 @@ class Reference:
 
 
 def reference_for(record: Recording, deriv: int) -> Reference:
+    repeated = repeated_rows(record)
+    reference = _with_repeats(record, repeated, deriv) if repeated.any() else _of_readings(record, deriv)
+    read_at = record.times[np.isfinite(record.values) & ~repeated]
+    return replace(reference, readings_per_row=usual_step(record.times) / usual_step(read_at))
+
+
+def _of_readings(record: Recording, deriv: int) -> Reference:
     spectrum = Spectrum(record, deriv)
     reference = _from_spectrum(spectrum, record.step / spectrum.step, deriv)
     return _with_corners(reference, record, spectrum) if deriv == 1 else reference
+
+
+def _with_repeats(record: Recording, repeated: NDArray[np.bool_], deriv: int) -> Reference:
+    """A repeat would pass for a second reading that agrees exactly, so it just shares the estimate."""
+    once = checked_recording(record.values[~repeated], record.times[~repeated])
+    reference, per_step = _of_readings(once, deriv), record.step / once.step
+    estimates, blemished = np.full(len(repeated), np.nan), np.zeros_like(repeated)
+    estimates[~repeated], blemished[~repeated] = reference.estimates, reference.blemished
+    originals = np.flatnonzero(np.isfinite(estimates))
+    estimates[repeated] = estimates[originals[np.searchsorted(originals, np.flatnonzero(repeated)) - 1]]
+    return replace(
+        reference,
+        estimates=estimates * per_step**deriv,
+        variance=reference.variance * per_step ** (2 * deriv),
+        doubtful_variance=reference.doubtful_variance * per_step ** (2 * deriv),
+        tones=reference.tones._replace(frequency=reference.tones.frequency * per_step),
+        blemished=blemished,
+    )
 
 
 def _with_corners(reference: Reference, record: Recording, spectrum: Spectrum) -> Reference:
@@ -111,10 +129,10 @@ def _from_spectrum(spectrum: Spectrum, per_step: float, deriv: int) -> Reference
     blemished = np.zeros_like(spectrum.present)
     blemished[spectrum.present] = spectrum.wild | (rises != 0)
     spikes = (spectrum.without_steps - estimate(0))[spectrum.wild] if spectrum.wild.any() else np.zeros(0)
-    tones = _gathered(
+    tones = gathered(
         frequency, spectrum.power, share, float(spikes @ spikes) / size, float(rises @ rises) / size
     )
-    tones = _with_trend(tones, spectrum.trend, size)
+    tones = with_trend(tones, spectrum.trend, size)
     gain = spectrum.gain(deriv) * per_step ** (2 * deriv)
     noise_variance = float(parts.noise @ bands.width)
     return Reference(
@@ -144,23 +162,3 @@ def _share_at(spectrum: Spectrum, parts: Parts) -> Floats:
     below = np.interp(spectrum.frequency / _JUST_PAST, spectrum.frequency, smooth)
     smooth[(below > 0.5) & (power > _LINE_HEIGHT**2 * around)] = 1
     return np.where(strong, np.maximum(smooth, 1 - noise / np.maximum(power, noise)), smooth)
-
-
-def _gathered(
-    frequency: Floats, power: Floats, share: Floats, outlier_power: float, rise_power: float
-) -> Tones:
-    """The last two are the mean squares of the outliers and of the steps' heights, over all samples."""
-    starts: NDArray[np.intp] = np.unique(np.geomspace(1, len(power) - 1, _TONES).astype(np.intp))
-    total, moment, signal = (np.add.reduceat(power * each, starts) for each in (1, frequency, share))
-    sizes = np.diff(starts, append=len(power))
-    centres, widths = moment / total, sizes / len(power)
-    step_power = rise_power * widths / (2 * np.sin(centres / 2)) ** 2
-    return Tones(centres, total / len(power), signal / total, outlier_power * widths, step_power)
-
-
-def _with_trend(tones: Tones, trend: Polynomial, size: int) -> Tones:
-    """Add two very slow tones, one with the slope of the trend and one with its curvature."""
-    slow = np.array([0.01, np.sqrt(12)]) / size
-    power = np.array([trend.deriv(order)(size / 2) / slow[order - 1] ** order for order in (1, 2)]) ** 2
-    added = Tones(slow, power, np.ones(2), np.zeros(2), np.zeros(2))
-    return Tones(*(np.concatenate(pair) for pair in zip(added, tones, strict=True)))

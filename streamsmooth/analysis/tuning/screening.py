@@ -10,7 +10,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.analysis.tuning.candidates import GUARD_DELAYS, SPLINE, Candidate, window_families
+from streamsmooth.analysis.tuning.candidates import (
+    GUARD_DELAYS,
+    SPARSEST_GUARDED,
+    SPLINE,
+    Candidate,
+    window_families,
+)
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.filters.smoothing_spline import SmoothingSpline
 from streamsmooth.kernels.polynomial.polyfit import design
@@ -69,7 +75,8 @@ def _forms(reference: Reference, plain: Candidate, parts: list[float]) -> Iterat
     yield plain, bias + noise + spikes
     if not reference.outliers:
         return
-    forms = [(plain.guarded(guard), _GUARDED_NOISE) for guard in GUARD_DELAYS]
+    guards = GUARD_DELAYS if reference.readings_per_row >= SPARSEST_GUARDED else ()
+    forms = [(plain.guarded(guard), _GUARDED_NOISE) for guard in guards]
     if plain.family.name in ("lowess", "loess"):
         forms.append((plain._replace(family=plain.family._replace(robust=True)), _ROBUST_NOISE))
     for form, factor in forms:
@@ -128,7 +135,7 @@ def _spline_taps(bandwidth: float, deriv: int, delay: int) -> Floats:
 
 def _responses(reference: Reference, taps: Floats, lags: Floats, stretch: float) -> NDArray[np.complex128]:
     """At the instant that the output describes. Taps are newest first, and `stretch` samples apart."""
-    frequency = reference.tones.frequency * stretch
+    frequency = reference.tones_of_rows.frequency * stretch
     # z^(a + b) = z^a z^b, so two short tables of powers do the work of a long one.
     turn, side = np.exp(-1j * frequency), math.isqrt(taps.shape[1] - 1) + 1
     near, far = (np.vander(base, side, increasing=True).T for base in (turn, turn**side))
@@ -143,7 +150,7 @@ def _responses(reference: Reference, taps: Floats, lags: Floats, stretch: float)
 
 def _errors(reference: Reference, responses: NDArray[np.complex128]) -> list[list[float]]:
     """For each response, the parts of its error that are due to signal, noise and outliers."""
-    frequency, power, share, outlier_power, step_power = reference.tones
+    frequency, power, share, outlier_power, step_power = reference.tones_of_rows
     gains = np.abs(responses) ** 2
     total = np.abs(responses - share * (1j * frequency) ** reference.deriv) ** 2 @ power
     noise = np.minimum(gains @ (power * (1 - share) ** 2), total)
