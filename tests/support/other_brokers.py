@@ -35,7 +35,8 @@ class RabbitMq(Broker):
     """With its MQTT plug-in.
 
     Left to itself it listens on every interface for AMQP, MQTT, Erlang's distribution and its port mapper,
-    epmd, which would also outlive it.
+    epmd, which would also outlive it. So does the UDP socket of its syslog client, which now and then stays
+    open after the start although nothing is logged there.
     """
 
     def __init__(self, folder):
@@ -53,7 +54,8 @@ class RabbitMq(Broker):
             "ERL_EPMD_ADDRESS": self.host,
             "ERL_EPMD_PORT": self._epmd_port,
             # These also reach any short-lived node that RabbitMQ starts.
-            "ERL_AFLAGS": "-noinput -start_epmd false -kernel inet_dist_use_interface {127,0,0,1}",
+            "ERL_AFLAGS": "-noinput -start_epmd false -kernel inet_dist_use_interface {127,0,0,1} "
+            "-syslog protocol {rfc5424,udp,[{ip,{127,0,0,1}}]}",
             # A node that has its name already skips RabbitMQ's trial of a port on every interface.
             "RABBITMQ_SERVER_ADDITIONAL_ERL_ARGS": f"-sname {node}",
             "RABBITMQ_ALLOW_INPUT": "true",  # the script then becomes the server, so that signals reach it
