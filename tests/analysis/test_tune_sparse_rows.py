@@ -96,3 +96,30 @@ def test_gaps_and_outages_do_not_make_a_column_sparse(t, empty, share):
     y = swinging(t) + 0.03 * NOISE
     y[empty] = np.nan
     assert reference_for(checked_recording(y, t), 0).readings_per_row == pytest.approx(share)
+
+
+def test_a_coarse_clock_shows_even_if_the_sensor_mostly_rests():
+    t = np.arange(6000) / 10
+    y = np.round(100 * np.tanh((t - 300) / 4))
+    assert not repeated_rows(checked_recording(y, np.floor(t))).any()
+
+
+def test_a_slower_sensors_rows_may_surround_the_readings():
+    slow = 20.0 * np.arange(1, 400)
+    t = np.concatenate((-slow[::-1], EVEN, EVEN[-1] + slow))
+    y = np.pad(swinging(EVEN) + 0.03 * NOISE, len(slow), constant_values=np.nan)
+    assert ss.tune(y, t).noise == pytest.approx(0.03, rel=0.1)
+    assert causal_error(y, t, len(slow) + np.arange(COUNT), 0) < 0.02
+
+
+def test_a_stuck_logger_does_not_outweigh_the_other_readings():
+    y, t, rows = repeated(np.where(np.arange(COUNT) == 400, 2000, 1))(swinging(EVEN) + 1e-3 * NOISE, EVEN)
+    found, rate = ss.tune(y, t, deriv=1), swinging(EVEN, 1)
+    misses = (found.apply(y, t)[rows] - rate)[COUNT // 10 : -COUNT // 10]
+    assert found.size == pytest.approx(np.sqrt(np.mean(rate**2)), rel=0.01)
+    assert found.error == pytest.approx(np.sqrt(np.mean(misses**2)), rel=0.5)
+
+
+def test_one_long_run_of_repeats_does_not_make_a_column_sparse():
+    y, t, _ = repeated(np.where(np.arange(COUNT) == 400, 2000, 1))(swinging(EVEN) + 0.03 * NOISE, EVEN)
+    assert reference_for(checked_recording(y, t), 0).readings_per_row == 1

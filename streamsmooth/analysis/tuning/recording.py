@@ -13,7 +13,7 @@ MIN_SAMPLES = 30  # fewer give too few bands to see a floor of noise
 _OUTAGE_STEPS = 10  # a gap of this many long steps is an outage
 _EVEN_ENOUGH = 1e-4  # of a step; times that stray less are fitted as evenly spaced
 _MOSTLY_ON_GRID = 0.8  # the share of equal steps that makes the times a grid with gaps
-_ONLY_REPEATS = 0.95  # of the rows that share a time; if fewer share the value too, the clock is coarse
+_COARSE_CLOCK = 0.05  # of the shared times, or of the changes; so many changes within one time show it
 
 
 @dataclass(frozen=True)
@@ -54,17 +54,19 @@ def checked_recording(values: Floats, times: Floats | None) -> Recording:
             f"time{'' if instants == 1 else 's'}, and at least {MIN_SAMPLES} are needed"
         )
     spacing = even_spacing(times, _EVEN_ENOUGH)
-    return Recording(
-        np.where(present, values, np.nan), times, _round_step(times, spacing), spacing is not None
-    )
+    step = _round_step(times, spacing)
+    if spacing is None:  # a slower sensor's rows, from while this one was off, must not lengthen the step
+        step = min(step, _round_step(times[present], None))
+    return Recording(np.where(present, values, np.nan), times, step, spacing is not None)
 
 
 def repeated_rows(record: Recording) -> NDArray[np.bool_]:
     """Rows that were logged again. Equal readings within one tick of a coarse clock are not among them."""
     rows, repeated = np.flatnonzero(np.isfinite(record.values)), np.zeros(len(record.values), np.bool_)
-    same_time = np.diff(record.times[rows]) == 0
-    same = same_time & (np.diff(record.values[rows]) == 0)
-    repeated[rows[1:]] = same & (same.sum() >= _ONLY_REPEATS * same_time.sum())
+    same_time, changed = np.diff(record.times[rows]) == 0, np.diff(record.values[rows]) != 0
+    # A sensor that mostly rests has few changes, so they are weighed against all changes too.
+    if np.sum(same_time & changed) <= _COARSE_CLOCK * min(same_time.sum(), changed.sum()):
+        repeated[rows[1:]] = same_time & ~changed
     return repeated
 
 

@@ -44,13 +44,15 @@ class Reference:
     outliers: int
     steps: int
     blemished: NDArray[np.bool_]  # for each row, whether it is an outlier or follows a step
+    weights: Floats  # for each row; a reading and its repeats share a weight of 1, and an empty row has none
     has_corners: bool = False  # then `estimates` are sharper than `tones` can show
     readings_per_row: float = 1.0  # less where rows are empty or repeated, outages apart
 
     @property
     def size(self) -> float:
-        centre = 0.0 if self.deriv else np.nanmean(self.estimates)
-        return float(np.sqrt(np.nanmean((self.estimates - centre) ** 2) + self.variance))
+        estimates = np.nan_to_num(self.estimates)
+        centre = 0.0 if self.deriv else np.average(estimates, weights=self.weights)
+        return float(np.sqrt(np.average((estimates - centre) ** 2, weights=self.weights) + self.variance))
 
     @cached_property
     def tones_of_rows(self) -> Tones:
@@ -73,8 +75,9 @@ class Reference:
 def reference_for(record: Recording, deriv: int) -> Reference:
     repeated = repeated_rows(record)
     reference = _with_repeats(record, repeated, deriv) if repeated.any() else _of_readings(record, deriv)
-    read_at = record.times[np.isfinite(record.values) & ~repeated]
-    return replace(reference, readings_per_row=usual_step(record.times) / usual_step(read_at))
+    # Counted in rows, one long run of repeats is an outage too.
+    rows = np.flatnonzero(np.isfinite(record.values) & ~repeated).astype(np.float64)
+    return replace(reference, readings_per_row=1 / usual_step(rows))
 
 
 def _of_readings(record: Recording, deriv: int) -> Reference:
@@ -89,8 +92,10 @@ def _with_repeats(record: Recording, repeated: NDArray[np.bool_], deriv: int) ->
     reference, per_step = _of_readings(once, deriv), record.step / once.step
     estimates, blemished = np.full(len(repeated), np.nan), np.zeros_like(repeated)
     estimates[~repeated], blemished[~repeated] = reference.estimates, reference.blemished
-    originals = np.flatnonzero(np.isfinite(estimates))
-    estimates[repeated] = estimates[originals[np.searchsorted(originals, np.flatnonzero(repeated)) - 1]]
+    present, weights = np.isfinite(record.values), np.zeros(len(repeated))
+    readings = np.cumsum(~repeated[present]) - 1
+    estimates[present] = estimates[present & ~repeated][readings]
+    weights[present] = 1 / np.bincount(readings)[readings]
     return replace(
         reference,
         estimates=estimates * per_step**deriv,
@@ -98,6 +103,7 @@ def _with_repeats(record: Recording, repeated: NDArray[np.bool_], deriv: int) ->
         doubtful_variance=reference.doubtful_variance * per_step ** (2 * deriv),
         tones=reference.tones._replace(frequency=reference.tones.frequency * per_step),
         blemished=blemished,
+        weights=weights,
     )
 
 
@@ -149,6 +155,7 @@ def _from_spectrum(spectrum: Spectrum, per_step: float, deriv: int) -> Reference
         len(spikes),
         int(np.count_nonzero(np.diff(np.sign(rises), prepend=0) * rises)),  # a step over two gaps is one
         blemished,
+        spectrum.present.astype(np.float64),
     )
 
 

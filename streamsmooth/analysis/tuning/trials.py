@@ -40,6 +40,7 @@ class Trials:
         self._scored[: max(min(widest, len(self._values) // 10), 3)] = False
         self._scored[-max(min(widest, len(self._values) // 40), 2) :] = False
         self.worthwhile &= bool(self._scored.any())
+        self._weights = reference.weights[rows][self._scored]
         self._work_left = _WORK
 
     def error(self, candidate: Candidate) -> float:
@@ -48,7 +49,7 @@ class Trials:
             found = aligned(candidate.build(self._deriv, 1.0, 1.0), self._values, self._times).values[:, 0]
             # A missing estimate is scored as if it were 0.
             misses = (np.nan_to_num(found) - self._wanted)[self._scored]
-            self.errors[candidate] = float(np.mean(misses**2))
+            self.errors[candidate] = float(np.average(misses**2, weights=self._weights))
         return self.errors[candidate]
 
     def refine(self, best: Candidate, limit: int | None) -> None:
