@@ -124,8 +124,9 @@ def time_label(table: Table, dt: float | None = None) -> str:
 
 
 def draw_samples(axes: Any, x: NDArray[Any], y: NDArray[np.float64], name: str | None = "data") -> None:
-    """Dots while they can be told apart, then a thin line."""
-    if len(y) <= _MAX_DOTS:
+    """Dots while they can be told apart, then a thin line, unless that would hide most among empty rows."""
+    present = np.isfinite(y)
+    if np.sum(present[1:] & present[:-1]) < max(_MAX_DOTS, present.sum() / 2):
         axes.plot(x, y, ".", color=DATA, markersize=6 if len(y) < 150 else 3, label=name)
     else:
         axes.plot(x, y, color=DATA, linewidth=0.5, label=name)

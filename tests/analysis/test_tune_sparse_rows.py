@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import streamsmooth as ss
 from streamsmooth.analysis.tuning.recording import checked_recording, repeated_rows
 from streamsmooth.analysis.tuning.reference import reference_for
+from streamsmooth.cli.plots import draw_samples
 
 COUNT = 800
 RNG = np.random.default_rng(3)
@@ -123,3 +124,10 @@ def test_a_stuck_logger_does_not_outweigh_the_other_readings():
 def test_one_long_run_of_repeats_does_not_make_a_column_sparse():
     y, t, _ = repeated(np.where(np.arange(COUNT) == 400, 2000, 1))(swinging(EVEN) + 0.03 * NOISE, EVEN)
     assert reference_for(checked_recording(y, t), 0).readings_per_row == 1
+
+
+@pytest.mark.parametrize(("every", "marker"), [(1, "None"), (2, "."), (50, ".")])
+def test_the_plot_shows_readings_that_no_line_would_join(every, marker):
+    axes, rows = pytest.importorskip("matplotlib.figure").Figure().subplots(), np.arange(10_000)
+    draw_samples(axes, rows, np.where(rows % every, np.nan, 1.0))
+    assert axes.lines[0].get_marker() == marker
