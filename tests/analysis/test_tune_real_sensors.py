@@ -206,6 +206,17 @@ def test_steps_get_the_jump_filter():
     assert error(found, case, 0) < 0.5
 
 
+@pytest.mark.parametrize(("readings", "every"), [(8000, 1), (50_000, 1), (1500, 10)])
+def test_a_long_record_of_refills_gets_the_rate_between_them(readings, every):
+    t, rng = np.arange(float(readings)), np.random.default_rng(1)
+    y = np.full(readings * every, np.nan)
+    y[::every] = 5 * np.sin(t / 150) - 0.1 * t + 80 * (t // 700) + rng.normal(0, 0.2, readings)
+    times = np.arange(len(y)) / every
+    rate = ss.tune(y, times, deriv=1, max_delay=0).apply(y, times)[::every]
+    # A filter that is wide enough to dilute the refills is off by their mean rate, which is 0.11.
+    assert np.sqrt(np.mean((rate - (np.cos(t / 150) / 30 - 0.1))[100:] ** 2)) < 0.006
+
+
 def test_the_rate_of_a_tank_is_the_one_between_refills():
     level = 1000 - 0.4 * ROWS + 300 * (ROWS >= 480) + 0.5 * NOISE
     found = ss.tune(level, deriv=1, max_delay=0)

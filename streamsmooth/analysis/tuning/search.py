@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from streamsmooth.analysis.tuning.candidates import Candidate, Family, differences, jumps
+from streamsmooth.analysis.tuning.candidates import JUMP, Candidate, Family, differences, jumps
 from streamsmooth.analysis.tuning.recording import Recording
 from streamsmooth.analysis.tuning.reference import Reference
 from streamsmooth.analysis.tuning.screening import Errors, screen, widths
@@ -47,16 +47,22 @@ class Search:
         if reference.has_corners:
             finalists += [each for each in differences() if each.is_valid and self._marked(each) == each]
         finalists = list(dict.fromkeys(finalists))
-        trials = Trials(record, reference, finalists)
+        trials, untried = Trials(record, reference, finalists), {}
+        if reference.steps and not trials.worthwhile:
+            # A filter that dilutes the steps can be too wide to run, and then Jump is needed all the more.
+            finalists = [each for each in finalists if each.family == JUMP]
+            trials, untried = Trials(record, reference, finalists), self.errors
         if trials.worthwhile:
             for done, candidate in enumerate(finalists):
                 trials.error(candidate)
                 progress(0.6 + 0.25 * done / len(finalists))
+            trials.errors |= untried
             self.errors = trials.errors
             if reference.steps:  # Jump may gain from delays that no linear filter can use
                 self.limits = self._limits(limit)
             starts = [(leader, limit) for leader in self._leaders(limit)[:_FINALISTS]]
             starts += [(self.best(other), other) for other in self.limits]
+            starts = [start for start in starts if start[0] not in untried]
             for done, (candidate, longest) in enumerate(starts):
                 if by_time is not None and limit is not None and candidate.delay <= limit:
                     longest = candidate.delay  # a longer one might no longer be in time
