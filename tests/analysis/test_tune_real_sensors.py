@@ -217,6 +217,16 @@ def test_a_long_record_of_refills_gets_the_rate_between_them(readings, every):
     assert np.sqrt(np.mean((rate - (np.cos(t / 150) / 30 - 0.1))[100:] ** 2)) < 0.006
 
 
+@pytest.mark.parametrize("max_delay", [0, None])
+@pytest.mark.parametrize("readings", [5000, 20_000])
+def test_an_exact_meter_is_not_smoothed_across_its_resets(readings, max_delay):
+    t = np.arange(float(readings))
+    y = (10 + 0.08 * t + 4 * np.sin(t / 200) + 2 * np.sin(t / 87 + 1)) % (readings / 54)
+    found = ss.tune(y, max_delay=max_delay)
+    assert np.abs(found.apply(y, as_stream=True) - y).max() < 1e-3
+    assert found.error < 1e-3
+
+
 def test_the_rate_of_a_tank_is_the_one_between_refills():
     level = 1000 - 0.4 * ROWS + 300 * (ROWS >= 480) + 0.5 * NOISE
     found = ss.tune(level, deriv=1, max_delay=0)

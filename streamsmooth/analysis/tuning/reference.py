@@ -130,11 +130,14 @@ def _from_spectrum(spectrum: Spectrum, per_step: float, deriv: int) -> Reference
     def estimate(order: int) -> Floats:
         return np.asarray(spectrum.passed(share, order) + spectrum.trend.deriv(order)(spectrum.places))
 
+    spikes = (spectrum.without_steps - estimate(0))[spectrum.wild] if spectrum.wild.any() else np.zeros(0)
+    stairs, early = spectrum.stairs.copy(), _steps_already_taken(spectrum, spikes)
+    stairs[spectrum.wild] += early
+    spikes -= early
     estimates = np.full(len(spectrum.present), np.nan)
-    estimates[spectrum.present] = estimate(deriv) * per_step**deriv + (0 if deriv else spectrum.stairs)
+    estimates[spectrum.present] = estimate(deriv) * per_step**deriv + (0 if deriv else stairs)
     blemished = np.zeros_like(spectrum.present)
     blemished[spectrum.present] = spectrum.wild | (rises != 0)
-    spikes = (spectrum.without_steps - estimate(0))[spectrum.wild] if spectrum.wild.any() else np.zeros(0)
     tones = gathered(
         frequency, spectrum.power, share, float(spikes @ spikes) / size, float(rises @ rises) / size
     )
@@ -157,6 +160,13 @@ def _from_spectrum(spectrum: Spectrum, per_step: float, deriv: int) -> Reference
         blemished,
         spectrum.present.astype(np.float64),
     )
+
+
+def _steps_already_taken(spectrum: Spectrum, spikes: Floats) -> Floats:
+    """For each outlier, the step that is dated to the next trusted sample if it is at that level, or 0."""
+    rises = np.append(spectrum.rises[~spectrum.wild], 0.0)
+    coming = rises[np.cumsum(~spectrum.wild)[spectrum.wild]]
+    return np.where(np.abs(spikes - coming) < np.abs(coming) / 2, coming, 0.0)
 
 
 def _share_at(spectrum: Spectrum, parts: Parts) -> Floats:
