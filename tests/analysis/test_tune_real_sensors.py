@@ -227,6 +227,26 @@ def test_an_exact_meter_is_not_smoothed_across_its_resets(readings, max_delay):
     assert found.error < 1e-3
 
 
+@pytest.mark.parametrize("noise", [0, 0.3])
+@pytest.mark.parametrize("pace", [0.01, 0.03])
+def test_coarse_readings_of_a_slow_level_do_not_hide_its_refills(pace, noise):
+    t = np.arange(6000.0)
+    level = pace * (900 * ((t + 200) // 900) - t + 160 * np.cos(t / 400))
+    y = np.round(level + np.random.default_rng(2).normal(0, noise, len(t)))
+    found = ss.tune(y, deriv=1, max_delay=0)
+    misses = found.apply(y) + pace * (1 + 0.4 * np.sin(t / 400))
+    assert found.steps == 6
+    assert np.sqrt(np.mean(misses[600:] ** 2)) < 0.4 * pace  # with the refills in it, the mean rate is 0
+
+
+@pytest.mark.parametrize("travel", [30, 300])
+def test_a_held_reading_that_mostly_flickers_keeps_its_movement_in_the_rate(travel):
+    t = np.arange(0, 6000.0, 25)
+    level = travel * (np.tanh((t - 2000) / 40) - np.tanh((t - 4000) / 40))
+    y = np.repeat(np.round(level + 0.4 * NOISE[: len(t)]), 25)
+    assert ss.tune(y, deriv=1).steps == 0
+
+
 def test_the_rate_of_a_tank_is_the_one_between_refills():
     level = 1000 - 0.4 * ROWS + 300 * (ROWS >= 480) + 0.5 * NOISE
     found = ss.tune(level, deriv=1, max_delay=0)

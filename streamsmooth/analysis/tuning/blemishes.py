@@ -22,6 +22,7 @@ _SIDE = 4  # samples on each side whose means show a step that one change cannot
 _MOST_STEPS = 1 / 10  # for each sample; more are the signal's own roughness, or readings that are held
 _BEYOND_ANY_RATE = 10.0  # times the quick changes of the curve; a smaller step may be a pulse of the rate
 _NEARLY_ALL = 0.95
+_FEW_LEAPS = 0.25  # of a coarse reading's changes; and of these leaps, those that follow another
 
 
 def never_turns(values: Floats) -> bool:
@@ -127,7 +128,7 @@ def _steps(times: Floats, values: Floats, least_noise: float, deriv: int) -> Flo
     across = ndimage.convolve1d(changes, 1 - np.abs(np.arange(1 - _SIDE, _SIDE)) / _SIDE, mode="constant")
     heights = np.abs(across)
     if deriv:
-        large &= _apart_from_the_rate(np.diff(values), sizes, pace)
+        large &= _apart_from_the_rate(np.diff(values), sizes, pace, least_noise)
         found &= large
         # Where most large changes are not sharp, as in narrow pulses, the others are sharp only by chance.
         blunt = large & ~ndimage.maximum_filter1d(found, 2 * _SIDE - 1)
@@ -150,13 +151,24 @@ def _usual_size(sizes: Floats, least: float) -> Floats:
     return np.asarray(np.maximum(usual / _MEDIAN_OF_NORMAL, least))
 
 
-def _apart_from_the_rate(changes: Floats, sizes: Floats, pace: Floats) -> NDArray[np.bool_]:
+def _apart_from_the_rate(
+    changes: Floats, sizes: Floats, pace: Floats, least_noise: float
+) -> NDArray[np.bool_]:
     """Changes such as a refill. A counter's own way, and all changes of a held reading, are its rate."""
     apart: NDArray[np.bool_] = sizes > _BEYOND_ANY_RATE * np.quantile(pace, 0.9)
     moves = np.sign(changes[changes != 0])
-    if np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes):
+    stands_still = np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes)
+    if stands_still and not _creeps(changes, least_noise):
         return np.zeros_like(apart)
     for way in (1, -1):
         if np.mean(moves == way) > _NEARLY_ALL:
             apart &= changes * way < 0
     return apart
+
+
+def _creeps(changes: Floats, half_step: float) -> bool:
+    """Whether the readings move by single steps, as coarse ones do. Held ones leap again and again."""
+    rows = np.flatnonzero(changes)
+    leaps = np.abs(changes[rows]) > 3 * half_step
+    again = leaps[1:] & leaps[:-1] & (np.diff(rows) > 1)
+    return bool(leaps.sum() < _FEW_LEAPS * len(rows) and again.sum() <= _FEW_LEAPS * leaps.sum())

@@ -61,6 +61,8 @@ class Search:
             if reference.steps:  # Jump may gain from delays that no linear filter can use
                 self.limits = self._limits(limit)
             starts = [(leader, limit) for leader in self._leaders(limit)[:_FINALISTS]]
+            if reference.steps:  # a slow level needs a wider Jump than any finalist
+                starts.append((self._best_fixed_jump(limit), limit))
             starts += [(self.best(other), other) for other in self.limits]
             starts = [start for start in starts if start[0] not in untried]
             for done, (candidate, longest) in enumerate(starts):
@@ -71,6 +73,12 @@ class Search:
 
     def best(self, limit: int | None) -> Candidate:
         return self._leaders(limit)[0]
+
+    def _best_fixed_jump(self, limit: int | None) -> Candidate:
+        fixed = [each for each in self.errors if each.family == JUMP and each.width]
+        return min(
+            (each for each in fixed if limit is None or each.delay <= limit), key=self.errors.__getitem__
+        )
 
     def _marked(self, candidate: Candidate) -> Candidate:
         return candidate._replace(by_time=True) if candidate.delay in self._by_time else candidate
