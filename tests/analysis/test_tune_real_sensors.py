@@ -247,6 +247,27 @@ def test_a_held_reading_that_mostly_flickers_keeps_its_movement_in_the_rate(trav
     assert ss.tune(y, deriv=1).steps == 0
 
 
+def test_a_held_reading_keeps_its_quick_rises_in_the_rate():
+    t = np.arange(0, 6000.0, 30)
+    level = sum(10 * (t > start) * np.exp((start - t) / 600) for start in (900, 2400, 3900, 5100))
+    assert ss.tune(np.repeat(np.round(level + 0.3 * NOISE[: len(t)]), 30), deriv=1).steps == 0
+
+
+@pytest.mark.parametrize("pace", [0, 0.005])
+def test_a_counter_whose_last_digit_flickers_keeps_its_bursts_in_the_rate(pace):
+    rows = np.arange(6000)
+    count = 0.3 + np.cumsum(pace + 20.0 * (rows % 1000 == 250))
+    y = np.round(count + np.random.default_rng(0).normal(0, 0.1, len(rows)))
+    assert np.nansum(ss.tune(y, deriv=1).apply(y)) == pytest.approx(count[-1], rel=0.05)
+
+
+def test_a_slow_counters_resets_are_steps_and_its_bursts_are_not():
+    rows = np.arange(6000)
+    count = np.cumsum((np.random.default_rng(0).random(len(rows)) < 0.015) + 20.0 * (rows % 1000 == 250))
+    y = count - count[rows // 1000 * 1000]
+    assert ss.tune(y, deriv=1).steps == 5
+
+
 def test_the_rate_of_a_tank_is_the_one_between_refills():
     level = 1000 - 0.4 * ROWS + 300 * (ROWS >= 480) + 0.5 * NOISE
     found = ss.tune(level, deriv=1, max_delay=0)

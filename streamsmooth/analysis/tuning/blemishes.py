@@ -23,6 +23,7 @@ _MOST_STEPS = 1 / 10  # for each sample; more are the signal's own roughness, or
 _BEYOND_ANY_RATE = 10.0  # times the quick changes of the curve; a smaller step may be a pulse of the rate
 _NEARLY_ALL = 0.95
 _FEW_LEAPS = 0.25  # of a coarse reading's changes; and of these leaps, those that follow another
+_FLICKER = 2  # steps by which a resting reading may end up elsewhere; each leap can add one
 
 
 def never_turns(values: Floats) -> bool:
@@ -157,18 +158,21 @@ def _apart_from_the_rate(
     """Changes such as a refill. A counter's own way, and all changes of a held reading, are its rate."""
     apart: NDArray[np.bool_] = sizes > _BEYOND_ANY_RATE * np.quantile(pace, 0.9)
     moves = np.sign(changes[changes != 0])
-    stands_still = np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes)
-    if stands_still and not _creeps(changes, least_noise):
-        return np.zeros_like(apart)
+    if np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes):
+        return np.asarray(apart & (changes * _creep(changes, least_noise) < 0))
     for way in (1, -1):
         if np.mean(moves == way) > _NEARLY_ALL:
             apart &= changes * way < 0
     return apart
 
 
-def _creeps(changes: Floats, half_step: float) -> bool:
-    """Whether the readings move by single steps, as coarse ones do. Held ones leap again and again."""
+def _creep(changes: Floats, half_step: float) -> int:
+    """How many single steps a coarse reading rises in all, or 0 if that is only flicker or it is held."""
     rows = np.flatnonzero(changes)
     leaps = np.abs(changes[rows]) > 3 * half_step
+    creep = int(np.sign(changes[rows[~leaps]]).sum())
+    # A held reading leaps again and again, or changes only on the beat of its updates.
     again = leaps[1:] & leaps[:-1] & (np.diff(rows) > 1)
-    return bool(leaps.sum() < _FEW_LEAPS * len(rows) and again.sum() <= _FEW_LEAPS * leaps.sum())
+    on_beat = np.gcd.reduce(np.diff(rows)) == np.gcd.reduce(np.diff(rows[~leaps])) > 1
+    is_held = on_beat or leaps.sum() > _FEW_LEAPS * len(rows) or again.sum() > _FEW_LEAPS * leaps.sum()
+    return 0 if is_held or abs(creep) <= leaps.sum() + _FLICKER else creep
