@@ -247,10 +247,12 @@ def test_a_held_reading_that_mostly_flickers_keeps_its_movement_in_the_rate(trav
     assert ss.tune(y, deriv=1).steps == 0
 
 
-def test_a_held_reading_keeps_its_quick_rises_in_the_rate():
-    t = np.arange(0, 6000.0, 30)
+@pytest.mark.parametrize("holds", [[30], [29, 30], [28, 31, 30, 32, 29]])
+def test_a_held_reading_keeps_its_quick_rises_in_the_rate(holds):
+    holds = np.resize(holds, 200)
+    t = np.cumsum(holds)
     level = sum(10 * (t > start) * np.exp((start - t) / 600) for start in (900, 2400, 3900, 5100))
-    assert ss.tune(np.repeat(np.round(level + 0.3 * NOISE[: len(t)]), 30), deriv=1).steps == 0
+    assert ss.tune(np.repeat(np.round(level + 0.3 * NOISE[: len(t)]), holds), deriv=1).steps == 0
 
 
 @pytest.mark.parametrize("pace", [0, 0.005])
@@ -261,11 +263,22 @@ def test_a_counter_whose_last_digit_flickers_keeps_its_bursts_in_the_rate(pace):
     assert np.nansum(ss.tune(y, deriv=1).apply(y)) == pytest.approx(count[-1], rel=0.05)
 
 
-def test_a_slow_counters_resets_are_steps_and_its_bursts_are_not():
+def slow_counter(burst):
+    """It is reset every 1,000 rows, and gains `burst` 250 rows later."""
     rows = np.arange(6000)
-    count = np.cumsum((np.random.default_rng(0).random(len(rows)) < 0.015) + 20.0 * (rows % 1000 == 250))
-    y = count - count[rows // 1000 * 1000]
-    assert ss.tune(y, deriv=1).steps == 5
+    count = np.cumsum((np.random.default_rng(0).random(len(rows)) < 0.015) + burst * (rows % 1000 == 250))
+    return count - count[rows // 1000 * 1000]
+
+
+def test_a_slow_counters_resets_are_left_out_of_its_rate():
+    y = slow_counter(0)
+    assert ss.tune(y, deriv=1).apply(y)[500:].mean() == pytest.approx(0.015, rel=0.2)
+
+
+def test_a_slow_counter_with_resets_keeps_its_bursts_in_the_rate():
+    y = slow_counter(20)
+    rate = ss.tune(y, deriv=1).apply(y)
+    assert_allclose(rate.reshape(6, 1000)[:, 200:300].sum(axis=1), 20 + 100 * 0.015, rtol=0.2)
 
 
 def test_the_rate_of_a_tank_is_the_one_between_refills():

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from streamsmooth.analysis.tuning.resolution import hold_of
 from streamsmooth.values.arrays import Floats
 
 _OUTLIER_DEVIATIONS = 5.0
@@ -24,6 +25,7 @@ _BEYOND_ANY_RATE = 10.0  # times the quick changes of the curve; a smaller step 
 _NEARLY_ALL = 0.95
 _FEW_LEAPS = 0.25  # of a coarse reading's changes; and of these leaps, those that follow another
 _FLICKER = 2  # steps by which a resting reading may end up elsewhere; each leap can add one
+_EARLIEST_UPDATE = 0.6  # of the usual hold
 
 
 def never_turns(values: Floats) -> bool:
@@ -159,20 +161,24 @@ def _apart_from_the_rate(
     apart: NDArray[np.bool_] = sizes > _BEYOND_ANY_RATE * np.quantile(pace, 0.9)
     moves = np.sign(changes[changes != 0])
     if np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes):
-        return np.asarray(apart & (changes * _creep(changes, least_noise) < 0))
+        return apart & _only_creeps_between_leaps(changes, least_noise)
     for way in (1, -1):
         if np.mean(moves == way) > _NEARLY_ALL:
             apart &= changes * way < 0
     return apart
 
 
-def _creep(changes: Floats, half_step: float) -> int:
-    """How many single steps a coarse reading rises in all, or 0 if that is only flicker or it is held."""
+def _only_creeps_between_leaps(changes: Floats, half_step: float) -> bool:
+    """Whether a coarse reading goes one way by single steps, and leaps back. In doubt it does not."""
     rows = np.flatnonzero(changes)
-    leaps = np.abs(changes[rows]) > 3 * half_step
-    creep = int(np.sign(changes[rows[~leaps]]).sum())
-    # A held reading leaps again and again, or changes only on the beat of its updates.
-    again = leaps[1:] & leaps[:-1] & (np.diff(rows) > 1)
-    on_beat = np.gcd.reduce(np.diff(rows)) == np.gcd.reduce(np.diff(rows[~leaps])) > 1
-    is_held = on_beat or leaps.sum() > _FEW_LEAPS * len(rows) or again.sum() > _FEW_LEAPS * leaps.sum()
-    return 0 if is_held or abs(creep) <= leaps.sum() + _FLICKER else creep
+    moves, runs = changes[rows], np.diff(rows)
+    leaps = np.abs(moves) > 3 * half_step
+    creep = np.sign(moves[~leaps]).sum()
+    if abs(creep) <= leaps.sum() + _FLICKER or leaps.mean() > _FEW_LEAPS:
+        return False
+    # A burst belongs to the rate, but Jump would leave it out along with the leaps back.
+    bursts = moves * np.sign(creep) > _STEP_DEVIATIONS * np.sqrt(2) * half_step
+    # A held reading never changes much sooner than its next update, or it leaps again and again.
+    waits = runs.min() > max(_EARLIEST_UPDATE * hold_of(np.cumsum(changes)), 1)
+    again = leaps[1:] & leaps[:-1] & (runs > 1)
+    return not (bursts.any() or waits or again.sum() > _FEW_LEAPS * leaps.sum())
