@@ -239,6 +239,19 @@ def test_coarse_readings_of_a_slow_level_do_not_hide_its_refills(pace, noise):
     assert np.sqrt(np.mean(misses[600:] ** 2)) < 0.4 * pace  # with the refills in it, the mean rate is 0
 
 
+@pytest.mark.parametrize("as_empty_rows", [False, True])
+def test_what_a_coarse_level_loses_in_an_outage_does_not_hide_its_refills(as_empty_rows):
+    t = np.arange(6000.0)
+    level = 0.03 * (900 * ((t + 200) // 900) - t + 160 * np.cos(t / 400))
+    y = np.round(level + np.random.default_rng(2).normal(0, 0.15, len(t)))
+    y[2700:3000] = np.nan
+    rows = slice(None) if as_empty_rows else np.isfinite(y)
+    found = ss.tune(y[rows], t[rows], deriv=1, max_delay=0)
+    misses = found.apply(y[rows], t[rows]) + 0.03 * (1 + 0.4 * np.sin(t[rows] / 400))
+    assert found.steps == 6
+    assert np.sqrt(np.nanmean(misses[600:] ** 2)) < 0.4 * 0.03
+
+
 @pytest.mark.parametrize("travel", [30, 300])
 def test_a_held_reading_that_mostly_flickers_keeps_its_movement_in_the_rate(travel):
     t = np.arange(0, 6000.0, 25)

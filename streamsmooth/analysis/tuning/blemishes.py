@@ -131,7 +131,7 @@ def _steps(times: Floats, values: Floats, least_noise: float, deriv: int) -> Flo
     across = ndimage.convolve1d(changes, 1 - np.abs(np.arange(1 - _SIDE, _SIDE)) / _SIDE, mode="constant")
     heights = np.abs(across)
     if deriv:
-        large &= _apart_from_the_rate(np.diff(values), sizes, pace, least_noise)
+        large &= _apart_from_the_rate(np.diff(values), sizes, pace, large, least_noise)
         found &= large
         # Where most large changes are not sharp, as in narrow pulses, the others are sharp only by chance.
         blunt = large & ~ndimage.maximum_filter1d(found, 2 * _SIDE - 1)
@@ -155,20 +155,20 @@ def _usual_size(sizes: Floats, least: float) -> Floats:
 
 
 def _apart_from_the_rate(
-    changes: Floats, sizes: Floats, pace: Floats, least_noise: float
+    changes: Floats, sizes: Floats, pace: Floats, large: NDArray[np.bool_], least_noise: float
 ) -> NDArray[np.bool_]:
     """Changes such as a refill. A counter's own way, and all changes of a held reading, are its rate."""
     apart: NDArray[np.bool_] = sizes > _BEYOND_ANY_RATE * np.quantile(pace, 0.9)
     moves = np.sign(changes[changes != 0])
     if np.count_nonzero(changes[~apart]) < (1 - _NEARLY_ALL) * len(changes):
-        return apart & _only_creeps_between_leaps(changes, least_noise)
+        return apart & _only_creeps_between_leaps(changes, large, least_noise)
     for way in (1, -1):
         if np.mean(moves == way) > _NEARLY_ALL:
             apart &= changes * way < 0
     return apart
 
 
-def _only_creeps_between_leaps(changes: Floats, half_step: float) -> bool:
+def _only_creeps_between_leaps(changes: Floats, large: NDArray[np.bool_], half_step: float) -> bool:
     """Whether a coarse reading goes one way by single steps, and leaps back. In doubt it does not."""
     rows = np.flatnonzero(changes)
     moves, runs = changes[rows], np.diff(rows)
@@ -177,7 +177,7 @@ def _only_creeps_between_leaps(changes: Floats, half_step: float) -> bool:
     if abs(creep) <= leaps.sum() + _FLICKER or leaps.mean() > _FEW_LEAPS:
         return False
     # A burst belongs to the rate, but Jump would leave it out along with the leaps back.
-    bursts = moves * np.sign(creep) > _STEP_DEVIATIONS * np.sqrt(2) * half_step
+    bursts = large & (changes * creep > 0)
     # A held reading never changes much sooner than its next update, or it leaps again and again.
     waits = runs.min() > max(_EARLIEST_UPDATE * hold_of(np.cumsum(changes)), 1)
     again = leaps[1:] & leaps[:-1] & (runs > 1)
