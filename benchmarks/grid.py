@@ -20,46 +20,53 @@ LIMITS = {"step": 1, "timed step": 6, "3 channels": 2, "32 samples": 1.5, "large
 RNG = np.random.default_rng(0)
 VALUES = np.sin(np.arange(WARM_UP + MOST_SAMPLES) / 50) + RNG.normal(0, 0.1, WARM_UP + MOST_SAMPLES)
 TIMES = np.cumsum(RNG.uniform(0.5, 1.5, len(VALUES)))
+DATES = np.datetime64("2026-01-01") + (TIMES * 1e6).astype("timedelta64[us]")
 
 
 def shapes(spec: str, samples: int) -> dict[str, Callable[[], float]]:
     """For each shape, a function that gives the seconds for one sample of a filter that is warmed up."""
-    xs, t = VALUES[WARM_UP:][:samples], TIMES[WARM_UP:][:samples]
+    xs = VALUES[WARM_UP:][:samples]
     rows = [(x,) * CHANNELS for x in xs.tolist()]
     single, wide = with_settings(spec), with_settings(spec, channels=CHANNELS)
 
-    def shape(design, verb, statement, values, *, timed=False):
-        width = design.channels or 1
-        run = loop(statement, values=values, times=t.tolist(), call=None)
+    def shape(design, verb, statement, values, times=None):
+        width, later = design.channels or 1, (TIMES if times is None else times)[WARM_UP:][:samples]
+        run = loop(statement, values=values, block=later, times=later.tolist(), call=None)
 
         def measure() -> float:
             f, first = design.fresh(), VALUES[:WARM_UP]
-            f.process(
-                np.tile(first, (width, 1)).T if design.channels else first, TIMES[:WARM_UP] if timed else None
-            )
+            first = np.tile(first, (width, 1)).T if design.channels else first
+            f.process(first, None if times is None else times[:WARM_UP])
             return seconds(lambda: run(call=getattr(f, verb))) / (samples * width)
 
         return measure
 
     each, each_timed = "for x in values: call(x)", "for x, t in zip(values, times): call(x, t)"
-    measures = [
-        shape(single, "step", each, xs.tolist()),
-        shape(single, "step", each_timed, xs.tolist(), timed=True),
-        shape(wide, "step", each, rows),
-        shape(single, "process", each, list(xs.reshape(-1, PACKET))),
-        shape(single, "process", each, [xs]),
-    ]
-    return dict(zip(LIMITS, measures, strict=True))
+    return {
+        "step": shape(single, "step", each, xs.tolist()),
+        "timed step": shape(single, "step", each_timed, xs.tolist(), TIMES),
+        "dated step": shape(single, "step", each_timed, xs.tolist(), DATES),
+        "3 channels": shape(wide, "step", each, rows),
+        "32 samples": shape(single, "process", each, list(xs.reshape(-1, PACKET))),
+        "large block": shape(single, "process", each, [xs]),
+        "timed block": shape(single, "process", "call(values, block)", xs, TIMES),
+    }
+
+
+def sized_shapes(spec: str) -> dict[str, Callable[[], float]]:
+    """With as many samples in each as take about a turn. Finding that out compiles them, too."""
+    sized = {}
+    for shape, measure in shapes(spec, 10 * PACKET).items():
+        samples = np.clip(SECONDS_A_TURN / min(measure(), measure()), 20 * PACKET, MOST_SAMPLES)
+        sized[shape] = shapes(spec, int(samples) // PACKET * PACKET)[shape]
+    return sized
 
 
 def costs(spec: str) -> dict[str, float]:
     """Nanoseconds for one sample, the least of several turns."""
-    trial = shapes(spec, 10 * PACKET)
-    step = min(min(measure(), measure()) for measure in trial.values())  # this compiles them, too
-    samples = int(np.clip(SECONDS_A_TURN / step, 20 * PACKET, MOST_SAMPLES)) // PACKET * PACKET
-    measures = shapes(spec, samples)
-    turns = [[measure() * 1e9 for measure in measures.values()] for _ in range(ROUNDS)]
-    return dict(zip(measures, np.min(turns, axis=0).tolist(), strict=True))
+    measures = sized_shapes(spec)
+    turns = [[measures[shape]() * 1e9 for shape in LIMITS] for _ in range(ROUNDS)]
+    return dict(zip(LIMITS, np.min(turns, axis=0).tolist(), strict=True))
 
 
 def table(everything: bool) -> str:
