@@ -10,7 +10,8 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.base.portion import Estimates
 from streamsmooth.filters.catalogue import restore
 from streamsmooth.filters.compiling import compile_kernels
 from streamsmooth.filters.savitzky_golay import SavitzkyGolay

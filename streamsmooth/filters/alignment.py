@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.base.portion import Estimates
 from streamsmooth.filters.chain import Chain
 from streamsmooth.values.arrays import Floats
 

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.filters.base import false_start, input_checks, snapshots
-from streamsmooth.filters.base.filter import Estimates, Filter, rows_of
+from streamsmooth.filters.base import false_start, snapshots
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import go_native, is_all_compiled
 from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.portion import Estimates, Portion, without_placeholders
 from streamsmooth.filters.base.read_only import guard_settings
 from streamsmooth.filters.base.settings import settings_of
 from streamsmooth.filters.base.stage_errors import error_scales
@@ -25,6 +26,7 @@ from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import whole_number
 
 MAX_STAGES = 100
+_minds_gaps = Plan.getter("minds_gaps")
 
 
 @register("chain")
@@ -75,13 +77,10 @@ class Chain(Buffers, Filter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
-        self._wary = [i for i, stage in enumerate(self.filters) if _minds_gaps(stage)]
         self._rate_stage, sliver = false_start.rate_stage(self.filters)
         plan = ChainPlan(ChainPlan.new(stages=len(stages), on_grid=self._on_grid, rate_sliver=sliver))
-        plan.rate_stage, plan.refuses = (
-            self._rate_stage,
-            NEVER if all(map(is_all_compiled, self.filters)) else ALWAYS,
-        )
+        plan.rate_stage = self._rate_stage
+        plan.refuses = NEVER if all(map(is_all_compiled, self.filters)) else ALWAYS
         go_native(self, plan)
         self.reset()
         if self.stderr:
@@ -152,7 +151,6 @@ class Chain(Buffers, Filter):
 
     def reset(self) -> None:
         self._state, self._epoch = tuple(stage.fresh() for stage in self._state), 0
-        self._taken = self._taken or None
 
     def _set_epoch(self, epoch: int) -> None:
         super()._set_epoch(epoch)
@@ -186,26 +184,15 @@ class Chain(Buffers, Filter):
     def _counts_seconds(self) -> bool:
         return any(stage._counts_seconds for stage in self.filters)
 
-    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        in_doubt = t is not None and self._harmless_until() < math.inf
-        if self.channels or self._wary or in_doubt or input_checks.sets_epoch(self, t):
-            return self._step_by_block(x, t, weight)
-        return self._alone(self._all_or_nothing, self._step_stages, x, t, weight)
+    def _step_checked(self, x: float, t: float | None, weight: float) -> list[float]:
+        """A date, once it counts from the epoch, is a plain case for native code after all."""
+        out = self._small_block((x,), None if t is None else (t,), (weight,), None)
+        return super()._step_checked(x, t, weight) if out is None else out.ravel().tolist()
 
-    _step_in_python = step
-
-    def _step_stages(self, x: Any, t: Any, weight: Any) -> Any:
-        stages = self._state
-        x = stages[0].step(x, t, weight)
-        for index in range(1, len(stages)):
-            if math.isnan(time := stages[index - 1]._elapsed):
-                return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
-            stage = stages[index]
-            if self._epoch and not _has_own_step(stage):  # seconds since 1970 would lose digits
-                x = stage._take(x, time, 1.0)
-            else:
-                x = stage.step(x, self._epoch + time if t is not None or index >= self._on_grid else None)
-        return x
+    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+        times, weights = None if t is None else np.array([t]), None if weight == 1 else np.array([[weight]])
+        self._advance(portion := Portion(np.array([[x]]), times, weights, self._new_output(1)))
+        return portion.out.ravel().tolist()
 
     def _harmless_until(self) -> float:
         return math.inf if self._rate_stage < 0 else false_start.harmless_until(self._state[self._rate_stage])
@@ -218,70 +205,54 @@ class Chain(Buffers, Filter):
         for stage, state in zip(self._state, states, strict=True):
             stage._rewind(state)
 
-    def _pass_on(
-        self,
-        index: int,
-        time: Floats,
-        values: Floats,
-        ready: NDArray[np.bool_],
-        gaps: NDArray[np.bool_] | None = None,
-    ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
-        """`gaps` tells the rows that were missing in the chain's input, for a stage that minds."""
-        stage, xs, t = (
-            self._state[index],
-            values[:, :, 0],
-            time if self._is_timed or index >= self._on_grid else None,
-        )
-        time, values, now_ready = (
-            _estimates(stage, xs, t, None) if gaps is None else _bridging(stage, xs, t, gaps)
-        )
-        return time, values, now_ready & ready[len(ready) - len(time) :]
+    def _advance(self, portion: Portion) -> None:
+        self._all_or_nothing(self._advance_warily, portion)
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
-        def advance() -> None:
-            done = 0
-            while done < len(xs):  # a row that may show a false start goes alone
-                stop = len(xs) if t is None else int(t.searchsorted(self._harmless_until(), "right"))
-                rows = slice(done, max(stop, done + 1))
-                self._advance_rows(rows_of(rows, xs, t, weights, out, trace), in_doubt=stop <= done)
-                done = rows.stop
+    def _advance_warily(self, portion: Portion) -> None:
+        """A row that may show a false start goes alone."""
+        done, rows = 0, len(portion.xs)
+        while done < rows:
+            stop = rows if portion.t is None else int(portion.t.searchsorted(self._harmless_until(), "right"))
+            xs, t, weights, out, trace = portion.rows(done, max(stop, done + 1))
+            time, values, ready = self._walk(xs, t, weights, in_doubt=stop <= done)
+            placeholders, done = len(xs) - len(time), done + len(xs)
+            out[:placeholders], out[placeholders:] = math.nan, values
+            if trace is not None:
+                trace[:placeholders], trace[placeholders:, 0], trace[placeholders:, 1] = (
+                    (math.nan, 0),
+                    time,
+                    ready,
+                )
 
-        self._all_or_nothing(advance)
-
-    def _advance_rows(self, block: list[Any], in_doubt: bool) -> None:
-        xs, t, weights, out, trace = block
-        rates = self._state[self._rate_stage]
+    def _walk(
+        self, xs: Floats, t: Any, weights: Any, in_doubt: bool = False, ends: bool = False
+    ) -> Estimates:
+        """Through one stage after another. If the stream `ends`, each also passes on what it holds back."""
+        given, rates, ready = (xs, weights), self._state[self._rate_stage], np.ones(len(xs), bool)
         start = rates._held()[0, 1] if in_doubt else None
-        time, values, ready = _estimates(self.filters[0], xs, t, weights)
-        for index in range(1, len(self.filters)):
+        for index in range(len(self._state)):
             if start is not None and index == self._rate_stage + 1 and false_start.is_shown(rates, start):
                 twins = false_start.without_rates(self._state[index - 1 :], start)
                 self._state = (*self._state[:index], *twins[1:])
-            gaps = _missing(xs, weights)[len(xs) - len(time) :] if index in self._wary else None
-            time, values, ready = self._pass_on(index, time, values, ready, gaps)
-        placeholders = len(xs) - len(time)
-        out[:placeholders], out[placeholders:] = math.nan, values
-        if trace is not None:
-            trace[:placeholders] = math.nan, 0
-            trace[placeholders:, 0], trace[placeholders:, 1] = time, ready
+            stage = self._state[index]
+            if isinstance(stage, Buffers) and _minds_gaps(stage._plan) and not ends:
+                time, values, now_ready = _bridging(stage, xs, t, _missing(*given)[len(given[0]) - len(xs) :])
+            else:
+                time, values, now_ready = _estimates(stage, xs, t, weights)
+            result = Estimates(time, values, now_ready & ready[len(ready) - len(time) :])
+            if ends:
+                last = stage._pending()
+                last.ready[:] = all(earlier.ready for earlier in self._state[: index + 1])
+                result = Estimates._make(map(np.concatenate, zip(result, last, strict=True)))
+            t = result.time if self._is_timed or index + 1 >= self._on_grid else None
+            xs, weights, ready = result.values[:, :, 0], None, result.ready
+        return result
+
+    def _pending(self) -> Estimates:
+        return self._walk(np.empty((0, self.channels or 1)), None, None, ends=True)
 
     def _finish(self) -> Estimates:
-        return self._all_or_nothing(self._finish_stages)
-
-    def _finish_stages(self) -> Estimates:
-        time, values = self.filters[0]._pending()
-        ready = np.full(len(time), self.filters[0].ready)
-        for index, stage in enumerate(self.filters[1:], 1):
-            time, values, ready = self._pass_on(index, time, values, ready)
-            last_time, last_values = stage._pending()
-            time, values = np.concatenate((time, last_time)), np.concatenate((values, last_values))
-            all_ready = all(earlier.ready for earlier in self.filters[: index + 1])
-            ready = np.concatenate((ready, np.full(len(last_time), all_ready)))
-        estimates = self._as_estimates(time, values, ready)
-        self.reset()
-        return estimates
+        return self._all_or_nothing(super()._finish)
 
     def _user_classes(self) -> list[type[Filter]]:
         return super()._user_classes() + [kind for stage in self.filters for kind in stage._user_classes()]
@@ -311,35 +282,20 @@ class Chain(Buffers, Filter):
 guard_settings(Chain)
 
 
-def _minds_gaps(stage: Filter) -> bool:
-    return isinstance(stage, Buffers) and Plan(stage._plan).minds_gaps
-
-
 def _missing(xs: Floats, weights: Floats | None) -> NDArray[np.bool_]:
     return ~np.isfinite(xs) if weights is None else ~np.isfinite(xs) | (weights == 0)
 
 
-def _has_own_step(stage: Filter) -> bool:
-    return "step" in overridden_verbs(stage.__class__)
-
-
 def _estimates(stage: Any, xs: Floats, t: Floats | None, weights: Floats | None) -> tuple[Any, ...]:
     """`_traced`, but by `step` if a user has written that method."""
-    if stage.channels or not _has_own_step(stage):
+    if stage.channels or "step" not in overridden_verbs(stage.__class__):
         return stage._traced(xs, t, weights)  # type: ignore[no-any-return]
-    times, values, ready = [], [], []
+    out, trace = stage._new_output(len(xs)), np.empty((len(xs), 2))
     for i in range(len(xs)):
         weight = () if weights is None else (weights.item(i),)
-        y = stage.step(xs.item(i), None if t is None else stage._epoch + t.item(i), *weight)
-        if not math.isnan(time := stage._elapsed):
-            times.append(time)
-            values.append(y)
-            ready.append(stage.ready)
-    return (
-        np.array(times),
-        np.array(values).reshape(len(times), 1, len(stage.suffixes)),
-        np.array(ready, bool),
-    )
+        out[i] = stage.step(xs.item(i), None if t is None else stage._epoch + t.item(i), *weight)
+        trace[i] = stage._elapsed, stage.ready
+    return without_placeholders(out, trace)
 
 
 def _bridging(stage: Any, xs: Floats, t: Floats | None, gaps: NDArray[np.bool_]) -> tuple[Any, ...]:

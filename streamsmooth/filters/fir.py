@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, WindowedFilter
-from streamsmooth.kernels.runtime.protocol import State
 from streamsmooth.kernels.windows import fir
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats, numbers_array
@@ -49,16 +48,15 @@ class FIR(WindowedFilter):
             fir.FirPlan, reader=fir.read_fir, taps=checked[None, ::-1], taps_sum=math.fsum(checked)
         )
 
-    def _pending(self) -> tuple[Floats, Floats]:
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
         """The window slides on past the last sample, over missing ones."""
-        state, twin = self._state, self._resumed(self._save(), self._epoch)
-        if not (self.delay and self._samples):
-            return np.empty(0), self._new_output(0)
-        t = np.full(self.delay, State(state).last_tick) if self._is_timed else None
-        time, values, _ = twin._traced(np.full((self.delay, len(state)), np.nan), t, None)
-        if self.warmup == "nan" and not self.ready:
-            values[:] = np.nan
-        return time, values
+        t = np.full(self.delay, ticks[-1]) if self._is_timed else None
+        values = (
+            self._resumed(self._save(), self._epoch)
+            ._traced(np.full((self.delay, len(self._state)), np.nan), t, None)
+            .values
+        )
+        out[:] = np.nan if self.warmup == "nan" and not self.ready else values
 
 
 def _checked_taps(taps: ArrayLike) -> Floats:

@@ -3,11 +3,11 @@
 Run i of the rows goes from bounds[i] to bounds[i + 1], and is never empty. Times are plain seconds.
 """
 
-import ctypes
 import math
 import re
 from collections.abc import Sequence
-from operator import attrgetter, itemgetter
+from functools import cache
+from itertools import pairwise, starmap
 from typing import Any
 
 import numpy as np
@@ -16,83 +16,73 @@ from numpy.typing import NDArray
 from streamsmooth.filters.alignment import aligned
 from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.compiled import CompiledFilter
-from streamsmooth.filters.base.filter import Estimates, Filter
+from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import is_all_compiled
+from streamsmooth.filters.base.portion import Estimates, Portion
 from streamsmooth.filters.base.settings import stages_of as stages_of
 from streamsmooth.filters.base.windowed import WindowedFilter
 from streamsmooth.filters.catalogue import restore
-from streamsmooth.filters.chain import Chain
-from streamsmooth.kernels.runtime.runs import advance_runs
-from streamsmooth.kernels.windows.convolution import read_only
+from streamsmooth.kernels.runtime import objects
+from streamsmooth.kernels.runtime.callers import advance_runs
 from streamsmooth.kernels.windows.window import WindowState
 from streamsmooth.registry import FILTERS
 from streamsmooth.values.arrays import Floats
 
-Rows = NDArray[np.intp]
+Indices = NDArray[np.intp]
 
-_LONG_RUN = (
-    4096  # rows; beside so many a call from Python costs nothing, and a filter's own loop may be quicker
-)
+_LONG_RUN = 4096  # rows; beside so many a call from Python costs nothing, and a block may be quicker
 _FEW = 3  # usual intervals; a longer silence is an outage
 _ROUNDING = 1 + 1e-9
-_NONE, _NO_TRACE = read_only(np.empty(0)), np.empty((0, 2))
+_NO_BLANK, _link = np.empty(0), cache(objects.link)
 
 
-def room_in(filters: Sequence[Filter]) -> Rows:
+def room_in(filters: Sequence[Filter]) -> Indices:
     """How many more samples each filter surely takes before a duration window is full."""
     room = np.full(len(filters), arguments.MAX_HELD, np.intp)
     for place, design in enumerate(stages_of(filters[0])):
         if isinstance(design, WindowedFilter) and isinstance(design.window, float):
-            states = map(attrgetter("_state"), _stage(filters, place))
+            states = (stages_of(made)[place]._state for made in filters)  # type: ignore[attr-defined]
             held = np.fromiter(map(WindowState.getter("held"), states), np.intp, len(filters))
             room = np.minimum(room, design._max_samples - held)
     return room
 
 
 def advance_each(
-    filters: Sequence[Filter], bounds: Rows, xs: Floats, t: Floats, weights: Floats | None
+    filters: Sequence[Filter], bounds: Indices, xs: Floats, t: Floats, weights: Floats | None
 ) -> Estimates:
     """Give each filter its run. The time of a delay's placeholder is NaN. Ask `room_in` first."""
-    design = filters[0]
-    out, trace = np.empty((len(xs), len(design.suffixes))), np.empty((len(xs), 2))
-    if len(xs) >= _LONG_RUN * len(filters) or not _steps_plainly(design):
-        for made, rows in zip(filters, _slices(bounds), strict=True):
-            _advance(made, rows, xs, t, weights, out, trace[rows])
-    elif isinstance(design, Chain):
-        return _advance_stages(filters, bounds, xs, t, weights)
-    else:
-        _advance_compiled(filters, bounds, xs, t, weights, out, trace)
-    return Estimates(trace[:, 0], out, trace[:, 1] != 0)
+    portion, starts, ends = _portion(filters[0], xs, t, weights, True), bounds[:-1].copy(), bounds[1:].copy()
+    if _steps_natively(filters[0], portion, len(filters)):
+        advance_runs(np.fromiter(map(id, filters), np.intp), _NO_BLANK, starts, ends, portion.for_kernel())
+    for run in np.flatnonzero(starts < ends).tolist():
+        filters[run]._advance(portion.rows(starts[run], ends[run]))
+    assert portion.trace is not None
+    return Estimates(portion.trace[:, 0], portion.out[:, 0], portion.trace[:, 1] != 0)
 
 
 def aligned_each(
-    design: Filter, bounds: Rows, xs: Floats, t: Floats | None, weights: Floats | None, ready: Any = None
+    design: Filter, bounds: Indices, xs: Floats, t: Floats | None, weights: Floats | None, ready: Any = None
 ) -> Floats:
     """What `aligned` gives for each run, as (rows, outputs). Rows in warm-up are cleared in `ready`."""
-    made, out = design.fresh(), np.empty((len(xs), len(design.suffixes)))
+    made, portion = design.fresh(), _portion(design, xs, t, weights, False)
+    out = portion.out[:, 0]
     if design.delay or ready is not None:
-        for rows in _slices(bounds):
+        for rows in starmap(slice, pairwise(bounds.tolist())):
             result = aligned(made, xs[rows], *(None if each is None else each[rows] for each in (t, weights)))
             out[rows] = result.values
             if ready is not None:
                 ready[rows] &= result.ready
         return out
-    starts, ends = bounds[:-1].copy(), bounds[1:]
-    left, batch = np.arange(len(starts)), 1
-    together = isinstance(made, CompiledFilter) and _steps_plainly(made) and len(xs) < _LONG_RUN * len(left)
+    left, batch = np.arange(len(bounds) - 1), 1
     while len(left):  # one run makes room in the filter, and then ever more follow it in one call
-        _advance(made, slice(bounds[left[0]], ends[left[0]]), xs, t, weights, out, None)
+        made._advance(portion.rows(bounds[left[0]], bounds[left[0] + 1]))
         made._reset_for_similar()
         left = left[1:]
-        if together and t is not None and isinstance(made, CompiledFilter):
-            some, scratch = left[:batch], made._state.copy()
-            reached, (addresses, sizes) = (
-                starts[some],
-                (each.repeat(len(some)) for each in _places([scratch])),
-            )
-            blank, columns = read_only(made._state[0]), _columns(xs, t, weights)
-            advance_runs(made._plan, addresses, sizes, blank, reached, ends[some], *columns, out, _NO_TRACE)
-            stuck = some[reached < ends[some]]
+        if isinstance(made, CompiledFilter) and _steps_natively(made, portion, len(bounds) - 1):
+            some, blank = left[:batch], made._state.flatten()
+            reached, ends = bounds[some], bounds[some + 1]
+            advance_runs(np.full(len(some), id(made), np.intp), blank, reached, ends, portion.for_kernel())
+            made._state[:], stuck = blank, some[reached < ends]
             left, batch = np.concatenate((stuck, left[batch:])), 1 if len(stuck) else 8 * batch
     return out
 
@@ -133,77 +123,13 @@ def restored(snapshot: bytes, blank: Filter | None) -> Filter | None:
     return restore(snapshot) if all(FILTERS.get(name, installed=False) for name in names) else None
 
 
-def _steps_plainly(design: Filter) -> bool:
-    """Whether its stages' step functions are all that there is to a step."""
-    if isinstance(design, Chain):
-        return is_all_compiled(design) and not design._wary and design._rate_stage < 0
-    return isinstance(design, CompiledFilter) and is_all_compiled(design)
+def _portion(design: Filter, xs: Floats, t: Floats | None, weights: Floats | None, traced: bool) -> Portion:
+    t, weights = (None if each is None else np.ascontiguousarray(each) for each in (t, weights))
+    weights, trace = None if weights is None else weights[:, None], np.empty((len(xs), 2)) if traced else None
+    return Portion(np.ascontiguousarray(xs)[:, None], t, weights, design._new_output(len(xs)), trace)
 
 
-def _stage(filters: Sequence[Filter], place: int) -> Sequence[Filter]:
-    if not isinstance(filters[0], Chain):
-        return filters
-    return list(map(itemgetter(place), map(attrgetter("_state"), filters)))
-
-
-def _slices(bounds: Rows) -> list[slice]:
-    return list(map(slice, bounds[:-1].tolist(), bounds[1:].tolist()))
-
-
-def _places(states: Sequence[Any]) -> tuple[Rows, Rows]:
-    """Their addresses and sizes."""
-    addresses = map(ctypes.addressof, map(ctypes.c_char.from_buffer, states))
-    return np.fromiter(addresses, np.intp), np.fromiter(map(attrgetter("size"), states), np.intp)
-
-
-def _columns(xs: Floats, t: Floats, weights: Floats | None) -> tuple[Floats, Floats, Floats]:
-    xs, t, weights = map(np.ascontiguousarray, (xs, t, _NONE if weights is None else weights))
-    return read_only(xs), read_only(t), read_only(weights)
-
-
-def _advance(
-    made: Filter, rows: slice, xs: Floats, t: Any, weights: Any, out: Floats, trace: Floats | None
-) -> None:
-    samples, times, weighting = (
-        None if each is None else np.ascontiguousarray(each[rows]) for each in (xs, t, weights)
+def _steps_natively(design: Filter, portion: Portion, runs: int) -> bool:
+    return (
+        portion.t is not None and len(portion.xs) < _LONG_RUN * runs and is_all_compiled(design) and _link()
     )
-    assert samples is not None
-    made._advance(
-        samples[:, None], times, None if weighting is None else weighting[:, None], out[rows, None], trace
-    )
-
-
-def _advance_compiled(
-    filters: Sequence[Any], bounds: Rows, xs: Floats, t: Floats, weights: Any, out: Floats, trace: Floats
-) -> None:
-    starts, ends, columns = bounds[:-1].copy(), bounds[1:].copy(), _columns(xs, t, weights)
-    while filters:
-        states = list(map(attrgetter("_state"), filters))
-        advance_runs(filters[0]._plan, *_places(states), _NONE, starts, ends, *columns, out, trace)
-        stuck = np.flatnonzero(starts < ends)
-        filters, starts, ends = [filters[run] for run in stuck.tolist()], starts[stuck], ends[stuck]
-        for made in filters:
-            made._grow()
-
-
-def _advance_stages(
-    chains: Sequence[Filter], bounds: Rows, xs: Floats, t: Floats, weights: Floats | None
-) -> Estimates:
-    """Each stage takes the rows for which the one before it gave no placeholder."""
-    result = Estimates(
-        np.full(len(xs), math.nan),
-        np.full((len(xs), len(chains[0].suffixes)), math.nan),
-        np.ones(len(xs), bool),
-    )
-    rows = np.arange(len(xs))
-    for place in range(len(stages_of(chains[0]))):
-        edges = rows.searchsorted(bounds)
-        if not (runs := np.flatnonzero(np.diff(edges)).tolist()):
-            return result
-        stages = list(map(_stage(chains, place).__getitem__, runs))
-        time, values, ready = advance_each(stages, np.unique(edges), xs, t, weights)
-        result.ready[rows] &= ready
-        given = ~np.isnan(time)
-        rows, xs, t, weights, values = rows[given], values[given, 0], time[given], None, values[given]
-    result.time[rows], result.values[rows] = t, values
-    return result

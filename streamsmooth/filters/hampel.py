@@ -37,4 +37,4 @@ class Hampel(SortedWindowFilter):
         settings = self._set_window(window, delay, warmup, max_samples)
         self.threshold = settings["threshold"] = number_from_zero("threshold", threshold)
         self._configure(settings, dt=dt, channels=channels)
-        self._start_sorted(mad_limit=self.threshold * SIGMAS_PER_MAD)
+        self._start_statistic(mad_limit=self.threshold * SIGMAS_PER_MAD)

@@ -75,5 +75,5 @@ class Jump(LaggedFilter):
         self._require_same(old, "delay")
         super()._carry_on_from(old)
 
-    def _read_waiting(self, out: Floats) -> None:
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
         jump.read_waiting(self._plan, self._state, out)

@@ -85,7 +85,7 @@ class Kalman(LaggedFilter):
 
         plan = self._new_plan(kalman.KalmanPlan, kalman.kalman_step)
         swing = math.tau * self.bandwidth / self.period if self.period else 0.0
-        kalman.describe_model(plan, self.degree + 1, self.bandwidth, swing, self.damping)
+        plan.describe_model(self.degree + 1, self.bandwidth, swing, self.damping)
         entry_size = kalman.KalmanEntry.size + len(self._orders) * kalman.Track.size
         self._start_lagged(plan, kalman.KalmanState.size, entry_size, kalman.LastGap.size)
 
@@ -113,5 +113,5 @@ class Kalman(LaggedFilter):
                     track.variance *= units[order] ** 2
                     track.link *= units[order] * units
 
-    def _read_waiting(self, out: Floats) -> None:
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
         kalman.read_waiting(self._plan, self._state, out)

@@ -1,10 +1,7 @@
 """The moving median."""
 
-from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.sorted_window import SortedWindowFilter
-from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.registry import register
-from streamsmooth.values.durations import Duration
 
 
 @register("median")
@@ -19,16 +16,3 @@ class Median(SortedWindowFilter):
     """
 
     _examples = ('median(5, delay="center")', "median(4)", 'median("5s")', 'median("20s", delay="7.5s")')
-
-    def __init__(
-        self,
-        window: Window,
-        *,
-        delay: Delay = 0,
-        dt: float | Duration = 1.0,
-        warmup: Warmup = "fit",
-        channels: int | None = None,
-        max_samples: int = MAX_SAMPLES,
-    ) -> None:
-        self._configure(self._set_window(window, delay, warmup, max_samples), dt=dt, channels=channels)
-        self._start_sorted()

@@ -8,7 +8,7 @@ from streamsmooth.filters.base.arguments import Deriv, Warmup, derivative_orders
 from streamsmooth.filters.base.polynomial import PolynomialFilter
 from streamsmooth.filters.base.sums import Sums
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
-from streamsmooth.kernels.windows.means import read_time_weighted, time_weighted_step
+from streamsmooth.kernels.windows.means import read_time_weighted, time_weighted_from_sums
 from streamsmooth.kernels.windows.split_sums import TIME_WEIGHTED
 from streamsmooth.kernels.windows.window import WindowPlan
 from streamsmooth.registry import register
@@ -61,7 +61,7 @@ class MovingAverage(PolynomialFilter):
         if flag("stderr", stderr):
             raise ValueError('stderr needs weighting="samples": a value that stands is no independent sample')
         self._configure(settings, dt=dt, channels=channels, deriv=derivative_orders(deriv, 0))
-        self.degree, self.linear, self._sums = 0, True, Sums(TIME_WEIGHTED, time_weighted_step)
+        self.degree, self.linear, self._sums = 0, True, Sums(TIME_WEIGHTED, time_weighted_from_sums)
         self._keeps_earlier_sample = isinstance(self.window, float)
         self._start_window(WindowPlan, reader=read_time_weighted)
 

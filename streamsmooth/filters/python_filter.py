@@ -9,6 +9,7 @@ import numpy as np
 
 from streamsmooth.filters.base import input_checks, plain_data, snapshots
 from streamsmooth.filters.base.filter import Filter
+from streamsmooth.filters.base.portion import Portion
 from streamsmooth.filters.base.read_only import OF_EVERY_FILTER, Setting
 from streamsmooth.filters.base.subclasses import overridden_verbs
 from streamsmooth.values.arrays import Floats, number
@@ -113,12 +114,7 @@ class PythonFilter(Filter):
     def _counts_seconds(self) -> bool:
         return False  # not known, and a false warning is worse
 
-    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if input_checks.sets_epoch(self, t):
-            return self._step_by_block(x, t, weight)
-        return self._alone(self._take, *input_checks.checked_sample(self, x, t, weight))
-
-    def _take(self, x: float, t: float | None, weight: float) -> float:
+    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
         count, timed, last = self._progress
         if count:
             input_checks.require_order(self, t, timed, last)
@@ -126,11 +122,11 @@ class PythonFilter(Filter):
         result = self.update(x, time) if weight and math.isfinite(x) else None
         output = number("the result of update", result)
         self._progress = count + 1, t is not None, time
-        return output
+        return [output]
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
+    def _advance(self, portion: Portion) -> None:
+        xs, t, weights, out, trace = portion
+
         def take_rows() -> None:
             for i in range(len(xs)):
                 time, weight = None if t is None else t.item(i), 1.0 if weights is None else weights.item(i)

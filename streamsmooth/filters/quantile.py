@@ -36,4 +36,4 @@ class Quantile(SortedWindowFilter):
             raise ValueError(f"q must be from 0 to 1, such as 0.9 for the 90th percentile; got {q!r:.60}")
         self.q = settings["q"] = float(q)
         self._configure(settings, dt=dt, channels=channels)
-        self._start_sorted(quantile=self.q)
+        self._start_statistic(quantile=self.q)

@@ -13,17 +13,16 @@ from streamsmooth.batch.fitting.curve_tracking import CurveTracker
 from streamsmooth.batch.fitting.named import Polynomial, Power, shifted_polynomial
 from streamsmooth.batch.fitting.robust import robust_method
 from streamsmooth.batch.fitting.tracking import Track, Tracker
-from streamsmooth.filters.base import arguments, input_checks, snapshots
+from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.arguments import Deriv, Warmup
-from streamsmooth.filters.base.filter import rows_of
 from streamsmooth.filters.base.polynomial import PolynomialFilter
+from streamsmooth.filters.base.portion import Portion
 from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.polynomial import later_stage, local_fit
 from streamsmooth.kernels.polynomial.noise_gain import UNCHECKED
 from streamsmooth.kernels.resolution import Resolution
 from streamsmooth.kernels.robust import robust_polynomial
-from streamsmooth.kernels.runtime import protocol
-from streamsmooth.kernels.runtime.protocol import SavedState
+from streamsmooth.kernels.runtime.protocol import ALWAYS, SavedState
 from streamsmooth.kernels.runtime.structs import entry_point
 from streamsmooth.kernels.windows.window import WindowState, read_many
 from streamsmooth.registry import register
@@ -105,9 +104,7 @@ class RollingFit(PolynomialFilter, derived=("names",)):
 
     def _start_own_fit(self, degree: int) -> None:
         if self._tracker:  # every step then goes through _advance
-            self._start_fit(
-                robust_polynomial.read_nothing, degree, bool(self.robust), refuses=protocol.ALWAYS
-            )
+            self._start_fit(robust_polynomial.read_nothing, degree, bool(self.robust), refuses=ALWAYS)
         else:
             self._scratch = 0, robust_polynomial.SCRATCH_ROWS
             self._start_fit(_READERS[str(self.robust)], degree, robust=True)
@@ -159,13 +156,8 @@ class RollingFit(PolynomialFilter, derived=("names",)):
             self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
             self._fitted = np.zeros(self.channels or 1, dtype=bool)
 
-    def _step_by_block(self, x: Any, t: Any, weight: Any) -> Any:
-        if self.channels or not self._tracker or input_checks.sets_epoch(self, t):
-            return super()._step_by_block(x, t, weight)
-        return self._take(*input_checks.checked_sample(self, x, t, weight))  # a block would cost twice that
-
-    def _take_sample(self, x: float, t: float | None, weight: float) -> list[float]:
-        take = super()._take_sample
+    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+        take = super()._take
 
         def take_and_fit() -> list[float]:
             take(x, t, weight)
@@ -173,20 +165,15 @@ class RollingFit(PolynomialFilter, derived=("names",)):
 
         return self._all_or_nothing(take_and_fit) if self._tracker else take(x, t, weight)
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
+    def _advance(self, portion: Portion) -> None:
         take = super()._advance
 
         def fit_rows() -> None:
-            for i in range(len(xs)):
-                take(*rows_of(slice(i, i + 1), xs, t, weights, out, trace))
-                out[i] = self._fit_window()
+            for i in range(len(portion.xs)):
+                take(portion.rows(i, i + 1))
+                portion.out[i] = self._fit_window()
 
-        if self._tracker:
-            self._all_or_nothing(fit_rows)
-        else:
-            take(xs, t, weights, out, trace)
+        return self._all_or_nothing(fit_rows) if self._tracker else take(portion)
 
     def _compile_rare_kernels(self) -> None:
         super()._compile_rare_kernels()
@@ -225,10 +212,8 @@ class RollingFit(PolynomialFilter, derived=("names",)):
         """Refit each channel, and give its outputs."""
         times, channels = self._window()
         count, terms, tracks = self._samples, len(self.names), []
-        afresh, waits = (
-            count <= 5 * terms or count % _FRESH_START_EVERY == 0,
-            self.warmup == "nan" and not self.ready,
-        )
+        afresh = count <= 5 * terms or count % _FRESH_START_EVERY == 0
+        waits = self.warmup == "nan" and not self.ready
         for channel, (y, t, weights) in enumerate(channels):
             row, refit = self._tracks[channel], self._tracker_for(channel).refit
             track = (
@@ -236,14 +221,11 @@ class RollingFit(PolynomialFilter, derived=("names",)):
             )
             self._fitted[channel] = track is not None
             if track:
-                row[0], row[1 : 1 + terms], row[1 + terms :] = (
-                    track.zero,
-                    track.coefficients,
-                    track.root.ravel(),
-                )
+                row[0], row[1 : 1 + terms], row[1 + terms :] = track.zero, track.coefficients, track.root.flat
             tracks.append(track)
         return self._read(tracks, self._elapsed, times, channels)
 
+    @np.errstate(all="ignore")
     def _read(
         self, tracks: list[Track | None], at: float, times: Floats, channels: list[Sequence[Floats]]
     ) -> list[list[float]]:
@@ -266,14 +248,12 @@ class RollingFit(PolynomialFilter, derived=("names",)):
                 )
         return results
 
-    def _pending(self) -> tuple[Floats, Floats]:
-        times, out = super()._pending()
-        if self._tracker:
-            tracks = [self._track(channel) for channel in range(len(self._tracks))]
-            with np.errstate(all="ignore"):
-                for i, at in enumerate(times):
-                    out[i] = self._read(tracks, at, *self._window())
-        return times, out
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        if not self._tracker:
+            return super()._read_pending(ticks, out)
+        tracks = [self._track(channel) for channel in range(len(self._tracks))]
+        out[:] = [self._read(tracks, at, *self._window()) for at in ticks * self._tick_seconds]
+        return None
 
     def _save(self) -> Floats:
         saved = super()._save()

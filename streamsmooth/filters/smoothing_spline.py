@@ -95,13 +95,12 @@ class SmoothingSpline(CompiledFilter):
         ring = self._state[:, SplineState.size :].reshape(-1, size, Site.size)
         return ring, [n % size for n in range(max(count - size, 0), count)]
 
-    def _pending(self) -> tuple[Floats, Floats]:
+    def _pending_ticks(self) -> Floats:
         ring, slots = self._ring()
-        waiting = slots[max(len(slots) - self.delay, 0) :]
-        out = self._new_output(len(waiting))
-        if waiting:
-            stream.read_newest(self._plan, self._state, out)
-        return ring[0, waiting, Site.place("tick")] * self._tick_seconds, out
+        return ring[0, slots[max(len(slots) - self.delay, 0) :], Site.place("tick")]
+
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        stream.read_newest(self._plan, self._state, out)
 
     def _save_memory(self) -> Floats:
         ring, slots = self._ring()

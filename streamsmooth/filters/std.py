@@ -3,17 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.filters.base.arguments import Warmup
 from streamsmooth.filters.base.statistic import StatisticFilter
 from streamsmooth.filters.base.sums import Sums
-from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window
 from streamsmooth.kernels.windows.convolution import read_only
-from streamsmooth.kernels.windows.deviation import deviation_step, read_deviation, sliding_deviations
+from streamsmooth.kernels.windows.deviation import deviation_from_sums, read_deviation, sliding_deviations
 from streamsmooth.kernels.windows.split_sums import SQUARES
 from streamsmooth.kernels.windows.window import WindowPlan
 from streamsmooth.registry import register
 from streamsmooth.values.arrays import Floats
-from streamsmooth.values.durations import Duration
 
 
 @register("std")
@@ -28,19 +25,9 @@ class Std(StatisticFilter):
     """
 
     _examples = ('std(5, delay="center")', "std(70)", 'std("50s", delay="7.5s")')
-    _sums = Sums(SQUARES, deviation_step)
+    _sums = Sums(SQUARES, deviation_from_sums)
 
-    def __init__(
-        self,
-        window: Window,
-        *,
-        delay: Delay = 0,
-        dt: float | Duration = 1.0,
-        warmup: Warmup = "fit",
-        channels: int | None = None,
-        max_samples: int = MAX_SAMPLES,
-    ) -> None:
-        self._configure(self._set_window(window, delay, warmup, max_samples), dt=dt, channels=channels)
+    def _start_statistic(self) -> None:
         self._start_window(WindowPlan, reader=read_deviation)
 
     def _slide(self, x: Floats, present: NDArray[np.bool_], out: Floats) -> bool:

@@ -75,16 +75,13 @@ class FunctionFilter(WindowedFilter):
             )
             raise
 
-    def _pending(self) -> tuple[Floats, Floats]:
-        ticks, seconds = self._pending_ticks(), self._tick_seconds
-        out = np.full_like(self._new_output(len(ticks)), np.nan)
-        if len(ticks) and (self.ready or self.warmup != "nan"):
-            held = self._held()
-            for i, skipped in enumerate(self._skipped_by_sliding(ticks).astype(int)):
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        out[:], held = np.nan, self._held()
+        if self.ready or self.warmup != "nan":
+            for i, skipped in enumerate(self._skipped_at_end(ticks).astype(int)):
                 for channel, (x, t, weights) in enumerate(held[:, :, skipped:]):
                     if (present := weights > 0).any():
-                        out[i, channel] = self._call(t[present] * seconds, x[present])
-        return ticks * seconds, out
+                        out[i, channel] = self._call(t[present] * self._tick_seconds, x[present])
 
 
 def window_filter(name: str) -> Callable[[WindowFunction], type[FunctionFilter]]:

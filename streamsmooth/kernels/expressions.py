@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import brief_kernel, helper, inline, kernel, primitive
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, LESS, AT_MOST, EQUAL, UNEQUAL, AND, OR, CHOOSE, MISSING = range(12)
 NEGATE, ABS, MIN, MAX, SQRT = range(12, 17)
@@ -47,7 +47,7 @@ def run_columns(
     `inputs` has a column for each of the registers in `loads`, and `outputs` for each in `stores`.
     """
     for run in range(len(sensors)):
-        registers = shifted(start_of(sensors), run * sensors.shape[1])
+        registers = start_of(sensors)[run * sensors.shape[1] :]
         for row in range(bounds[run], bounds[run + 1]):
             for i in range(len(loads)):
                 registers[loads[i]] = inputs[i, row]
@@ -60,7 +60,7 @@ def run_columns(
 def _run(code: Any, registers: Pointer, time: float) -> None:
     registers[TIME], registers[CHANGES] = time, 0.0
     for i in range(len(code)):
-        operation, target = code[i, 0], shifted(registers, code[i, 1])
+        operation, target = code[i, 0], registers[code[i, 1] :]
         a, b = registers[code[i, 2]], registers[code[i, 3]]
         if operation == HEAR:
             y, target[HEARD] = a, time
@@ -69,9 +69,9 @@ def _run(code: Any, registers: Pointer, time: float) -> None:
         elif operation < MODULO:
             y = _plain(operation, a, b, registers[code[i, 4]])
         elif operation < HEAR:
-            y = _function(operation, a, b, shifted(registers, code[i, 4]))
+            y = _function(operation, a, b, registers[code[i, 4] :])
         elif operation == INTEGRATE:
-            y = _integrate(shifted(registers, code[i, 4]), a, registers)
+            y = _integrate(registers[code[i, 4] :], a, registers)
         elif operation == RECALL:
             registers[code[i, 4] + HAS_MISSED] = 1.0
             y = registers[code[i, 4] + TOTAL] if a == a else math.nan
@@ -172,7 +172,7 @@ def _round(x: float, digits: float) -> float:
 @inline
 def _interpolate(x: float, count: int, xs: Pointer) -> float:
     """The ys follow the xs. Beyond either end, the end's value holds."""
-    ys, i = shifted(xs, count), 0
+    ys, i = xs[count:], 0
     while i < count and xs[i] <= x:
         i += 1
     if i == 0 or i == count:

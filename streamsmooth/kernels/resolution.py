@@ -17,36 +17,11 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small, kernel
+from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.kernels.runtime.structs import Struct
+from streamsmooth.kernels.samples import Samples
 from streamsmooth.values.arrays import Floats
-
-
-class Resolution(Struct):
-    """All begin at 0, and snapshots hold them as they stand."""
-
-    step: float
-    reading: float
-    stay: float  # how often in a row the reading has come
-    last_stay: float  # the same for the one before it
-    change: float  # from that one
-    climb: float
-    flickers: float
-    levels: float  # on how many the reading has settled
-    level: float  # the last of those
-    move: float  # to it, from the one before
-
-
-class StepVotes(Struct):
-    """Likewise."""
-
-    reading: float
-    repeats: float  # of it, since the last change
-    change: float
-    step: float  # the smallest change between readings
-    votes: float  # the evidence that this is their resolution
-
 
 _SAME = 1e-12  # readings that differ by this share of their size differ by rounding alone
 _SLACK = 0.05  # of a step, for a curved calibration and for readings that were once 32-bit floats
@@ -72,56 +47,75 @@ def _alike(change: float, other: float) -> bool:
     return abs(change - other) < _SLACK * abs(other)
 
 
-@helper
-def learn(memory: Resolution, reading: float) -> None:
-    keep_small()
-    change, stay = _change(memory.reading, reading) if memory.stay else 0.0, memory.stay
-    if change:
-        memory.climb = memory.climb + 1 if _alike(change, memory.change) else 1.0
-        if stay > _LONGEST_FLICKER or not _alike(-change, memory.change):
-            memory.flickers = 0.0
-        elif min(stay, memory.last_stay) > 1:
-            memory.flickers += 1
-        stairs = _alike(change, memory.move) and _alike(reading - memory.level, memory.move)
-        shows = stairs or (memory.climb >= _CLIMB and stay > 1) or memory.flickers >= _FLICKERS
-        kept = min(memory.step, abs(change)) if abs(change) > _OFF_GRID * memory.step else 0.0
-        memory.step = abs(change) if shows else kept
-        memory.change, memory.last_stay, stay = change, stay, 0.0
-    memory.reading, memory.stay = reading, stay + 1
-    if stay + 1 == _SETTLED and (memory.levels == 0 or _change(memory.level, reading)):
-        memory.move = _change(memory.level, reading) if memory.levels else 0.0
-        memory.level = reading
-        memory.levels += 1
+class Resolution(Struct):
+    """All begin at 0, and snapshots hold them as they stand."""
+
+    step: float
+    reading: float
+    stay: float  # how often in a row the reading has come
+    last_stay: float  # the same for the one before it
+    change: float  # from that one
+    climb: float
+    flickers: float
+    levels: float  # on how many the reading has settled
+    level: float  # the last of those
+    move: float  # to it, from the one before
+
+    @helper
+    def learn(self, reading: float) -> None:
+        change, stay = _change(self.reading, reading) if self.stay else 0.0, self.stay
+        if change:
+            self.climb = self.climb + 1 if _alike(change, self.change) else 1.0
+            if stay > _LONGEST_FLICKER or not _alike(-change, self.change):
+                self.flickers = 0.0
+            elif min(stay, self.last_stay) > 1:
+                self.flickers += 1
+            stairs = _alike(change, self.move) and _alike(reading - self.level, self.move)
+            shows = stairs or (self.climb >= _CLIMB and stay > 1) or self.flickers >= _FLICKERS
+            kept = min(self.step, abs(change)) if abs(change) > _OFF_GRID * self.step else 0.0
+            self.step = abs(change) if shows else kept
+            self.change, self.last_stay, stay = change, stay, 0.0
+        self.reading, self.stay = reading, stay + 1
+        if stay + 1 == _SETTLED and (self.levels == 0 or _change(self.level, reading)):
+            self.move = _change(self.level, reading) if self.levels else 0.0
+            self.level = reading
+            self.levels += 1
 
 
-@inline
-def vote(memory: StepVotes, reading: float) -> None:
-    change = reading - memory.reading
-    if change == 0:
-        memory.repeats += 1
-        return
-    if memory.step == 0 or abs(change) < (1 - _OFF_GRID) * memory.step:
-        memory.step, memory.votes = abs(change), 0.0
-    elif max(abs(change), abs(memory.change)) < (1 + _OFF_GRID) * memory.step:
-        if (change > 0) == (memory.change > 0):
-            memory.votes += 2.0 if memory.repeats else 0.0  # without repeats it is a clean ramp
-        elif memory.repeats < _QUICK_FLICKER:
-            memory.votes += 1
-        else:
-            memory.votes = max(memory.votes - _SWITCH_VOTES, 0.0)
-    memory.reading, memory.change, memory.repeats = reading, change, 0.0
+class StepVotes(Struct):
+    """Likewise."""
 
+    reading: float
+    repeats: float  # of it, since the last change
+    change: float
+    step: float  # the smallest change between readings
+    votes: float  # the evidence that this is their resolution
 
-@inline
-def voted_step(memory: StepVotes) -> float:
-    return memory.step if memory.votes >= _ENOUGH_VOTES else 0.0
+    def vote(self, reading: float) -> None:
+        change = reading - self.reading
+        if change == 0:
+            self.repeats += 1
+            return
+        if self.step == 0 or abs(change) < (1 - _OFF_GRID) * self.step:
+            self.step, self.votes = abs(change), 0.0
+        elif max(abs(change), abs(self.change)) < (1 + _OFF_GRID) * self.step:
+            if (change > 0) == (self.change > 0):
+                self.votes += 2.0 if self.repeats else 0.0  # without repeats it is a clean ramp
+            elif self.repeats < _QUICK_FLICKER:
+                self.votes += 1
+            else:
+                self.votes = max(self.votes - _SWITCH_VOTES, 0.0)
+        self.reading, self.change, self.repeats = reading, change, 0.0
+
+    def voted_step(self) -> float:
+        return self.step if self.votes >= _ENOUGH_VOTES else 0.0
 
 
 @kernel
 def learn_all(memory: Floats, y: Floats) -> None:
     """Learn from each reading in turn, and replace it by the step that is then known."""
     for i in range(len(y)):
-        learn(Resolution(memory), y[i])
+        Resolution(memory).learn(y[i])
         y[i] = Resolution(memory).step
 
 
@@ -145,14 +139,13 @@ def steps_of_record(y: Floats) -> Floats:
 
 
 @helper
-def least_spread(y: Pointer, w: Pointer, n: int, step: float, spread: float) -> float:
+def least_spread(samples: Samples, step: float, spread: float) -> float:
     """The noise of a reading of weight 1, which the residuals put at `spread`: at least that of rounding.
 
     Until the step is known, a fit that leaves no residual but rejects a lasting change is that unsure.
     """
-    keep_small()
     weight = count = earlier = last = 0.0
-    smallest, repeats = math.inf, False
+    (y, _, w, n), smallest, repeats = samples, math.inf, False
     for i in range(n):
         if w[i] > 0:
             change = _change(earlier, y[i]) if count else 0.0
@@ -170,7 +163,6 @@ def least_spread(y: Pointer, w: Pointer, n: int, step: float, spread: float) -> 
 @helper
 def is_coarse(y: Pointer, n: int, step: float) -> bool:
     """Whether the sensor's steps are large beside the noise, so that many readings lie level."""
-    keep_small()
     repeats = rises = falls = 0
     for i in range(1, n):
         change = _change(y[i - 1], y[i])

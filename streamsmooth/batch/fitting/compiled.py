@@ -40,4 +40,4 @@ def descended(
     rows = np.array(starts, float, order="C", ndmin=2)
     terms, x, y, roots = rows.shape[1], np.array(x, float), np.array(y, float), np.array(roots, float)
     found, work = np.zeros((1 + terms, terms)), np.empty(work_size(len(x), terms))
-    return Descent(*descend(curve, x, y, roots, rows, tolerance, trials, found, work), found[0], found[1:])
+    return Descent(*descend(curve, (x, y, roots), rows, tolerance, trials, found, work), found[0], found[1:])

@@ -10,15 +10,8 @@ from streamsmooth.batch.fitting.robust import Robust, coarsest_scale
 from streamsmooth.batch.fitting.solvers import Problem
 from streamsmooth.batch.fitting.tracking import NO_FIT, Attempt, Track, Tracker, differences
 from streamsmooth.kernels.curves import bisquare
-from streamsmooth.kernels.curves.following import (
-    FAILED,
-    LOOSE_IN_NOISE,
-    PATIENCE,
-    SOUND,
-    SURPRISE,
-    follow,
-    rows_of_work,
-)
+from streamsmooth.kernels.curves.descent import work_size
+from streamsmooth.kernels.curves.following import FAILED, LOOSE_IN_NOISE, PATIENCE, SOUND, SURPRISE, follow
 from streamsmooth.kernels.curves.formulas import Formula
 from streamsmooth.kernels.curves.reading import read_curve
 from streamsmooth.values.arrays import Floats
@@ -93,7 +86,7 @@ class CurveTracker(Tracker):
         x, rows = self.model.variable(problem.x), np.empty((bisquare.ROWS, len(problem.x)))
         found, work = _room(len(x), len(start))
         verdict, misfit = bisquare.follow_robustly(
-            self._curve, x, problem.y, problem.weights, start, coarsest_scale(problem), found, work, rows
+            self._curve, (x, problem.y, problem.weights), start, coarsest_scale(problem), found, work, rows
         )
         return verdict, misfit, found
 
@@ -101,7 +94,7 @@ class CurveTracker(Tracker):
         self, problem: Problem, weights: Floats, start: Floats, patience: int
     ) -> tuple[int, float, Floats]:
         x, (found, work) = self.model.variable(problem.x), _room(len(weights), len(start))
-        return *follow(self._curve, x, problem.y, weights, start, patience, found, work), found
+        return *follow(self._curve, (x, problem.y, weights), start, patience, found, work), found
 
     def _checked(
         self,
@@ -117,25 +110,13 @@ class CurveTracker(Tracker):
         x, (places, stencils) = t - track.zero, differences(at - track.zero, spacing, orders)
         if self.robust:
             w = self._believed(self._problem(x, y, w), track)
-        out, work = np.empty((2, len(orders))), np.empty((rows_of_work(len(track.root)) + 1, len(t)))
-        read_curve(
-            self._curve,
-            model.variable(x),
-            y,
-            t,
-            w,
-            track.coefficients,
-            _NO_ROOT if track.is_loose else track.root,
-            model.variable(places),
-            stencils,
-            _as_array(orders),
-            duration,
-            out,
-            work,
-        )
+        out, work = np.empty((2, len(orders))), np.empty(work_size(len(t), len(track.root)) + 2 * len(t))
+        fitted = track.coefficients, _NO_ROOT if track.is_loose else track.root
+        wanted = model.variable(places), stencils, _as_array(orders)
+        read_curve(self._curve, (model.variable(x), y, t, w), fitted, wanted, duration, out, work)
         values, errors = out.tolist()
         return values[1:] + errors[1:] if stderr else values[1:]
 
 
 def _room(samples: int, terms: int) -> tuple[Floats, Floats]:
-    return np.zeros((1 + terms, terms)), np.empty((rows_of_work(terms), samples))
+    return np.zeros((1 + terms, terms)), np.empty(work_size(samples, terms) + samples)

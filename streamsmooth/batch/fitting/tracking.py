@@ -163,15 +163,7 @@ class Tracker(NamedTuple):
     def _problem(self, x: Floats, y: Floats, weights: Floats) -> Problem:
         box = _open_box(len(self.model.names))
         return Problem(
-            self.model,
-            x,
-            y,
-            weights,
-            box,
-            "trust-region",
-            MOST_TRIALS,
-            self.model.curve,
-            self.sensor_step,
+            self.model, x, y, weights, box, "trust-region", MOST_TRIALS, self.model.curve, self.sensor_step
         )
 
     def _first_values(self, problem: Problem, shift: float) -> Floats:
@@ -186,11 +178,11 @@ class Tracker(NamedTuple):
 
     def _screened(self, problem: Problem) -> tuple[Floats, bool]:
         """Weights that leave out the spikes, and whether the window has a long gap."""
-        trusted, degree = np.empty(len(problem.y)), min(len(self.model.names) - 1, _SCREENING_DEGREE)
-        scratch = np.empty(SCRATCH_ROWS * len(trusted))
-        return trusted, screen(
-            problem.x, problem.y, problem.weights, degree, self.sensor_step, trusted, scratch
+        rows, degree = (
+            np.empty((SCRATCH_ROWS, len(problem.y))),
+            min(len(self.model.names) - 1, _SCREENING_DEGREE),
         )
+        return rows[0], screen(problem.x, problem.y, problem.weights, degree, self.sensor_step, rows)
 
     def _solved(self, problem: Problem, start: Floats, zero: float) -> Attempt:
         robust, resistant = self.robust, False

@@ -9,18 +9,17 @@ import numpy as np
 from streamsmooth.filters.base import arguments, input_checks, snapshots
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import go_native
+from streamsmooth.filters.base.portion import Estimates, Portion
 from streamsmooth.filters.base.read_only import guard_settings
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.objects import Buffers
 from streamsmooth.kernels.runtime.protocol import Plan, SavedState, State
 from streamsmooth.kernels.runtime.structs import entry_point
-from streamsmooth.kernels.windows.convolution import read_only
 from streamsmooth.values.arrays import Floats
 
-_NO_TIMES, _NO_WEIGHTS, _NO_TRACE = read_only(np.empty(0)), read_only(np.empty((0, 0))), np.empty((0, 2))
 _OUTPUT_TICK, _TICK_SECONDS, _READY = map(State.place, ("output_tick", "tick_seconds", "ready"))
 _count, _timed, _last_tick = map(State.getter, ("count", "timed", "last_tick"))
-_outputs, _is_indirect = map(Plan.getter, ("outputs", "is_indirect"))
+_outputs = Plan.getter("outputs")
 
 OwnPlan = TypeVar("OwnPlan", bound=Plan)
 
@@ -75,8 +74,7 @@ class CompiledFilter(Buffers, Filter):
 
     def reset(self) -> None:
         self._state = self._blank.repeat(self.channels, axis=0) if self.channels else self._blank.copy()
-        if self._epoch:
-            self._set_epoch(0)
+        self._epoch = 0
 
     @property
     def time(self) -> float:  # as in Filter, less one call: a pipeline reads it after every step
@@ -109,18 +107,7 @@ class CompiledFilter(Buffers, Filter):
     def ready(self) -> bool:
         return self._state.item(_READY) != 0
 
-    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
-        if _is_indirect(self._plan) or input_checks.sets_epoch(self, t):
-            return self._step_by_block(x, t, weight)
-        return self._take(*input_checks.checked_sample(self, x, t, weight))
-
-    _step_in_python = step
-
-    def _take(self, x: float, t: float | None, weight: float) -> Any:
-        results = self._alone(self._take_sample, x, t, weight)
-        return tuple(results) if self._returns_tuple else results[0]
-
-    def _take_sample(self, x: float, t: float | None, weight: float) -> list[float]:
+    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
         self._check_order(t)
         out, time = np.empty(_outputs(self._plan)), 0.0 if t is None else t
         while not protocol.advance_once(self._plan, self._state, x, time, t is not None, weight, out):
@@ -132,19 +119,12 @@ class CompiledFilter(Buffers, Filter):
         if _count(state):
             input_checks.require_order(self, t, bool(_timed(state)), _last_tick(state))
 
-    def _check_shapes(self, *block: Any) -> None:
-        xs, t, weights, out, trace = block
-        rows, channels = len(xs), len(self._state)
-        if not (
-            xs.shape == (rows, channels)
-            and out.shape == (rows, channels, _outputs(self._plan))
-            and (t is None or t.shape == (rows,))
-            and (weights is None or weights.shape == xs.shape)
-            and (trace is None or trace.shape == (rows, 2))
-        ):
-            raise ValueError(
-                f"{self.spec} was made for {channels} channels and {_outputs(self._plan)} outputs"
-            )
+    def _check_shapes(self, portion: Portion) -> None:
+        rows, channels, outputs = len(portion.xs), len(self._state), _outputs(self._plan)
+        shapes = (rows, channels), (rows,), (rows, channels), (rows, channels, outputs), (rows, 2)
+        for array, shape in zip(portion, shapes, strict=True):
+            if array is not None and array.shape != shape:
+                raise ValueError(f"{self.spec} was made for {channels} channels and {outputs} outputs")
 
     def _new_output(self, samples: int) -> Floats:
         return np.empty((samples, len(self._state), _outputs(self._plan)))
@@ -153,38 +133,39 @@ class CompiledFilter(Buffers, Filter):
         """Enlarge the state, for a step function that asked for it."""
         raise MemoryError("no memory left for a filter step")
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
-        self._check_order(None if t is None else float(t[0]))
-        before = self._state.copy() if self._could_overflow(len(xs)) else None
-        done = 0
-        while True:
-            done += self._rows_kernel(len(xs) - done)(
-                self._plan,
-                self._state,
-                read_only(xs[done:]),
-                _NO_TIMES if t is None else read_only(t[done:]),
-                _NO_WEIGHTS if weights is None else read_only(weights[done:]),
-                out[done:],
-                _NO_TRACE if trace is None else trace[done:],
-            )
-            if done == len(xs):
-                return
-            try:
-                self._grow()
-            except Exception:
-                if before is not None:
-                    self._state = before
-                raise
+    def _could_overflow(self, samples: int) -> bool:
+        """Whether `_grow` might raise within that many more samples."""
+        return False
 
-    def _step_through(self, xs: Floats, out: Floats) -> None:
-        """`_advance` without its checks, for read-only, untimed samples and a state that never grows."""
-        protocol.advance_rows(self._plan, self._state, xs, _NO_TIMES, _NO_WEIGHTS, out, _NO_TRACE)
+    def _advance(self, portion: Portion) -> None:
+        self._check_order(None if portion.t is None else portion.t.item(0))
+        if self._could_overflow(len(portion.xs)):
+            self._all_or_nothing(self._step_through, portion)
+        else:
+            self._step_through(portion)
+
+    def _step_through(self, portion: Portion) -> None:
+        left = len(portion.xs)
+        while left := left - self._rows_kernel(left)(self._plan, self._state, *portion.for_kernel()):
+            self._grow()
+            portion = portion.rows(-left)
 
     def _rows_kernel(self, rows: int) -> Callable[..., int]:
         """`advance_rows`, or a kernel that gives the same for that many rows, sooner."""
         return protocol.advance_rows
+
+    def _pending(self) -> Estimates:
+        ticks = self._pending_ticks()
+        out = self._new_output(len(ticks))
+        if len(ticks):
+            self._read_pending(ticks, out)
+        return Estimates(ticks * self._tick_seconds, out, np.full(len(ticks), self.ready))
+
+    def _pending_ticks(self) -> Floats:
+        return np.empty(0)
+
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        """Fill `out` with the estimates for those ticks."""
 
     def _compile_rare_kernels(self) -> None:
         """Those that only odd data reaches (see compiling.py)."""

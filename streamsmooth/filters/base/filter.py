@@ -4,13 +4,14 @@ import inspect
 import keyword
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numba.extending import typeof_impl
 from numpy.typing import ArrayLike, NDArray
 
 from streamsmooth.filters.base import arguments, input_checks, snapshots, specs, subclasses, time_axis
+from streamsmooth.filters.base.portion import Estimates, Portion, without_placeholders
 from streamsmooth.filters.base.subclasses import FilterType, has_built_in_constructor
 from streamsmooth.registry import FILTERS, is_built_in, origin
 from streamsmooth.values.arrays import Floats, instant, number, numbers_array
@@ -21,14 +22,6 @@ from streamsmooth.values.text import with_choices
 Result = TypeVar("Result")
 
 _IN_USE = "another thread is using this filter; give each thread its own, with fresh()"
-
-
-class Estimates(NamedTuple):
-    """Outputs without delay placeholders. `values` is (rows, outputs), or (rows, channels, outputs)."""
-
-    time: Floats
-    values: Floats
-    ready: NDArray[np.bool_]
 
 
 class Filter(metaclass=FilterType):
@@ -52,7 +45,7 @@ class Filter(metaclass=FilterType):
     _is_made = False  # its settings are then read-only
     _epoch = 0  # times are kept as seconds since then (see time_axis.py)
     _extrapolates = False  # whether its values in a gap can be noisier than its samples
-    _taken: bool | None = None  # True while a thread is at work; False if idle, but with an epoch
+    _taken = False  # whether a thread is at work
     _alternatives: ClassVar[tuple[str, ...]] = ()  # settings of which only one may be given
     _made_by: inspect.BoundArguments | None = None  # of a user's constructor
     _turns = 0  # how often it has been taken
@@ -97,9 +90,21 @@ class Filter(metaclass=FilterType):
             self.spec = specs.of_settings(self._kind._name, self._settings, defaults)
         vars(self).setdefault("delay", 0)
 
-    @abstractmethod
     def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
         """Take one sample, at time `t` in seconds if given, and return the estimate that is now due."""
+        if (not self._epoch and input_checks.sets_epoch(self, t)) or self.channels:
+            return self._step_by_block(x, t, weight)
+        results = self._step_checked(*input_checks.checked_sample(self, x, t, weight))
+        return tuple(results) if self._returns_tuple else results[0]
+
+    _step_in_python = step  # for a class whose `step` is native
+
+    def _step_checked(self, x: float, t: float | None, weight: float) -> list[float]:
+        return self._alone(self._take, x, t, weight)
+
+    @abstractmethod
+    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+        """The outputs for one checked sample."""
 
     @abstractmethod
     def reset(self) -> None:
@@ -136,13 +141,8 @@ class Filter(metaclass=FilterType):
         """Whether warm-up is over."""
 
     @abstractmethod
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
-        """Filter checked xs (samples > 0, channels) into out (samples, channels, outputs).
-
-        `trace` (samples, 2) receives each output's time and readiness.
-        """
+    def _advance(self, portion: Portion) -> None:
+        """Filter the samples: all of them, or none."""
 
     @abstractmethod
     def _save(self) -> Floats:
@@ -165,9 +165,9 @@ class Filter(metaclass=FilterType):
     def _user_classes(self) -> list[type["Filter"]]:
         return [] if is_built_in(type(self)) else [type(self)]
 
-    def _pending(self) -> tuple[Floats, Floats]:
-        """The times and values (rows, channels, outputs) of the estimates that the delay still holds back."""
-        return np.empty(0), self._new_output(0)
+    def _pending(self) -> Estimates:
+        """Those that the delay still holds back, in the form of `_traced`."""
+        return Estimates(np.empty(0), self._new_output(0), np.empty(0, bool))
 
     def _require_storable(self) -> None:
         """Raise ValueError if the spec cannot describe this filter."""
@@ -177,12 +177,8 @@ class Filter(metaclass=FilterType):
         """`reset`, but room that was made for the last stream may be kept for the next."""
         self.reset()
 
-    def _could_overflow(self, samples: int) -> bool:
-        """Whether that many more samples might raise WindowFullError."""
-        return False
-
     def _small_block(self, xs: Any, t: Any, weights: Any, out: Any) -> Floats | None:
-        """`process` by a quicker way, or None if there is none for these arguments."""
+        """`process` by a quicker way, with times since the epoch; or None if there is none for these."""
         return None
 
     def process(
@@ -193,14 +189,14 @@ class Filter(metaclass=FilterType):
         out: Floats | None = None,
     ) -> Floats:
         """The same as `step` on each sample, as an array."""
-        if (result := self._small_block(xs, t, weights, out)) is not None:
+        if not self._epoch and (result := self._small_block(xs, t, weights, out)) is not None:
             return result
         values, times, weighting, epoch = input_checks.checked_block(self, xs, t, weights)
         shape = self._output_shape(len(values))
         out, target = input_checks.room_for_outputs(out, shape, (values, times, weighting))
         if len(values):
-            rows = target.reshape(*values.shape, -1)
-            self._alone(self._advance_from, epoch, values, times, weighting, rows, None)
+            portion = Portion(values, times, weighting, target.reshape(*values.shape, -1))
+            self._alone(self._advance_from, epoch, portion)
         if target is not out:
             out[...] = target
         return out
@@ -216,8 +212,7 @@ class Filter(metaclass=FilterType):
         return self._alone(self._finish)
 
     def _finish(self) -> Estimates:
-        time, values = self._pending()
-        estimates = self._as_estimates(time, values, np.full(len(time), self.ready))
+        estimates = self._as_estimates(*self._pending())
         self.reset()
         return estimates
 
@@ -316,7 +311,7 @@ class Filter(metaclass=FilterType):
             return work(*arguments)
         finally:
             self._turns += 1
-            self._taken = False if self._epoch else None
+            self._taken = False
 
     def _all_or_nothing(self, work: Callable[..., Result], *arguments: Any) -> Result:
         """A full window, an error in a user's code or Ctrl-C must not leave the work half done."""
@@ -340,12 +335,10 @@ class Filter(metaclass=FilterType):
 
     def _set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
-        if not self._taken:
-            self._taken = False if epoch else None
 
     def _share_design(self, twin: Self) -> None:
         twin.__dict__ = self.__dict__.copy()
-        twin._taken = None
+        twin._taken = False
 
     def _as_stage(self, follows_fit: bool) -> Self:
         """Itself, or a twin that suits a place in a chain after a stage that extrapolates, or after none."""
@@ -373,32 +366,26 @@ class Filter(metaclass=FilterType):
         """Called once a user's constructor has run. `dt` holds unless that chose another."""
         return self._with_settings({"dt": dt}) if self.dt == 1 and dt != 1 else self
 
-    def _advance_from(self, epoch: int, *block: Any) -> None:
+    def _advance_from(self, epoch: int, portion: Portion) -> None:
         """`_advance`, which sets the epoch if these are the first samples."""
-        self._check_shapes(*block)
-        if epoch == self._epoch:
-            self._advance(*block)
-            return
+        self._check_shapes(portion)
         try:
             self._set_epoch(epoch)
-            self._advance(*block)
+            self._advance(portion)
         finally:
             if not self._samples:
                 self._set_epoch(0)
 
-    def _check_shapes(self, *block: Any) -> None:
-        """Raise unless the arguments of `_advance` suit the state, if kernels will trust them to."""
+    def _check_shapes(self, portion: Portion) -> None:
+        """Raise unless it suits the state, if kernels will trust it to."""
 
-    def _traced(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, epoch: int | None = None
-    ) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    def _traced(self, xs: Floats, t: Any, weights: Any, epoch: int | None = None) -> Estimates:
+        """For checked samples. The times count from the epoch, and the values have an axis of channels."""
         out, trace = self._new_output(len(xs)), np.empty((len(xs), 2))
         if len(xs):
-            self._alone(
-                self._advance_from, self._epoch if epoch is None else epoch, xs, t, weights, out, trace
-            )
-        placeholders = np.count_nonzero(np.isnan(trace[:, 0]))
-        return trace[placeholders:, 0].copy(), out[placeholders:], trace[placeholders:, 1] != 0
+            epoch = self._epoch if epoch is None else epoch
+            self._alone(self._advance_from, epoch, Portion(xs, t, weights, out, trace))
+        return without_placeholders(out, trace)
 
     def _as_estimates(self, time: Floats, values: Floats, ready: NDArray[np.bool_]) -> Estimates:
         return Estimates(
@@ -424,11 +411,6 @@ class Filter(metaclass=FilterType):
         if self.channels:
             return tuple(result.T) if self._returns_tuple else result
         return tuple(result.tolist()) if self._returns_tuple else float(result)
-
-
-def rows_of(part: slice, *block: Floats | None) -> list[Any]:
-    """The arguments of `_advance` for some of its rows."""
-    return [None if each is None else each[part] for each in block]
 
 
 def _numba_type(made: Filter, context: Any) -> Any:

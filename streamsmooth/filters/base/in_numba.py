@@ -14,7 +14,9 @@ from numba.core import cgutils
 
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import is_all_compiled
-from streamsmooth.kernels.runtime.lent import LENT_STEP, lent_step_address
+from streamsmooth.kernels.runtime.callers import LENT_STEP, lent_step
+from streamsmooth.kernels.runtime.compiler import c_address_of
+from streamsmooth.kernels.runtime.objects import link
 from streamsmooth.kernels.runtime.pointers import INDEX
 
 _OWNER = types.MemInfoPointer(types.voidptr)
@@ -66,9 +68,8 @@ _ARGUMENTS = ctypes.py_object, _FLOAT, _FLOAT, _WORD, _FLOAT, ctypes.POINTER(_FL
 _callback = ctypes.CFUNCTYPE(_WORD, *_ARGUMENTS)(_python_step)
 _declining = ctypes.CFUNCTYPE(_WORD)(lambda: 0)
 binding.add_symbol(_in_python.symbol, ctypes.cast(_callback, ctypes.c_void_p).value)
-binding.add_symbol(
-    _in_native_code.symbol, lent_step_address() or ctypes.cast(_declining, ctypes.c_void_p).value
-)
+_native = c_address_of(lent_step, LENT_STEP) if link() else ctypes.cast(_declining, ctypes.c_void_p).value
+binding.add_symbol(_in_native_code.symbol, _native)
 
 
 def _model(manager: Any, kind: LentFilter) -> Any:

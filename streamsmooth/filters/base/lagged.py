@@ -1,6 +1,5 @@
 """Filters that keep a model's state and a ring of waiting instants (see kernels/state_space/lagged.py)."""
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -35,18 +34,9 @@ class LaggedFilter(CompiledFilter):
         self._ring = range(ring, ring + (self.delay + 1) * entry_size, entry_size)
         self._start(plan, self._ring.stop + scratch)
 
-    @abstractmethod
-    def _read_waiting(self, out: Floats) -> None:
-        """Fill out (rows, channels, outputs) with the estimates for the newest samples."""
-
-    def _pending(self) -> tuple[Floats, Floats]:
-        count = self._samples
-        slots = np.arange(max(count - self.delay, 0), count) % (self.delay + 1)
-        out = self._new_output(len(slots))
-        if len(slots):
-            self._read_waiting(out)
-        ticks = self._state[0, self._ring.start + slots * self._ring.step + Entry.place("tick")]
-        return ticks * self._tick_seconds, out
+    def _pending_ticks(self) -> Floats:
+        slots = np.arange(max(self._samples - self.delay, 0), self._samples) % (self.delay + 1)
+        return self._state[0].take(self._ring.start + slots * self._ring.step + Entry.place("tick"))
 
     def _save_memory(self) -> Floats:
         return self._state[:, State.size : self._ring.stop]

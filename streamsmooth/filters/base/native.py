@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.subclasses import overridden_verbs
-from streamsmooth.kernels.runtime import fastcall, objects, small_blocks
+from streamsmooth.kernels.runtime import fastcall, objects, small_blocks, stages
 from streamsmooth.kernels.runtime.protocol import ALWAYS, Plan
 from streamsmooth.kernels.runtime.structs import entry_point
 from streamsmooth.registry import is_built_in
@@ -27,11 +27,11 @@ def go_native(made: Any, plan: Plan) -> None:
     kind: Any = type(made)
     if _has_own_ways(kind):
         plan.refuses = ALWAYS
-    if plan.is_indirect and plan.refuses != ALWAYS:
-        plan.indirect_step = _indirect(
-            small_blocks.channels_step if plan.channels else small_blocks.chain_step
-        )
-    made._plan, made._taken = plan.words, None
+    if plan.channels and plan.refuses != ALWAYS:
+        plan.channels_step = _indirect(small_blocks.channels_step)
+    elif plan.stages and plan.refuses != ALWAYS:
+        plan.chain_step = _indirect(stages.chain_step)
+    made._plan, made._taken = plan.words, False
     _use_native_step(kind)
 
 

@@ -53,7 +53,7 @@ class PolynomialFilter(WindowedFilter, derived=("degree",)):
         deriv, stderr = arguments.derivative_orders(deriv, degree), flag("stderr", stderr)
         self._configure(settings, dt=dt, channels=channels, deriv=deriv, stderr=stderr)
         self.linear, shaped = not robust, self._tricube or taper is not None
-        self._scratch = 0, 2 + SCRATCH_ROWS if robust else int(shaped)
+        self._scratch = 0, 1 + SCRATCH_ROWS if robust else int(shaped)
         self._sums = None if robust or stderr or shaped else sums_for_fit(degree, self.window)
 
         members: dict[str, Any] = {"tricube": self._tricube}
@@ -82,6 +82,9 @@ class PolynomialFilter(WindowedFilter, derived=("degree",)):
             plan.own_reader, plan.reader = plan.reader, entry_point(later_stage.read_within_range)
         else:
             plan.reader = plan.own_reader
+
+    def _skipped_at_end(self, ticks: Floats) -> Floats:
+        return np.zeros(len(ticks))  # the last fit is read at each
 
     def _compile_rare_kernels(self) -> None:
         read_many(self._plan, self._state, np.empty(0), np.empty(0), self._new_output(0))

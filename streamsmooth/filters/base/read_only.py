@@ -68,7 +68,7 @@ def _free_to_set(construct: Callable[..., None]) -> Callable[..., None]:
     def run(self: Any, *arguments: Any, **keywords: Any) -> None:
         was_made, self._is_made = self._is_made, False
         before = vars(self).copy()
-        buffers = {name: getattr(self, name) for name in ("_plan", "_state") if hasattr(self, name)}
+        buffers = {name: getattr(self, name) for name in ("_plan", "_state", "_epoch") if hasattr(self, name)}
         for name in _SIZES:
             vars(self).pop(name, None)
         try:

@@ -7,11 +7,11 @@ import numpy as np
 
 from streamsmooth.filters.base import arguments, snapshots
 from streamsmooth.filters.base.compiled import CompiledFilter
+from streamsmooth.filters.base.portion import Portion
 from streamsmooth.kernels.recursive import blocks
 from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState
 from streamsmooth.kernels.runtime.small_blocks import MOST_SAMPLES
 from streamsmooth.kernels.runtime.structs import entry_point
-from streamsmooth.kernels.windows.convolution import read_only
 from streamsmooth.values.arrays import Floats
 
 _SETTLING_CONSTANTS = 5  # after which less than 1% of the past is left
@@ -38,16 +38,14 @@ class RecursiveFilter(CompiledFilter):
         """Its second-order sections at a spacing of `dt`, as SciPy has them. Only for a linear filter."""
         raise NotImplementedError
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
+    def _advance(self, portion: Portion) -> None:
+        xs, _, _, out, trace = portion.for_kernel()
         is_small = len(xs) < _FEWEST_ROWS or xs.size <= MOST_SAMPLES  # so that it rounds as a native one
-        if t is not None or weights is not None or is_small:
-            super()._advance(xs, t, weights, out, trace)
+        if portion.t is not None or portion.weights is not None or is_small:
+            super()._advance(portion)
             return
         self._check_order(None)
-        traced = np.empty((0, 2)) if trace is None else trace
-        blocks.advance_plain_rows(self._plan, self._state, read_only(xs), out, traced)
+        blocks.advance_plain_rows(self._plan, self._state, xs, out, trace)
 
     def _carry_on_from(self, old: Any) -> None:
         head = RecursiveState.size

@@ -11,9 +11,9 @@ from streamsmooth.values.arrays import Floats
 
 
 class SortedWindowFilter(StatisticFilter):
-    """A subclass calls `_set_window`, `_configure` and `_start_sorted`."""
+    """A subclass calls `_set_window`, `_configure` and `_start_statistic`."""
 
-    def _start_sorted(self, quantile: float = 0.5, mad_limit: float = 0.0) -> None:
+    def _start_statistic(self, quantile: float = 0.5, mad_limit: float = 0.0) -> None:
         self._scratch = SortedRun.size, 1
         self._start_window(SortedPlan, step=sorted_window.sorted_step, quantile=quantile, mad_limit=mad_limit)
 
@@ -28,9 +28,5 @@ class SortedWindowFilter(StatisticFilter):
         sorted_window.gather_runs(self._state)
         self._state[:, -capacity : held - capacity or None].sort()
 
-    def _pending(self) -> tuple[Floats, Floats]:
-        ticks = self._pending_ticks()
-        out = self._new_output(len(ticks))
-        if len(ticks):
-            sorted_window.drain(self._plan, self._state.copy(), self._skipped_at_end(ticks), ticks, out)
-        return ticks * self._tick_seconds, out
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        sorted_window.drain(self._plan, self._state.copy(), self._skipped_at_end(ticks), ticks, out)

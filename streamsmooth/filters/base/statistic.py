@@ -5,11 +5,13 @@ from abc import abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.filters.base.filter import rows_of
-from streamsmooth.filters.base.windowed import WindowedFilter
+from streamsmooth.filters.base.arguments import Warmup
+from streamsmooth.filters.base.portion import Portion
+from streamsmooth.filters.base.windowed import MAX_SAMPLES, Delay, Window, WindowedFilter
 from streamsmooth.kernels.windows.saved_window import SavedWindow
 from streamsmooth.kernels.windows.window import WindowState
 from streamsmooth.values.arrays import Floats
+from streamsmooth.values.durations import Duration
 
 WORTH_SLIDING = 3000  # rows; shorter blocks are quicker to step through
 
@@ -17,35 +19,45 @@ WORTH_SLIDING = 3000  # rows; shorter blocks are quicker to step through
 class StatisticFilter(WindowedFilter):
     """With a window in samples, it takes a long block without stepping through it."""
 
+    def __init__(
+        self,
+        window: Window,
+        *,
+        delay: Delay = 0,
+        dt: float | Duration = 1.0,
+        warmup: Warmup = "fit",
+        channels: int | None = None,
+        max_samples: int = MAX_SAMPLES,
+    ) -> None:
+        self._configure(self._set_window(window, delay, warmup, max_samples), dt=dt, channels=channels)
+        self._start_statistic()
+
+    @abstractmethod
+    def _start_statistic(self) -> None: ...
+
     @abstractmethod
     def _slide(self, x: Floats, present: NDArray[np.bool_], out: Floats) -> bool:
         """out[i] = the statistic of the present samples in x[i : i + window]. False asks for steps."""
 
-    def _skipped_at_end(self, ticks: Floats) -> Floats:
-        return self._skipped_by_sliding(ticks)
-
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
-        window, rows = self.window, len(xs)
+    def _advance(self, portion: Portion) -> None:
+        (xs, t, weights, out, trace), window, rows, earlier = (
+            portion,
+            self.window,
+            len(portion.xs),
+            self._samples,
+        )
         if not isinstance(window, int) or rows < 2 * window + WORTH_SLIDING:
-            super()._advance(xs, t, weights, out, trace)
+            super()._advance(portion)
             return
 
-        def step_through(part: slice) -> None:
-            super(StatisticFilter, self)._advance(*rows_of(part, xs, t, weights, out, trace))
-
         def ticks(start: int, stop: int) -> Floats:
-            return (
-                np.arange(earlier + start, earlier + stop, dtype=np.float64) if t is None else t[start:stop]
-            )
+            return np.arange(earlier + start, earlier + stop, 1.0) if t is None else t[start:stop]
 
-        earlier = self._samples
-        step_through(slice(window))
+        super()._advance(portion.rows(0, window))
         present = np.isfinite(xs) if weights is None else np.isfinite(xs) & (weights > 0)
         for channel in range(xs.shape[1]):
             if not self._slide(xs[1:, channel], present[1:, channel], out[window:, channel, 0]):
-                step_through(slice(window, None))
+                self._step_through(portion.rows(window))
                 return
         if trace is not None:
             delay = int(self.delay)
@@ -61,4 +73,4 @@ class StatisticFilter(WindowedFilter):
             state.count, state.last_tick = earlier + rows - 1, held.item(0, 1, -1)
         opening = SavedWindow.new(first_tick=state.first_tick, placeholders=state.placeholders)
         self._hold(np.append(opening, held), window, window)
-        step_through(slice(-1, None))
+        self._step_through(portion.rows(-1))

@@ -5,9 +5,9 @@ from functools import partial
 from typing import NamedTuple
 
 from streamsmooth.kernels.runtime.protocol import advance_rows
-from streamsmooth.kernels.windows.long_fits import long_cubic_step, long_line_step, long_parabola_step
+from streamsmooth.kernels.windows.long_fits import cubic_from_sums, line_from_sums, parabola_from_sums
 from streamsmooth.kernels.windows.mean_rows import long_mean_rows
-from streamsmooth.kernels.windows.means import long_mean_step
+from streamsmooth.kernels.windows.means import mean_from_sums
 from streamsmooth.kernels.windows.split_sums import (
     LONGEST_UNSUMMED,
     LONGEST_UNSUMMED_MEAN,
@@ -21,13 +21,13 @@ _WORTH_COMPILING = 256  # rows; a shorter block spends most of its time on being
 
 class Sums(NamedTuple):
     kind: int
-    step: Callable[..., int]  # while the window is short, it gives what the reader does
+    reader: Callable[..., int]
     most_taps: int = 0  # beyond this many, the sums are quicker than a dot product
+    most_unsummed: int = LONGEST_UNSUMMED_MEAN
 
     def size(self, capacity: int) -> int:
         """Only a window that is long, or a duration that grows to be, pays for them in memory."""
-        longest = LONGEST_UNSUMMED if self.kind > MEAN else LONGEST_UNSUMMED_MEAN
-        return store_size(self.kind, capacity) if capacity > longest else 0
+        return store_size(self.kind, capacity) if capacity > self.most_unsummed else 0
 
     def rows_kernel(self, rows: int, capacity: int) -> Callable[..., int]:
         if self.kind in (MEAN, TIME_WEIGHTED) and rows >= _WORTH_COMPILING and self.size(capacity):
@@ -36,10 +36,10 @@ class Sums(NamedTuple):
 
 
 _BY_DEGREE = {
-    0: Sums(MEAN, long_mean_step, 300),
-    1: Sums(1, long_line_step, 500),
-    2: Sums(2, long_parabola_step, 600),
-    3: Sums(3, long_cubic_step, 800),
+    0: Sums(MEAN, mean_from_sums, 300),
+    1: Sums(1, line_from_sums, 500, LONGEST_UNSUMMED),
+    2: Sums(2, parabola_from_sums, 600, LONGEST_UNSUMMED),
+    3: Sums(3, cubic_from_sums, 800, LONGEST_UNSUMMED),
 }
 
 

@@ -8,23 +8,18 @@ import numpy as np
 from streamsmooth.errors import WindowFullError
 from streamsmooth.filters.base import arguments, resolution_memory, snapshots
 from streamsmooth.filters.base.compiled import CompiledFilter
+from streamsmooth.filters.base.portion import Portion
 from streamsmooth.filters.base.sums import Sums
 from streamsmooth.kernels.resolution import Resolution
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.protocol import SavedState
 from streamsmooth.kernels.runtime.small_blocks import MOST_SAMPLES
 from streamsmooth.kernels.runtime.structs import entry_point
+from streamsmooth.kernels.windows import window as ring
 from streamsmooth.kernels.windows.block_ends import catch_up, first_means
 from streamsmooth.kernels.windows.convolution import MIN_ROWS, correlate, read_only
 from streamsmooth.kernels.windows.saved_window import SavedWindow, is_sound, lay_out, write_out
-from streamsmooth.kernels.windows.window import (
-    RING_ROWS,
-    TIME_ROUNDING,
-    WindowPlan,
-    WindowState,
-    read_many,
-    window_step,
-)
+from streamsmooth.kernels.windows.window import RING_ROWS, TIME_ROUNDING, WindowPlan, WindowState
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration
@@ -92,11 +87,11 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         kind: type[WindowPlan],
         *,
         reader: Callable[..., int] | None = None,
-        step: Callable[..., int] = window_step,
+        step: Callable[..., int] = ring.window_step,
         taps: Floats | None = None,
         **members: Any,
     ) -> None:
-        """Without a `reader`, the `step` and `_pending` read the window themselves.
+        """Without a `reader`, the `step` and `_read_pending` read the window themselves.
 
         `taps` (outputs, window) replace the reader while the window is full, untimed and unweighted.
         """
@@ -104,12 +99,17 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         if isinstance(window, int) and window > most:
             raise ValueError(f"window times channels must be at most {arguments.MAX_HELD:,}")
         members = {"divisor": 1.0, **members, "taps": () if taps is None else taps}
-        plan = self._new_plan(kind, self._sums.step if self._sums else step, **members)
+        plan = self._new_plan(kind, step, **members)
         plan.reader = entry_point(reader, kind) if reader else 0
+        if self._sums:
+            plan.sums_reader, plan.most_unsummed = (
+                entry_point(self._sums.reader, kind),
+                self._sums.most_unsummed,
+            )
         if isinstance(window, int):
             plan.length = self._max_samples = capacity = window
         else:
-            plan.duration, plan.delay_seconds = window, self.delay
+            plan.duration, plan.delay_seconds, plan.spared = window, self.delay, self._keeps_earlier_sample
             plan.refuses = plan.refuses or protocol.WHEN_FULL
             self._max_samples = min(self._max_samples, most)
             capacity = min(_FIRST_CAPACITY, self._max_samples)
@@ -172,24 +172,22 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
     def _rows_kernel(self, rows: int) -> Callable[..., int]:
         return self._sums.rows_kernel(rows, _capacity(self._state)) if self._sums else protocol.advance_rows
 
-    def _advance(
-        self, xs: Floats, t: Floats | None, weights: Floats | None, out: Floats, trace: Floats | None
-    ) -> None:
-        head = int(self.window) - 1
+    def _advance(self, portion: Portion) -> None:
+        (xs, t, weights, out, trace), head = portion, int(self.window) - 1
         is_small = len(xs) < head + MIN_ROWS or xs.size <= MOST_SAMPLES  # so that it rounds as a native one
         is_short = _held(self._state) < min(self._samples, head + 1)  # after it was retuned
         if self._taps is None or t is not None or weights is not None or is_small or is_short:
-            super()._advance(xs, t, weights, out, trace)
+            super()._advance(portion)
             return
         self._check_order(None)
         if trace is not None:
-            index = self._samples + np.arange(len(xs))
-            trace[:, 0] = np.where(index >= self.delay, (index - self.delay) * self.dt, np.nan)
-            trace[:, 1] = index >= head
+            first = self._samples - int(self.delay)
+            trace[:, 0], trace[:, 1] = np.arange(first, first + len(xs), 1.0) * self.dt, 1
+            trace[: max(-first, 0), 0], trace[: max(head - self._samples, 0), 1] = np.nan, 0
         xs, divisor = read_only(xs), _divisor(self._plan)
         stepped = head if divisor == 1 else 0  # only the mean divides
         if stepped:
-            self._step_through(xs[:head], out[:head])
+            self._step_through(Portion(xs[:head], None, None, out[:head]))
         elif head:
             first_means(self._plan, self._state, xs, out)
         single, finite = len(self._taps) == 1, True
@@ -200,12 +198,8 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
                 out[head:, :, k] = target
         catch_up(self._plan, self._state, xs, out, stepped, not finite)
 
-    def _pending(self) -> tuple[Floats, Floats]:
-        ticks = self._pending_ticks()
-        out = self._new_output(len(ticks))
-        if len(ticks):
-            read_many(self._plan, self._state, self._skipped_at_end(ticks), ticks, out)
-        return ticks * self._tick_seconds, out
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        ring.read_many(self._plan, self._state, self._skipped_at_end(ticks), ticks, out)
 
     def _pending_ticks(self) -> Floats:
         """As many instants as there were placeholders, so that n samples give n estimates."""
@@ -218,11 +212,10 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         return np.array(ticks[max(len(ticks) - owed, 0) :])
 
     def _skipped_at_end(self, ticks: Floats) -> Floats:
-        """For each flushed estimate, how many of the oldest samples to leave out."""
-        return np.zeros(len(ticks))
+        """For each flushed estimate, how many of the oldest samples to leave out.
 
-    def _skipped_by_sliding(self, ticks: Floats) -> Floats:
-        """The same if the window slides on past the last sample, just as it slid in over the first."""
+        The window slides on past the last sample, just as it slid in over the first.
+        """
         held = self._held()[0, 1]
         if isinstance(self.window, int):
             skipped = len(held) - self.window + self.delay - np.arange(len(ticks))[::-1]
@@ -264,7 +257,7 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         count = earlier.shape[2]
         self._hold(np.append(SavedWindow.new(first_tick=first), earlier), count, self._capacity_for(count))
         x, weights = np.array(held[None, :, 0, -1]), np.array(held[None, :, 2, -1])
-        self._advance(x, ticks[-1:] if before.timed else None, weights, self._new_output(1), None)
+        self._advance(Portion(x, ticks[-1:] if before.timed else None, weights, self._new_output(1)))
 
         if isinstance(self.window, int):
             waiting = min(_held(self._state), int(self.delay))

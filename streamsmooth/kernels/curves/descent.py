@@ -5,19 +5,16 @@ trial, which straightens the curved valley that an exponential and a constant ma
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from streamsmooth.kernels.curves.factoring import MAX_COLUMNS, factor, solve, weigh
+from streamsmooth.kernels.curves.factoring import MAX_COLUMNS, TRIANGLE, factor, solve, weigh
 from streamsmooth.kernels.curves.formulas import SINE, Formula, evaluate, is_linear
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, move, on_stack, start_of
 from streamsmooth.kernels.runtime.simd import dot
 from streamsmooth.values.arrays import Floats
-
-# The curve, x, y, the roots of the weights, the numbers of samples, of coefficients and of linear ones,
-# the coefficients' numbers with the linear ones first, and `work`.
-Problem = tuple[Formula, Pointer, Pointer, Pointer, int, int, int, Pointer, Pointer]
 
 EPSILON = float(np.finfo(np.float64).eps)
 # A fit is at a stationary point if its slopes explain no more than this share of its residuals.
@@ -30,12 +27,23 @@ _FIRST_DAMPING = 1e-3
 # Residuals that shrink by less than this have changed the curve by a small part of its standard error.
 _CRAWL = 5e-4
 _LAST_CRAWL = 0.02  # the same once the trials have run out, when it is that or no fit at all
-TRIANGLE = MAX_COLUMNS * MAX_COLUMNS
 _STACKED = 2 * TRIANGLE
 
 
+class Problem(NamedTuple):
+    curve: Formula
+    x: Pointer
+    y: Pointer
+    roots: Pointer  # of the weights
+    n: int
+    terms: int
+    linear: int  # how many of those are
+    order: Pointer  # the coefficients' numbers, with the linear ones first
+    work: Pointer
+
+
 def work_size(samples: int, coefficients: int) -> int:
-    return 2 * (coefficients + 1) * samples
+    return 2 * (coefficients + 1) * samples + coefficients
 
 
 @helper
@@ -46,30 +54,26 @@ def factor_slopes(
 
     Returns the length of what they do not explain.
     """
-    keep_apart()
-    keep_small()
     curve, x, y, roots, n, terms, linear, order, values = problem
-    slopes, matrix = shifted(values, n), shifted(values, (terms + 1) * n)
+    slopes, matrix = values[n:], values[(terms + 1) * n :]
     evaluate(curve, x, n, p, values, slopes, n)
     for i in range(n):
         values[i] = y[i] if only_linear else y[i] - values[i]
     columns = linear if only_linear else terms
     for j in range(columns + 1):
-        column = shifted(slopes, order[j] * n) if j < columns else values
-        sizes[j] = weigh(column, roots, n, shifted(matrix, j * n))
+        column = slopes[order[j] * n :] if j < columns else values
+        sizes[j] = weigh(column, roots, n, matrix[j * n :])
         if sizes[j] == math.inf or (only_linear and j < columns and sizes[j] < _FAINTEST_SHAPE):
             return math.inf
     factor(matrix, n, columns, _DISTINCT_SHAPE if only_linear else 10 * EPSILON, triangle)
-    residuals = shifted(matrix, columns * n)
+    residuals = matrix[columns * n :]
     return math.sqrt(dot(residuals, residuals, n)) * sizes[columns]  # type: ignore[no-any-return]
 
 
 @helper
 def _settle(problem: Problem, source: Pointer, p: Pointer) -> float:
     """p = source with its best linear coefficients. Returns the length of the weighted residuals."""
-    keep_apart()
-    keep_small()
-    curve, _, _, _, _, terms, linear, order, _ = problem
+    curve, terms, linear, order = problem.curve, problem.terms, problem.linear, problem.order
     sizes, triangle, found = on_stack(MAX_COLUMNS), on_stack(TRIANGLE), on_stack(MAX_COLUMNS)
     for k in range(terms):
         p[k] = 1.0 if is_linear(curve, k) and not (curve[0] == SINE and k % 3) else source[k]
@@ -90,7 +94,6 @@ def _settle(problem: Problem, source: Pointer, p: Pointer) -> float:
 @inline
 def _damped_step(corner: Pointer, free: int, scales: Pointer, damping: float, step: Pointer) -> float:
     """The step for the triangle that starts at `corner`. Returns the fall in squares that it promises."""
-    keep_small()
     stacked, triangle, rows = on_stack(_STACKED), on_stack(TRIANGLE), 2 * free
     for k in range(free + 1):
         for j in range(free):
@@ -108,18 +111,16 @@ def _damped_step(corner: Pointer, free: int, scales: Pointer, damping: float, st
 @helper
 def invert(problem: Problem, sizes: Pointer, triangle: Pointer, root: Pointer) -> bool:
     """root @ root.T = the inverse of the slopes' normal matrix. Returns whether it has one."""
-    keep_small()
-    _, _, _, _, n, terms, _, order, _ = problem
-    column, whole, inverse = on_stack(MAX_COLUMNS), 0.0, 0.0
+    terms, column, whole, inverse = problem.terms, on_stack(MAX_COLUMNS), 0.0, 0.0
     for k in range(terms):
         for j in range(terms):
             triangle[j * MAX_COLUMNS + terms] = 1.0 if j == k else 0.0
         solve(triangle, terms, column)
         for j in range(terms):
-            root[order[j] * terms + k] = column[j] / sizes[j]
+            root[problem.order[j] * terms + k] = column[j] / sizes[j]
             whole += triangle[j * MAX_COLUMNS + k] ** 2 if j <= k else 0.0
             inverse += column[j] ** 2 if triangle[j * MAX_COLUMNS + j] else math.inf
-    return math.sqrt(whole * inverse * n) * 10 * EPSILON < 1  # the test of rank in batch/fitting/solvers.py
+    return math.sqrt(whole * inverse * problem.n) * 10 * EPSILON < 1  # as in batch/fitting/solvers.py
 
 
 @helper
@@ -130,15 +131,13 @@ def improve(
 
     The last result says that the residuals have stopped shrinking, though coefficients may still drift.
     """
-    keep_apart()
-    keep_small()
     size = _settle(problem, start, p)
     if size == math.inf:
         return size, False, False, False
     _, _, y, roots, n, terms, linear, order, work = problem
     sizes, triangle, step = on_stack(MAX_COLUMNS), on_stack(TRIANGLE), on_stack(MAX_COLUMNS)
     steepest, scales, trial = on_stack(MAX_COLUMNS), on_stack(MAX_COLUMNS), on_stack(MAX_COLUMNS)
-    corner, free = shifted(triangle, linear * MAX_COLUMNS + linear), terms - linear
+    corner, free = triangle[linear * MAX_COLUMNS + linear :], terms - linear
     height, before, is_first = weigh(y, roots, n, work), math.inf, True
     damping = tolerance  # a rough search starts far off, where a full step can leap into another valley
     goal, deadline, late = (1 - _CRAWL) * size, trials - patience, size
@@ -180,54 +179,43 @@ def improve(
         if not after <= size + rounding:
             break
         size = after
-        for k in range(terms):
-            p[k] = trial[k]
+        move(p, trial, terms)
     is_stationary = explained <= STATIONARY_SHARE * size + 10 * rounding
     has_settled = trials > 0 or size > (1 - _LAST_CRAWL) * late
-    return size, is_stationary, invert(problem, sizes, triangle, shifted(p, terms)), has_settled
+    return size, is_stationary, invert(problem, sizes, triangle, p[terms:]), has_settled
 
 
 @helper
-def pose(
-    curve: Formula, x: Pointer, y: Pointer, roots: Pointer, n: int, terms: int, order: Pointer, work: Pointer
-) -> Problem:
-    """`order` is room for MAX_COLUMNS integers, and `work` for `work_size` floats."""
-    keep_small()
-    linear = placed = 0
+def pose(curve: Formula, x: Floats, y: Floats, roots: Pointer, terms: int, work: Pointer) -> Problem:
+    """`work` is room for `work_size` floats."""
+    order, linear, placed = as_integers(work), 0, 0
     for turn in range(2 * terms):
         if is_linear(curve, turn % terms) == (turn < terms):
             order[placed], placed, linear = turn % terms, placed + 1, linear + (turn < terms)
-    return curve, x, y, roots, n, terms, linear, order, work
+    return Problem(curve, start_of(x), start_of(y), roots, x.size, terms, linear, order, work[terms:])
 
 
 @kernel
 def descend(
     curve: Formula,
-    x: Floats,
-    y: Floats,
-    roots: Floats,
+    samples: tuple[Floats, ...],
     starts: Floats,
     tolerance: float,
     trials: int,
     found: Floats,
     work: Floats,
 ) -> tuple[float, bool, bool]:
-    """Minimise the length of roots * (y - curve), from the best row of `starts`.
+    """For (x, y, roots), minimise the length of roots * (y - curve(x)), from the best row of `starts`.
 
     It stops after that many `trials`, or once the slopes explain only `tolerance` of the residuals. The first
     row of `found` gets the coefficients, and the others a root of their covariance for unit noise. Returns
     the length, whether the point is stationary, and whether the samples determine every coefficient.
     """
-    keep_small()
-    terms, order, trial = starts.shape[1], as_integers(on_stack(MAX_COLUMNS)), on_stack(MAX_COLUMNS)
-    problem = pose(curve, start_of(x), start_of(y), start_of(roots), x.size, terms, order, start_of(work))
-    best, least = start_of(starts), math.inf
+    (x, y, roots), best, least = samples, start_of(starts), math.inf
+    problem = pose(curve, x, y, start_of(roots), starts.shape[1], start_of(work))
     for row in range(len(starts) if len(starts) > 1 else 0):
-        start = shifted(start_of(starts), row * terms)
-        size = _settle(problem, start, trial)
+        start = start_of(starts)[row * problem.terms :]
+        size = _settle(problem, start, on_stack(MAX_COLUMNS))
         if size < least:
             best, least = start, size
-    size, is_stationary, is_determined, _ = improve(
-        problem, best, tolerance, trials, trials + 1, start_of(found)
-    )
-    return size, is_stationary, is_determined
+    return improve(problem, best, tolerance, trials, trials + 1, start_of(found))[:3]

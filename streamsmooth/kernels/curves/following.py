@@ -7,13 +7,15 @@ height, and the best peak is ever wider. Such a fit is *loose*. Its values count
 import math
 
 from streamsmooth.kernels.curves.descent import SETTLED_SHARE, Problem, improve, pose
-from streamsmooth.kernels.curves.factoring import MAX_COLUMNS, weigh
+from streamsmooth.kernels.curves.factoring import weigh
 from streamsmooth.kernels.curves.formulas import Formula, evaluate, largest
-from streamsmooth.kernels.polynomial.power_sums import level_of
-from streamsmooth.kernels.runtime.compiler import helper, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.compiler import helper, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, start_of
 from streamsmooth.kernels.runtime.simd import dot
+from streamsmooth.kernels.samples import level_of
 from streamsmooth.values.arrays import Floats
+
+Columns = tuple[Floats, Floats, Floats]  # x, y and the weights
 
 # A fit is LOOSE_IN_NOISE if its residuals show nothing that another fit could explain.
 FAILED, LOOSE, LOOSE_IN_NOISE, SOUND = range(4)
@@ -26,37 +28,27 @@ _LEAST_ROUGHNESS = 1.2
 SURPRISE = 3.0  # standard deviations of the newest residual, where a new shape would begin
 
 
-def rows_of_work(terms: int) -> int:
-    """A row has a float for each sample."""
-    return 2 * (terms + 1) + 1
-
-
 @helper
-def pose_window(
-    curve: Formula, x: Floats, y: Floats, w: Floats, terms: int, order: Pointer, work: Floats
-) -> Problem:
-    """With the weights scaled so that the largest is 1."""
-    keep_small()
-    n, roots, heaviest = x.size, start_of(work), largest(start_of(w), w.size)
-    for i in range(n):
+def pose_window(curve: Formula, window: Columns, terms: int, work: Floats) -> Problem:
+    """With the weights scaled so that the largest is 1. `work` has `work_size`, and a row for them."""
+    (x, y, w), roots = window, start_of(work)
+    heaviest = largest(start_of(w), w.size)
+    for i in range(x.size):
         roots[i] = math.sqrt(w[i] / heaviest)
-    return pose(curve, start_of(x), start_of(y), roots, n, terms, order, shifted(roots, n))
+    return pose(curve, x, y, roots, terms, roots[x.size :])
 
 
 @helper
 def find_residuals(problem: Problem, p: Pointer, residuals: Pointer) -> None:
-    keep_small()
-    curve, x, y, _, n, _, _, _, _ = problem
-    evaluate(curve, x, n, p, residuals, on_stack(1), 0)
-    for i in range(n):
-        residuals[i] = y[i] - residuals[i]
+    evaluate(problem.curve, problem.x, problem.n, p, residuals, on_stack(1), 0)
+    for i in range(problem.n):
+        residuals[i] = problem.y[i] - residuals[i]
 
 
 @helper
 def _size_about_mean(problem: Problem) -> tuple[float, float]:
     """The length of the weighted residuals that a constant would leave, and a sample that has weight."""
-    keep_small()
-    _, _, y, roots, n, _, _, _, rest = problem
+    y, roots, n, rest = problem.y, problem.roots, problem.n, problem.work
     level, mean = level_of(y, roots, n), 0.0
     for i in range(n):
         mean += roots[i] * roots[i] * (y[i] - level)
@@ -69,10 +61,9 @@ def _size_about_mean(problem: Problem) -> tuple[float, float]:
 
 @helper
 def _leaves_noise(problem: Problem, p: Pointer) -> bool:
-    keep_small()
-    _, _, _, roots, n, _, _, _, rest = problem
+    n, rest = problem.n, problem.work
     find_residuals(problem, p, rest)
-    weigh(rest, roots, n, rest)
+    weigh(rest, problem.roots, n, rest)
     squares, roughness = dot(rest, rest, n), 0.0
     for i in range(1, n):
         roughness += (rest[i] - rest[i - 1]) * (rest[i] - rest[i - 1])
@@ -82,15 +73,14 @@ def _leaves_noise(problem: Problem, p: Pointer) -> bool:
 
 @kernel
 def follow(
-    curve: Formula, x: Floats, y: Floats, w: Floats, start: Floats, patience: int, found: Floats, work: Floats
+    curve: Formula, window: Columns, start: Floats, patience: int, found: Floats, work: Floats
 ) -> tuple[int, float]:
     """What kind of fit least squares gives, and the length of its weighted residuals.
 
     `found` gets a row of coefficients, followed for a SOUND fit by a root of their covariance.
     """
-    keep_small()
-    terms, p = start.size, start_of(found)
-    problem = pose_window(curve, x, y, w, terms, as_integers(on_stack(MAX_COLUMNS)), work)
+    (x, y, _), terms, p = window, start.size, start_of(found)
+    problem = pose_window(curve, window, terms, work)
     size, is_stationary, is_determined, has_settled = improve(
         problem, start_of(start), SETTLED_SHARE, MOST_TRIALS, patience, p
     )

@@ -6,8 +6,8 @@ ratio is (its kind, the number of coefficients above, the number below).
 
 import math
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, on_stack, start_of
 from streamsmooth.values.arrays import Floats
 
 Formula = tuple[int, int, int]
@@ -48,7 +48,6 @@ def _term(shape: int, x: float, a: float, b: float, c: float) -> tuple[float, fl
 @helper
 def largest(values: Pointer, n: int) -> float:
     """The greatest magnitude, or infinity if there is a NaN."""
-    keep_apart()
     bits, most = as_integers(values), on_stack(1)
     highest = 0  # as integers, magnitudes keep their order, NaN comes last, and the loop runs on vectors
     for i in range(n):
@@ -61,7 +60,6 @@ def largest(values: Pointer, n: int) -> float:
 def _sum(
     curve: Formula, x: Pointer, n: int, p: Pointer, values: Pointer, slopes: Pointer, stride: int
 ) -> None:
-    keep_small()
     shape, count, offset = curve
     width = 2 if shape == EXPONENTIAL else 3
     constant, each = p[count * width] if offset else 0.0, 1 if stride else 0
@@ -72,7 +70,7 @@ def _sum(
         for i in range(n):
             by_a, by_b, by_c = _term(shape, x[i], a, b, c)
             values[i] += a * by_a
-            own = shifted(slopes, k * stride + i * each)
+            own = slopes[k * stride + i * each :]
             own[(width - 1) * stride] = by_c
             own[stride], own[0] = by_b, by_a
     for i in range(stride * offset):
@@ -80,7 +78,7 @@ def _sum(
     heights = abs(constant)
     for turn in range(2 * count):  # add up the heights, and then compare each with that
         k = turn % count * width
-        height = abs(p[k]) * largest(shifted(slopes, k * stride), stride)
+        height = abs(p[k]) * largest(slopes[k * stride :], stride)
         if turn < count:
             heights += height
         elif height < _NEGLIGIBLE * heights:
@@ -92,7 +90,6 @@ def _sum(
 def _ratio(
     curve: Formula, x: Pointer, n: int, p: Pointer, values: Pointer, slopes: Pointer, stride: int
 ) -> None:
-    keep_small()
     kind, above, below = curve
     for i in range(n):
         upper, lower = p[0], 1.0 if kind == RATIO else 0.0
@@ -114,8 +111,6 @@ def evaluate(
     curve: Formula, x: Pointer, n: int, p: Pointer, values: Pointer, slopes: Pointer, stride: int
 ) -> None:
     """`slopes` gets a row for each coefficient in p if `stride` is n. If that is 0, one float will do."""
-    keep_apart()
-    keep_small()
     if curve[0] >= RATIO:
         _ratio(curve, x, n, p, values, slopes, stride)
     else:
@@ -126,5 +121,5 @@ def evaluate(
 def fill_curve(curve: Formula, x: Floats, coefficients: Floats, rows: Floats) -> None:
     """The first row gets the values. Any others, one for each coefficient, get the slopes."""
     n, values = x.size, start_of(rows)
-    slopes, stride = (shifted(values, n), n) if len(rows) > 1 else (on_stack(1), 0)
+    slopes, stride = (values[n:], n) if len(rows) > 1 else (on_stack(1), 0)
     evaluate(curve, start_of(x), n, start_of(coefficients), values, slopes, stride)

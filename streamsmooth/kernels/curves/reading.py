@@ -1,18 +1,16 @@
 """A fitted named model's outputs, where they keep the rule on noise gain with the model linearised."""
 
 import math
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from streamsmooth.kernels.curves.descent import TRIANGLE, Problem, factor_slopes, pose
-from streamsmooth.kernels.curves.factoring import MAX_COLUMNS
+from streamsmooth.kernels.curves.descent import Problem, factor_slopes, pose
+from streamsmooth.kernels.curves.factoring import MAX_COLUMNS, TRIANGLE
 from streamsmooth.kernels.curves.following import ROUNDING
 from streamsmooth.kernels.curves.formulas import Formula, evaluate
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN, estimate_holds
 from streamsmooth.kernels.polynomial.polyfit import subtract
-from streamsmooth.kernels.runtime.compiler import helper, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.compiler import helper, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, start_of
 from streamsmooth.kernels.runtime.simd import dot
 from streamsmooth.values.arrays import Floats
 
@@ -26,8 +24,7 @@ def _spread_over_samples(
     problem: Problem, sizes: Pointer, triangle: Pointer, gradient: Pointer, scaled: Pointer
 ) -> bool:
     """After `factor_slopes`: each weighted sample's part in an output, if the samples fix that."""
-    keep_small()
-    _, _, _, _, n, terms, _, order, work = problem
+    n, terms, order, work = problem.n, problem.terms, problem.order, problem.work
     shares = on_stack(MAX_COLUMNS)
     for i in range(n):
         scaled[i] = 0.0
@@ -40,7 +37,7 @@ def _spread_over_samples(
             return False
         shares[j] = rest / length if length else 0.0
         if length:
-            subtract(scaled, -shares[j] / length, shifted(work, (terms + 1 + j) * n), n)
+            subtract(scaled, -shares[j] / length, work[(terms + 1 + j) * n :], n)
     return True
 
 
@@ -50,7 +47,6 @@ def _is_within_reach(y: Floats, w: Floats, value: float) -> bool:
 
     The slopes miss this where the model has died away or swung round, as it can on nothing but noise.
     """
-    keep_small()
     mean = present = squares = 0.0
     for i in range(y.size):
         if w[i] > 0:
@@ -64,7 +60,6 @@ def _is_within_reach(y: Floats, w: Floats, value: float) -> bool:
 
 @helper
 def _spread_by_root(gradient: Pointer, root: Floats) -> float:
-    keep_small()
     error = 0.0
     for k in range(len(root)):
         part = 0.0
@@ -76,33 +71,21 @@ def _spread_by_root(gradient: Pointer, root: Floats) -> float:
 
 @kernel
 def read_curve(
-    curve: Formula,
-    x: Floats,
-    y: Floats,
-    t: Floats,
-    w: Floats,
-    coefficients: Floats,
-    root: Floats,
-    places: Floats,
-    stencils: Floats,
-    orders: NDArray[np.intp],
-    duration: float,
-    out: Floats,
-    work: Floats,
+    curve: Formula, window: Any, fitted: Any, wanted: Any, duration: float, out: Floats, work: Floats
 ) -> None:
     """out[0, k] is derivative orders[k], which row k of `stencils` makes of the values at `places`.
 
     out[1, k] is its standard error; that of a loose fit, which has no `root`, comes from the residuals. The
-    first order is 0, and the others are given only if it is. `work` has a row more than `rows_of_work`.
+    first order is 0, and the others are given only if it is. `work` has a row more than for `follow`.
     """
-    keep_small()
+    (x, y, t, w), (coefficients, root), (places, stencils, orders) = window, fitted, wanted
     n, terms, count, p = x.size, coefficients.size, places.size, start_of(coefficients)
     values, slopes, gradient = on_stack(_MOST_PLACES), on_stack(_SLOPES), on_stack(MAX_COLUMNS)
-    sizes, triangle, order = on_stack(MAX_COLUMNS), on_stack(TRIANGLE), as_integers(on_stack(MAX_COLUMNS))
-    scaled, roots, present = work[0], start_of(work[1]), 0
+    sizes, triangle = on_stack(MAX_COLUMNS), on_stack(TRIANGLE)
+    scaled, roots, present = work[:n], start_of(work)[n:], 0
     for i in range(n):
         roots[i], present = math.sqrt(w[i]), present + (w[i] > 0)
-    problem = pose(curve, start_of(x), start_of(y), roots, n, terms, order, shifted(roots, n))
+    problem = pose(curve, x, y, roots, terms, roots[n:])
     size = factor_slopes(problem, p, False, sizes, triangle)
     for j in range(terms):  # a loose fit may stop short of what its slopes could explain
         size = math.hypot(size, triangle[j * MAX_COLUMNS + terms] * sizes[terms]) if size < math.inf else size
@@ -111,7 +94,7 @@ def read_curve(
     for k in range(len(orders)):
         stencil = start_of(stencils[k])
         for j in range(terms):
-            gradient[j] = dot(stencil, shifted(slopes, j * count), count)
+            gradient[j] = dot(stencil, slopes[j * count :], count)
         holds = (
             is_given
             and _spread_over_samples(problem, sizes, triangle, gradient, start_of(scaled))

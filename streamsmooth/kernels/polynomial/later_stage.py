@@ -9,9 +9,10 @@ as its window holds a gap. On complete, well-spaced data there is no limit.
 import math
 
 from streamsmooth.kernels.polynomial.local_fit import FitPlan
-from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
-from streamsmooth.kernels.windows.window import WindowState, call_reader, samples
+from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, call
+from streamsmooth.kernels.samples import Samples, samples_in, stretch
+from streamsmooth.kernels.windows.window import WindowState
 from streamsmooth.values.arrays import Floats
 
 HOLE = 3.0  # mean spacings; the jitter of a sound sensor stays below this
@@ -21,10 +22,9 @@ _FIRST_RATE = 2  # a stream's rates before this one can be missing without any g
 
 
 @inline
-def _is_among_samples(t: Pointer, w: Pointer, n: int, at: float) -> bool:
+def _is_among_samples(samples: Samples, at: float) -> bool:
     """Whether `at` is the time of a sample that is present, or lies between two with no hole."""
-    keep_small()
-    after = 0
+    (_, t, w, n), after = samples, 0
     for i in range(n):
         after += t[i] <= at
     if after and t[after - 1] == at:
@@ -35,9 +35,9 @@ def _is_among_samples(t: Pointer, w: Pointer, n: int, at: float) -> bool:
 
 
 @inline
-def _holds_gap(t: Pointer, w: Pointer, n: int, duration: float, bridged: bool) -> bool:
+def _holds_gap(samples: Samples, duration: float, bridged: bool) -> bool:
     """`duration` is the window's once it is ready, else 0. `bridged`: a sample stands for a missing one."""
-    keep_small()
+    _, t, w, n = samples
     span = t[n - 1] - t[0]
     found = bridged or span * (n - 1 + HOLE) < duration * (n - 1)
     for i in range(n):
@@ -47,14 +47,11 @@ def _holds_gap(t: Pointer, w: Pointer, n: int, duration: float, bridged: bool) -
 
 
 @inline
-def _confined(
-    x: Pointer, t: Pointer, w: Pointer, n: int, duration: float, bridged: bool, at: float, value: float
-) -> float:
-    keep_small()
-    among = _is_among_samples(t, w, n, at)
-    if among and not _holds_gap(t, w, n, duration, bridged):
+def _confined(samples: Samples, duration: float, bridged: bool, at: float, value: float) -> float:
+    among = _is_among_samples(samples, at)
+    if among and not _holds_gap(samples, duration, bridged):
         return value
-    lowest, highest = math.inf, -math.inf
+    (x, _, w, n), lowest, highest = samples, math.inf, -math.inf
     for i in range(n):
         if w[i] > 0:
             lowest, highest = min(lowest, x[i]), max(highest, x[i])
@@ -67,14 +64,13 @@ def confined(
     x: Floats, t: Floats, w: Floats, duration: float, bridged: bool, at: float, value: float
 ) -> float:
     """What `read_within_range` makes of a value, for models that are fitted in Python."""
-    return _confined(start_of(x), start_of(t), start_of(w), len(x), duration, bridged, at, value)
+    return _confined(samples_in(x, t, w), duration, bridged, at, value)
 
 
 @inline
-def _is_surrounded(x: Pointer, w: Pointer, n: int, value: float) -> bool:
+def _is_surrounded(samples: Samples, value: float) -> bool:
     """A quick test, which a value in the midst of its samples passes after a few of them."""
-    keep_small()
-    below = above = False
+    (x, _, w, n), below, above = samples, False, False
     for i in range(n - 1, -1, -1):
         below, above = below | ((x[i] <= value) & (w[i] > 0)), above | ((x[i] >= value) & (w[i] > 0))
         if below and above:
@@ -83,9 +79,8 @@ def _is_surrounded(x: Pointer, w: Pointer, n: int, value: float) -> bool:
 
 
 def read_within_range(plan: FitPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
-    keep_small()
-    call_reader(plan.own_reader, (plan, state, skipped, at, out))
-    x, t, w, n = samples(state, skipped)
+    call(plan.own_reader, (plan, state, skipped, at, out))
+    _, t, w, n = samples = state.samples(skipped)
     usual = max(n - 1 - plan.delay, 0)
     if t[usual] == at and w[usual] > 0 and not plan.robust:  # at a sample that counts, the gain is about 1
         return 1
@@ -93,10 +88,10 @@ def read_within_range(plan: FitPlan, state: WindowState, skipped: int, at: float
     while filling and first < min(n - 1, _FIRST_RATE) and w[first] == 0:
         first += 1
     bridged = state.unbridged < n
-    if filling and not _holds_gap(shifted(t, first), shifted(w, first), n - first, 0.0, bridged):
+    if filling and not _holds_gap(stretch(samples, first, n), 0.0, bridged):
         return 1
     duration = 0.0 if filling else plan.duration / state.tick_seconds
     for k in range(plan.order_count):
-        if plan.orders[k] == 0 and not _is_surrounded(x, w, n, out[k]):
-            out[k] = _confined(x, t, w, n, duration, bridged, at, out[k])
+        if plan.orders[k] == 0 and not _is_surrounded(samples, out[k]):
+            out[k] = _confined(samples, duration, bridged, at, out[k])
     return 1

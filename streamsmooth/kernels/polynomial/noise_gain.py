@@ -14,11 +14,13 @@ samples pass at almost no cost.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
+from streamsmooth.kernels.samples import Samples, samples_in
 from streamsmooth.values.arrays import Floats
 
 # Lets a parabola through three samples bridge one that is lost (4.4), and keeps a level within 25 times
@@ -35,6 +37,15 @@ UNCHECKED = -1
 MAX_DEGREE = 40
 
 
+class Demand(NamedTuple):
+    """What a fit is asked for."""
+
+    degree: int
+    at: float  # the instant at which it is read
+    highest: int  # the orders up to this must keep the rule
+    duration: float  # of the window, or 0 to go by the usual spacing
+
+
 def _sparsest_sums() -> Floats:
     """[k, d] is sum(|c|) for derivative d at the end of k + 1 samples spread evenly from 0 to 1."""
     terms = np.zeros((MAX_DEGREE + 1, MAX_DEGREE + 1))  # of Newton's forward series
@@ -48,10 +59,9 @@ SPARSEST_SUMS = _sparsest_sums()
 
 
 @inline
-def value_holds(y: Pointer, w: Pointer, n: int, scaled: Pointer) -> bool:
+def value_holds(samples: Samples, scaled: Pointer) -> bool:
     """Whether the value with the coefficients scaled * sqrt(w) keeps the rule."""
-    keep_small()
-    squares, run, reading = 0.0, 0.0, math.nan
+    (y, _, w, n), squares, run, reading = samples, 0.0, 0.0, math.nan
     for i in range(n):
         if w[i] > 0:
             if y[i] != reading:
@@ -66,12 +76,6 @@ def _sliver(degree: int, order: int) -> float:
 
 
 @inline
-def _longest_window(size: float, degree: int, order: int) -> float:
-    """That a derivative can speak for, if its coefficients' sizes add up to `size`."""
-    return math.pow(SPARSEST_SUMS[degree, order] / size, 1.0 / order) / _sliver(degree, order)
-
-
-@inline
 def holds_by_bound(bound: float, degree: int, order: int, length: float) -> bool:
     """Whether sum(|c|)^2 <= `bound` is enough to keep the rule, in a window no longer than `length`."""
     if order == 0:
@@ -83,15 +87,12 @@ def holds_by_bound(bound: float, degree: int, order: int, length: float) -> bool
 
 
 @inline
-def derivative_holds(
-    t: Pointer, w: Pointer, n: int, scaled: Pointer, degree: int, order: int, duration: float
-) -> bool:
-    """The same for a derivative. `duration` is the window's, or 0 to go by the median spacing."""
-    keep_small()
-    size = 0.0
+def derivative_holds(samples: Samples, scaled: Pointer, degree: int, order: int, duration: float) -> bool:
+    """The same for a derivative."""
+    (_, t, w, n), size = samples, 0.0
     for i in range(n):
         size += abs(scaled[i]) * math.sqrt(w[i])
-    longest = _longest_window(size, degree, order)
+    longest = math.pow(SPARSEST_SUMS[degree, order] / size, 1.0 / order) / _sliver(degree, order)  # window
     if duration:
         return duration <= longest
     short_gaps = 0
@@ -101,10 +102,9 @@ def derivative_holds(
 
 
 @inline
-def _read_at_nearest(t: Pointer, w: Pointer, n: int, at: float, line: Pointer) -> float:
+def _read_at_nearest(samples: Samples, at: float, line: Pointer) -> float:
     """The value of an `orthonormal_basis` row at the sample that is nearest to `at`."""
-    keep_small()
-    distance, value = math.inf, 0.0
+    (_, t, w, n), distance, value = samples, math.inf, 0.0
     for i in range(n):
         if w[i] > 0 and abs(t[i] - at) < distance:
             distance, value = abs(t[i] - at), line[i] / math.sqrt(w[i])
@@ -113,25 +113,14 @@ def _read_at_nearest(t: Pointer, w: Pointer, n: int, at: float, line: Pointer) -
 
 @helper
 def restrain(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    at: float,
-    reached: int,
-    highest: int,
-    duration: float,
-    basis: Pointer,
-    read: Pointer,
-    stride: int,
-    scratch: Pointer,
+    samples: Samples, demand: Demand, reached: int, basis: Pointer, read: Pointer, scratch: Pointer
 ) -> int:
-    """Apply the rule to an `orthonormal_basis`, for the orders up to `highest`; return the value's degree.
+    """Apply the rule to an `orthonormal_basis`, and return the value's degree.
 
     Each derivative keeps the terms that it can bear: the others become 0 in `read`, or NaN if none is left.
     """
-    keep_small()
-    weight, terms = 0.0, reached + 1
+    (_, t, w, n), (degree, at, highest, duration) = samples, demand
+    weight, terms, stride = 0.0, reached + 1, degree + 1
     for i in range(n):
         weight += w[i]
     for order in range(highest + 1):
@@ -145,17 +134,17 @@ def restrain(
                         scratch[i] = so_far + read[summed * stride + order] * basis[summed * n + i]
                     summed += 1
                 if order:
-                    holds = derivative_holds(t, w, n, scratch, k, order, duration)
-                elif not value_holds(y, w, n, scratch):
+                    holds = derivative_holds(samples, scratch, k, order, duration)
+                elif not value_holds(samples, scratch):
                     reached = k - 1
                     break
             if not holds:
                 read[k * stride + order] = math.nan if k == order else 0.0
         if reached == 0 and terms > 1:  # on a slope, the mean would be a leap back in time
-            read[stride], read[stride + 1] = _read_at_nearest(t, w, n, at, shifted(basis, n)), math.nan
+            read[stride], read[stride + 1] = _read_at_nearest(samples, at, basis[n:]), math.nan
             for i in range(n):
                 scratch[i] = read[0] * basis[i] + read[stride] * basis[n + i]
-            return int(value_holds(y, w, n, scratch))
+            return int(value_holds(samples, scratch))
     return reached
 
 
@@ -165,5 +154,6 @@ def estimate_holds(
 ) -> bool:
     """The rule for any estimate with the coefficients scaled * sqrt(w), from degree + 1 fitted terms."""
     if order == 0:
-        return value_holds(y, w, len(t), scaled)
-    return derivative_holds(t, w, len(t), scaled, min(max(degree, order), MAX_DEGREE), order, duration)
+        return value_holds(samples_in(y, t, w), start_of(scaled))
+    degree = min(max(degree, order), MAX_DEGREE)
+    return derivative_holds(samples_in(y, t, w), start_of(scaled), degree, order, duration)

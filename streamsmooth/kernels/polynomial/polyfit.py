@@ -1,8 +1,7 @@
-"""The one fit: a weighted least-squares polynomial through (t, y), read off at an instant.
+"""The one fit: a weighted least-squares polynomial through samples, read off at an instant.
 
-Times are in ascending order. A missing sample has weight 0 and any finite y. If fewer distinct times have
-weight than the degree needs, the degree is lowered; each function returns the degree it reached, or -1.
-It is also lowered as noise_gain.py demands, for the orders up to `highest` and a window of `duration`.
+If fewer distinct times have weight than the degree needs, or noise_gain.py demands it, the degree is lowered.
+Each function returns the degree that it reached, or -1.
 
 Both solvers expand in polynomials that are orthogonal on the window's own times, scaled to [-1, 1].
 `fit` gets them from power sums in a single pass when that is safe (degree 3 or less, well-spread times).
@@ -14,20 +13,22 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.polynomial.noise_gain import restrain
-from streamsmooth.kernels.polynomial.power_sums import SAFE_SHARE, UNSAFE, fit_by_power_sums, level_of
+from streamsmooth.kernels.polynomial.noise_gain import Demand, restrain
+from streamsmooth.kernels.polynomial.power_sums import SAFE_SHARE, UNSAFE, fit_by_power_sums
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.kernels.runtime.simd import LANES, dot, load_before, positive_part, store_before
+from streamsmooth.kernels.samples import Samples, level_of, reweighted, samples_in
 from streamsmooth.values.arrays import Floats
 
 _NO_NEW_DIRECTION = 1e-14
 
 
 @inline
-def tricube(t: Pointer, w: Pointer, n: int, at: float, reach: float, out: Pointer) -> None:
-    """out = w * (1 - |(t - at) / reach|^3)^3, or w itself if reach is 0."""
-    keep_small()
+def tricube(samples: Samples, at: float, out: Pointer) -> Samples:
+    """With the weights out = w * (1 - |(t - at) / reach|^3)^3, where the farthest sample sets the reach."""
+    _, t, w, n = samples
+    reach = max(at - t[0], t[n - 1] - at)
     reach, start, stop = reach if reach > 0 else math.inf, 0, (n - 1) & (LANES - 1)
     while stop < n:  # in the pieces in which the power sums load them, and for the same reason
         # A true division, so that the farthest sample gets exactly no weight.
@@ -38,25 +39,30 @@ def tricube(t: Pointer, w: Pointer, n: int, at: float, reach: float, out: Pointe
     last = abs(t[n - 1] - at) / reach
     last = 1.0 - last * last * last if last < 1 else 0.0
     out[n - 1] = last * last * last * w[n - 1]
+    return reweighted(samples, out)
+
+
+@inline
+def tapered(samples: Samples, taper: Pointer, out: Pointer) -> Samples:
+    for i in range(samples.n):
+        out[i] = samples.w[i] * taper[i]
+    return reweighted(samples, out)
 
 
 @inline
 def subtract(a: Pointer, factor: float, b: Pointer, n: int) -> None:
-    keep_small()
     for i in range(0, n, LANES):
         store_before(a, i, n, load_before(a, i, n) - factor * load_before(b, i, n))
 
 
 @helper
-def orthonormal_basis(
-    t: Pointer, w: Pointer, n: int, degree: int, at: float, basis: Pointer, read: Pointer
-) -> int:
+def orthonormal_basis(samples: Samples, degree: int, at: float, basis: Pointer, read: Pointer) -> int:
     """Polynomials q_k with sum(w q_j q_k) = [j == k], by Arnoldi's process.
 
     basis[k * n + i] = sqrt(w_i) q_k(t_i), and read[k * (degree + 1) + d] = derivative d of q_k at `at`.
     """
     keep_small()
-    distinct, first, last, node, heaviest = 0, 0.0, 0.0, -1, 0.0
+    (_, t, w, n), distinct, first, last, node, heaviest = samples, 0, 0.0, 0.0, -1, 0.0
     for i in range(n):
         basis[i] = math.sqrt(w[i])
         if w[i] > 0:
@@ -71,7 +77,7 @@ def orthonormal_basis(
     middle, scale = first + half, 1.0 / half if half > 0 else 0.0
     stride = degree + 1
     for k in range(min(stride, distinct)):
-        q, q_at = shifted(basis, k * n), shifted(read, k * stride)
+        q, q_at = basis[k * n :], read[k * stride :]
         for d in range(stride):
             if k == 0:
                 q_at[d] = 1.0 if d == 0 else 0.0
@@ -82,9 +88,9 @@ def orthonormal_basis(
             store_before(q, i, n, (load_before(t, i, n) - middle) * scale * load_before(q, i - n, 0))
         for turn in range(2 * k):  # twice, because once leaves rounding errors that grow with the degree
             j = turn if turn < k else turn - k
-            overlap = dot(q, shifted(basis, j * n), n)
-            subtract(q, overlap, shifted(basis, j * n), n)
-            subtract(q_at, overlap, shifted(read, j * stride), stride)
+            overlap = dot(q, basis[j * n :], n)
+            subtract(q, overlap, basis[j * n :], n)
+            subtract(q_at, overlap, read[j * stride :], stride)
         norm = math.sqrt(dot(q, q, n))
         if k and not norm > _NO_NEW_DIRECTION:
             return k - 1
@@ -99,34 +105,21 @@ def orthonormal_basis(
 
 
 @helper
-def fit_by_basis(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    highest: int,
-    duration: float,
-    work: Floats,
-    out: Pointer,
-) -> int:
-    """`fit` through `orthonormal_basis`. `work` comes from `workspace`, and is left holding the basis,
-    then sqrt(w) times the residuals (n values), then the basis's derivatives."""
+def fit_by_basis(samples: Samples, demand: Demand, work: Floats, out: Pointer) -> int:
+    """`fit` through `orthonormal_basis`. `work` comes from `workspace`, and is left holding its `parts`."""
     keep_small()
-    basis = start_of(work)
-    residuals = shifted(basis, (degree + 1) * n)
-    read = shifted(residuals, n)
-    reached = orthonormal_basis(t, w, n, degree, at, basis, read)
-    reached = restrain(t, y, w, n, at, reached, highest, duration, basis, read, degree + 1, residuals)
+    (y, _, w, n), degree = samples, demand.degree
+    basis, residuals, read = parts(work, n, degree)
+    reached = orthonormal_basis(samples, degree, demand.at, basis, read)
+    reached = restrain(samples, demand, reached, basis, read, residuals)
     level = level_of(y, w, n)
     for i in range(n):
         residuals[i] = math.sqrt(w[i]) * (y[i] - level) if w[i] > 0 else 0.0
     for d in range(reached + 1):
         out[d] = 0.0
     for k in range(reached + 1):
-        amount = dot(residuals, shifted(basis, k * n), n)
-        subtract(residuals, amount, shifted(basis, k * n), n)
+        amount = dot(residuals, basis[k * n :], n)
+        subtract(residuals, amount, basis[k * n :], n)
         for d in range(reached + 1):
             out[d] += amount * read[k * (degree + 1) + d]
     out[0] += level
@@ -138,46 +131,29 @@ def workspace(n: int, degree: int) -> Floats:
     return np.empty((degree + 2) * n + (degree + 1) * (degree + 1))
 
 
+@inline
+def parts(work: Floats, n: int, degree: int) -> tuple[Pointer, Pointer, Pointer]:
+    """The basis, sqrt(w) times the residuals, and the basis's derivatives."""
+    return start_of(work), start_of(work)[(degree + 1) * n :], start_of(work)[(degree + 2) * n :]
+
+
 @helper
-def _fit_carefully(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    highest: int,
-    duration: float,
-    out: Pointer,
-) -> int:
+def _fit_carefully(samples: Samples, demand: Demand, out: Pointer) -> int:
     keep_apart()
-    keep_small()
-    return fit_by_basis(t, y, w, n, degree, at, highest, duration, workspace(n, degree), out)
+    return fit_by_basis(samples, demand, workspace(samples.n, demand.degree), out)
 
 
 @inline
-def fit(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    highest: int,
-    duration: float,
-    out: Pointer,
-) -> int:
-    """out[d] = derivative d at `at`, for d up to the degree reached. n is at least 1."""
+def fit(samples: Samples, demand: Demand, out: Pointer) -> int:
+    """out[d] = derivative d, for d up to the degree reached. There is at least one sample."""
     keep_small()
-    reached = fit_by_power_sums(t, y, w, n, degree, at, highest, duration, out) if degree <= 3 else UNSAFE
-    return _fit_carefully(t, y, w, n, degree, at, highest, duration, out) if reached == UNSAFE else reached
+    reached = fit_by_power_sums(samples, demand, out) if demand.degree <= 3 else UNSAFE
+    return _fit_carefully(samples, demand, out) if reached == UNSAFE else reached
 
 
 @kernel
 def _fill_basis(t: Floats, w: Floats, at: float, basis: Floats, read: Floats) -> int:
-    return orthonormal_basis(
-        start_of(t), start_of(w), t.size, len(read) - 1, at, start_of(basis), start_of(read)
-    )
+    return orthonormal_basis(samples_in(t, t, w), len(read) - 1, at, start_of(basis), start_of(read))
 
 
 def design(t: Floats, w: Floats, degree: int, at: float) -> Floats:

@@ -1,9 +1,10 @@
 """The quick way to the one fit (see polyfit.py): up to a cubic, from sums of powers made in one pass."""
 
-from streamsmooth.kernels.polynomial.noise_gain import CURVE_SLIVER, SAFE_SUM, SLIVER, SPARSEST_SUMS
+from streamsmooth.kernels.polynomial.noise_gain import CURVE_SLIVER, SAFE_SUM, SLIVER, SPARSEST_SUMS, Demand
 from streamsmooth.kernels.runtime.compiler import inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.simd import LANES, load, load_before, total, totals, with_last, zeros
+from streamsmooth.kernels.samples import Samples, level_of
 
 # Power sums lose about eps divided by the share of each power that lower ones do not explain.
 SAFE_SHARE = 1e-4
@@ -17,29 +18,8 @@ _SECOND_LIMIT, _THIRD_LIMIT = (float(SPARSEST_SUMS[k, k] / SLIVER**k) ** 2 for k
 
 
 @inline
-def level_of(y: Pointer, w: Pointer, n: int) -> float:
-    """A sample that has weight. Fitting y minus it makes a constant come out exactly, with slope 0."""
-    i = n // 2
-    while i < n and w[i] == 0:
-        i += 1
-    if i == n:
-        i = n // 2
-        while i > 0 and w[i] == 0:
-            i -= 1
-    return y[i]  # type: ignore[no-any-return]
-
-
-@inline
 def solve_power_sums(
-    sums: Pointer,
-    degree: int,
-    origin: float,
-    level: float,
-    span: float,
-    at: float,
-    highest: int,
-    duration: float,
-    out: Pointer,
+    sums: Pointer, origin: float, level: float, span: float, demand: Demand, out: Pointer
 ) -> int:
     """`fit` for samples that cover `span`, or UNSAFE if rounding or the noise gain is in doubt.
 
@@ -47,6 +27,7 @@ def solve_power_sums(
     w u^(2k) and w u^k v for each k from 1 to the degree, which is at most 3.
     """
     keep_small()
+    degree, at, highest, duration = demand
     # LDL' of the normal equations: u^k = p_k + sum(l_kj p_j), d_k = <p_k, p_k>, b_k = <p_k, y>.
     d0, b0 = sums[0], sums[1]
     a0, a1, a2, a3, z = b0 / d0, 0.0, 0.0, 0.0, at - origin
@@ -104,18 +85,9 @@ def solve_power_sums(
 
 
 @inline
-def fit_by_power_sums(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    highest: int,
-    duration: float,
-    out: Pointer,
-) -> int:
-    keep_small()
+def fit_by_power_sums(samples: Samples, demand: Demand, out: Pointer) -> int:
+    keep_small()  # with a loop for each degree, other products would be fused, and last bits would change
+    (y, t, w, n), degree = samples, demand.degree
     half = 0.5 * (t[n - 1] - t[0])
     middle = t[0] + half  # no need to scale as well: that changes no rounding, and overflow is caught below
     level = level_of(y, w, n)
@@ -154,4 +126,4 @@ def fit_by_power_sums(
         sums[4], sums[5], sums[6], sums[7] = totals(r1, s3, s4, r2)
     if degree > 2:
         sums[8], sums[9], sums[10], _ = totals(s5, s6, r3, r3)
-    return solve_power_sums(sums, degree, middle, level, t[n - 1] - t[0], at, highest, duration, out)
+    return solve_power_sums(sums, middle, level, t[n - 1] - t[0], demand, out)

@@ -6,9 +6,11 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.kernels.polynomial.polyfit import fit, tricube
+from streamsmooth.kernels.polynomial.noise_gain import Demand
+from streamsmooth.kernels.polynomial.polyfit import fit, tapered, tricube
 from streamsmooth.kernels.runtime.compiler import kernel
-from streamsmooth.kernels.runtime.pointers import shifted, start_of
+from streamsmooth.kernels.runtime.pointers import start_of
+from streamsmooth.kernels.samples import Samples, samples_in, stretch
 from streamsmooth.kernels.windows.convolution import read_only
 from streamsmooth.values.arrays import Floats
 
@@ -37,34 +39,28 @@ def _as_input(array: Floats) -> Floats:
 
 @kernel
 def _fit_windows(
-    t: Floats,
-    series: Floats,
-    w: Floats,
-    at: Floats,
-    starts: Indices,
-    stops: Indices,
-    taper: Floats,
+    given: tuple[Floats, ...],
+    windows: tuple[Indices, Indices],
     by_distance: bool,
+    degree: int,
     order: int,
-    scratch: Floats,
-    derivatives: Floats,
     out: Floats,
 ) -> None:
-    degree, results = derivatives.size - 1, start_of(derivatives)
+    (t, series, w, at, taper), (starts, stops) = given, windows
+    scratch = np.empty(degree + 1 + len(t))
+    results, weights = start_of(scratch), start_of(scratch)[degree + 1 :]
     for i in range(at.size):
-        start, n = starts[i], stops[i] - starts[i]
-        times, plain = shifted(start_of(t), start), shifted(start_of(w), start)
-        shaped = start_of(scratch) if by_distance or taper.size else plain
+        plain = shaped = stretch(samples_in(t, t, w), starts[i], stops[i])
         if by_distance:
-            tricube(times, plain, n, at[i], max(at[i] - times[0], times[n - 1] - at[i]), shaped)
-        for j in range(taper.size):
-            shaped[j] = plain[j] * taper[j]
+            shaped = tricube(plain, at[i], weights)
+        if taper.size:
+            shaped = tapered(plain, start_of(taper), weights)
         for row in range(len(series)):
-            y = shifted(start_of(series), row * t.size + start)
-            reached = fit(times, y, shaped, n, degree, at[i], order, 0.0, results)
+            y, demand = start_of(series)[row * t.size + starts[i] :], Demand(degree, at[i], order, 0.0)
+            reached = fit(Samples(y, plain.t, shaped.w, plain.n), demand, results)
             if reached < 0 and by_distance:  # every sample is the farthest, and tricube gave it no weight
-                reached = fit(times, y, plain, n, degree, at[i], order, 0.0, results)
-            out[row, i] = results[order] if order <= reached else math.nan
+                reached = fit(Samples(y, plain.t, plain.w, plain.n), demand, results)
+            out[row, i] = scratch[order] if order <= reached else math.nan
 
 
 def fit_windows(
@@ -85,9 +81,7 @@ def fit_windows(
     or by a `taper` as long as every window.
     """
     starts, stops = (np.ascontiguousarray(bounds, np.intp) for bounds in windows)
-    t, series, w, at, taper = map(_as_input, (t, series, w, at, np.empty(0) if taper is None else taper))
-    scratch, out = np.empty((stops - starts).max(initial=0)), np.empty((len(series), len(at)))
-    _fit_windows(
-        t, series, w, at, starts, stops, taper, by_distance, order, scratch, np.empty(degree + 1), out
-    )
+    given = tuple(map(_as_input, (t, series, w, at, np.empty(0) if taper is None else taper)))
+    out = np.empty((len(series), len(at)))
+    _fit_windows(given, (starts, stops), by_distance, degree, order, out)
     return out

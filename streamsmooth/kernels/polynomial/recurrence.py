@@ -6,13 +6,14 @@ pass over the window, which works out the lower ones again, as that is cheaper t
 
 import math
 
-from streamsmooth.kernels.polynomial.local_fit import FitPlan, demands, read_fit, report, shaped_weights
-from streamsmooth.kernels.polynomial.noise_gain import holds_by_bound
-from streamsmooth.kernels.polynomial.power_sums import SAFE_SHARE, level_of
+from streamsmooth.kernels.polynomial.local_fit import FitPlan, read_fit
+from streamsmooth.kernels.polynomial.noise_gain import Demand, holds_by_bound
+from streamsmooth.kernels.polynomial.power_sums import SAFE_SHARE
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_small
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
-from streamsmooth.kernels.windows.window import WindowState, after_ring, samples
+from streamsmooth.kernels.samples import Samples, level_of
+from streamsmooth.kernels.windows.window import WindowState
 
 # Beyond these, the recurrence would seldom pass its own checks.
 DEGREES = range(4, 13)
@@ -24,19 +25,10 @@ _read_carefully = helper(read_fit)
 
 
 @inline
-def _fit(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    highest: int,
-    duration: float,
-    out: Pointer,
-) -> bool:
-    """`fit` for the orders up to `highest`; or False if rounding or the noise gain is in doubt."""
+def _fit(samples: Samples, demand: Demand, out: Pointer) -> bool:
+    """`fit` for the orders up to the highest; or False if rounding or the noise gain is in doubt."""
     keep_small()
+    (y, t, w, n), (degree, at, highest, duration) = samples, demand
     span, level = t[n - 1] - t[0], level_of(y, w, n)
     middle, scale = t[0] + 0.5 * span, 2 / span
     centre, spread, amount = on_stack(_TERMS), on_stack(_TERMS), on_stack(_TERMS)
@@ -78,11 +70,8 @@ def _fit(
 
 def read_high_degree(plan: FitPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
     """`read_fit` for one of DEGREES. It is apart so that lower degrees need not compile it."""
-    keep_small()
-    (x, t, w, n), scratch = samples(state, skipped), after_ring(state)
-    derivatives, degree = on_stack(_TERMS), plan.degree
-    shaped, (highest, duration) = shaped_weights(plan, t, w, n, at, scratch), demands(plan, state)
-    if not _fit(t, x, shaped, n, degree, at, highest, duration, derivatives):
+    shaped, derivatives = plan.shaped(state.samples(skipped), at, state.after_ring()), on_stack(_TERMS)
+    if not _fit(shaped, plan.demand(state, plan.degree, at), derivatives):
         return _read_carefully(plan, state, skipped, at, out)
-    report(plan, derivatives, degree, state.tick_seconds, out)
+    plan.report(derivatives, plan.degree, state.tick_seconds, out)
     return 1

@@ -13,16 +13,15 @@ then takes the rows as steps.
 import math
 
 import numpy as np
-from numba import types
 
-from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState, memories
+from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState
 from streamsmooth.kernels.runtime.compiler import inline, kernel
-from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, caller, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, call, start_of
 from streamsmooth.kernels.runtime.protocol import advance
 from streamsmooth.kernels.runtime.simd import LANES
 from streamsmooth.values.arrays import Floats
 
-_call_run = caller(types.intp(FLOATS, FLOATS, FLOATS, FLOATS, types.intp, types.intp))
+Run = tuple[Pointer, Pointer, int]  # the samples, room for the outputs, and the number of rows
 
 _RUN_ROWS = 512  # few enough to stay in the cache between passes
 _SPARE_SLOTS = 4
@@ -30,44 +29,28 @@ _SPARE_SLOTS = 4
 
 @inline
 def faults_in(plan: RecursivePlan, memory: Pointer) -> Pointer:
-    return shifted(memory, (plan.memory_size + _SPARE_SLOTS - 1) * LANES)
+    return memory[(plan.memory_size + _SPARE_SLOTS - 1) * LANES :]
 
 
 @inline
-def _step_through(
-    plan: RecursivePlan, state: RecursiveState, xs: Pointer, out: Pointer, gap: int, rows: int
-) -> None:
-    for i in range(rows):
-        advance(plan, state, xs[i * gap], 0.0, False, 1.0, shifted(out, i * gap))
-
-
-@inline
-def _run(
-    plan: RecursivePlan,
-    states: Floats,
-    first: int,
-    lanes: int,
-    xs: Pointer,
-    out: Pointer,
-    rows: int,
-    memory: Pointer,
-) -> None:
+def _run(states: Floats, plan: RecursivePlan, first: int, lanes: int, run: Run, memory: Pointer) -> None:
     """Channels from `first` on. A step must follow, to bring the rest of their states up to date."""
-    channels, size = len(states), plan.memory_size
+    (xs, out, rows), channels, size = run, len(states), plan.memory_size
     for i in range((size + _SPARE_SLOTS) * LANES):
         memory[i] = 0.0
     for lane in range(lanes):
         for slot in range(size):
-            memory[slot * LANES + lane] = memories(plan, RecursiveState(states, first + lane))[1][slot]
-    _call_run(plan.run if lanes == 1 else plan.wide_run, (plan, memory, xs, out, channels, rows))
+            memory[slot * LANES + lane] = RecursiveState(states, first + lane).both_memories(plan)[1][slot]
+    call(plan.run if lanes == 1 else plan.wide_run, (plan, memory, xs, out, channels, rows))
     for lane in range(lanes):
         state = RecursiveState(states, first + lane)
         is_hidden = plan.nan_until_ready and not state.ready
         if math.isnan(faults_in(plan, memory)[lane]) or state.missed or not state.ties or is_hidden:
-            _step_through(plan, state, shifted(xs, lane), shifted(out, lane), channels, rows)
+            for i in range(lane, rows * channels, channels):
+                advance(plan, state, xs[i], 0.0, False, 1.0, out[i:])
             continue
         for slot in range(size):
-            memories(plan, state)[1][slot] = memory[slot * LANES + lane]
+            state.both_memories(plan)[1][slot] = memory[slot * LANES + lane]
         state.output = out[(rows - 1) * channels + lane]
         state.count += rows
         state.instant += rows
@@ -82,21 +65,12 @@ def advance_plain_rows(words: Floats, states: Floats, xs: Floats, out: Floats, t
         trace[i, 1] = trace[i, 0] >= plan.settling
     memory, done = np.empty((plan.memory_size + _SPARE_SLOTS) * LANES), 0
     while done < samples:
-        source, target = shifted(start_of(xs), done * channels), shifted(start_of(out), done * channels)
+        source, target = start_of(xs)[done * channels :], start_of(out)[done * channels :]
         for k in range(channels):
-            advance(plan, RecursiveState(states, k), source[k], 0.0, False, 1.0, shifted(target, k))
+            advance(plan, RecursiveState(states, k), source[k], 0.0, False, 1.0, target[k:])
         rows, first = min(_RUN_ROWS, max(samples - done - 2, 0)) & -LANES, 0
         while rows and first < channels:
             lanes, start = LANES if plan.wide_run and first + LANES <= channels else 1, channels + first
-            _run(
-                plan,
-                states,
-                first,
-                lanes,
-                shifted(source, start),
-                shifted(target, start),
-                rows,
-                start_of(memory),
-            )
+            _run(states, plan, first, lanes, (source[start:], target[start:], rows), start_of(memory))
             first += lanes
         done += 1 + rows

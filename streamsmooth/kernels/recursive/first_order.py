@@ -3,14 +3,7 @@
 import math
 
 from streamsmooth.kernels.recursive.blocks import faults_in
-from streamsmooth.kernels.recursive.instants import (
-    RecursivePlan,
-    RecursiveState,
-    admit,
-    memories,
-    normal,
-    report,
-)
+from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState, normal
 from streamsmooth.kernels.runtime.compiler import inline
 from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.kernels.runtime.simd import LANES
@@ -35,8 +28,8 @@ EXPONENTIAL_MEMORY = 2
 def exponential_step(
     plan: ExponentialPlan, state: RecursiveState, x: float, tick: float, weight: float, out: Pointer
 ) -> int:
-    if admit(plan, state, x, tick, weight):
-        before, after = memories(plan, state)
+    if state.admit(plan, x, tick, weight):
+        before, after = state.both_memories(plan)
         gap, weight = state.gap, state.weight / state.ties
         gain = 1.0 if gap == 0 else plan.usual_gain if gap == plan.dt else -math.expm1(-gap * plan.rate)
         after[1] = weight
@@ -44,7 +37,7 @@ def exponential_step(
             after[1] = (1 - gain) * before[1] + gain * weight
             gain *= weight / after[1]
         state.output = after[0] = normal(_approach(before[0], state.mean, gain))
-    return report(plan, state, tick, out)
+    return state.report(plan, tick, out)
 
 
 def exponential_run(
@@ -73,34 +66,32 @@ class OneEuroPlan(RecursivePlan):
     cutoff_per_speed: float
     speed_cutoff: float
 
+    def follow(self, level: float, speed: float, x: float, gap: float) -> tuple[float, float]:
+        """The usual blends, rearranged so that a tiny gap is never divided by."""
+        speed = (speed + self.speed_cutoff * (x - level)) * (1 / (1 + self.speed_cutoff * gap))
+        angle = (self.least_cutoff + self.cutoff_per_speed * abs(speed)) * gap
+        return x + (level - x) / (1 + angle), speed
+
 
 ONE_EURO_MEMORY = 2
-
-
-@inline
-def _follow(plan: OneEuroPlan, level: float, speed: float, x: float, gap: float) -> tuple[float, float]:
-    """The usual blends, rearranged so that a tiny gap is never divided by."""
-    speed = (speed + plan.speed_cutoff * (x - level)) * (1 / (1 + plan.speed_cutoff * gap))
-    angle = (plan.least_cutoff + plan.cutoff_per_speed * abs(speed)) * gap
-    return x + (level - x) / (1 + angle), speed
 
 
 def one_euro_step(
     plan: OneEuroPlan, state: RecursiveState, x: float, tick: float, weight: float, out: Pointer
 ) -> int:
-    if admit(plan, state, x, tick, weight):
-        before, after = memories(plan, state)
+    if state.admit(plan, x, tick, weight):
+        before, after = state.both_memories(plan)
         gap, level, speed = state.gap, state.mean, 0.0
         if gap:
-            level, speed = _follow(plan, before[0], before[1], level, gap)
+            level, speed = plan.follow(before[0], before[1], level, gap)
         state.output, after[0], after[1] = normal(level), normal(level), normal(speed)
-    return report(plan, state, tick, out)
+    return state.report(plan, tick, out)
 
 
 def one_euro_run(plan: OneEuroPlan, memory: Pointer, xs: Pointer, out: Pointer, gap: int, rows: int) -> int:
     level, speed, faults = memory[0], memory[LANES], 0.0
     for i in range(rows):
-        level, speed = _follow(plan, level, speed, xs[i * gap], plan.dt)
+        level, speed = plan.follow(level, speed, xs[i * gap], plan.dt)
         out[i * gap] = level
         faults += 0 * level
     memory[0], memory[LANES], faults_in(plan, memory)[0] = level, speed, faults

@@ -8,9 +8,11 @@ averaged with the first and the move made again.
 import math
 
 from streamsmooth.kernels.runtime.compiler import inline
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.kernels.runtime.protocol import Plan, State
 from streamsmooth.kernels.runtime.structs import floats
+
+_NEGLIGIBLE = 1e-290
 
 
 class RecursivePlan(Plan):
@@ -35,56 +37,47 @@ class RecursiveState(State):
     output: float
     memories: Pointer = floats()
 
+    def both_memories(self, plan: RecursivePlan) -> tuple[Pointer, Pointer]:
+        return self.memories, self.memories[plan.memory_size :]
 
-_NEGLIGIBLE = 1e-290
+    def admit(self, plan: RecursivePlan, x: float, tick: float, weight: float) -> bool:
+        """Take the sample into the newest instant, or begin the next one. Returns whether it is present."""
+        if weight == 0:
+            self.missed += 1
+            return False
+        now, unit = (float(self.count), plan.dt) if plan.by_count else (tick, self.tick_seconds)
+        if self.ties and now == self.instant:
+            self.ties += 1
+            self.weight += weight
+            self.mean += (x - self.mean) * (weight / self.weight)
+        else:
+            before, after = self.both_memories(plan)
+            for i in range(plan.memory_size):
+                before[i] = after[i]
+            if self.ties == 0:
+                self.instant = now
+            self.gap, self.places = (now - self.instant) * unit, self.missed + 1
+            self.instant, self.ties, self.weight, self.mean = now, 1.0, weight, x
+        self.missed = 0.0
+        return True
 
-
-@inline
-def memories(plan: RecursivePlan, state: RecursiveState) -> tuple[Pointer, Pointer]:
-    return state.memories, shifted(state.memories, plan.memory_size)
+    def report(self, plan: RecursivePlan, tick: float, out: Pointer) -> int:
+        if not math.isfinite(self.output):  # an overflow, which would otherwise last for ever
+            self.instant = self.ties = self.weight = self.mean = 0.0
+            self.gap = self.places = self.missed = self.output = 0.0
+            for i in range(2 * plan.memory_size):
+                self.memories[i] = 0.0
+        now, unit = (float(self.count), plan.dt) if plan.by_count else (tick, self.tick_seconds)
+        if self.count == 0:
+            self.started = now
+        self.ready = (now - self.started) * unit >= plan.settling
+        alive = self.ties != 0 and (now - self.instant) * unit <= plan.settling
+        out[0] = self.output if alive and (self.ready or not plan.nan_until_ready) else math.nan
+        self.output_tick = tick
+        return 1
 
 
 @inline
 def normal(value: float) -> float:
     """A decaying value would end among the denormal numbers, which are slow."""
     return 0.0 if abs(value) < _NEGLIGIBLE else value
-
-
-@inline
-def admit(plan: RecursivePlan, state: RecursiveState, x: float, tick: float, weight: float) -> bool:
-    """Take the sample into the newest instant, or begin the next one. Returns whether it is present."""
-    if weight == 0:
-        state.missed += 1
-        return False
-    now, unit = (float(state.count), plan.dt) if plan.by_count else (tick, state.tick_seconds)
-    if state.ties and now == state.instant:
-        state.ties += 1
-        state.weight += weight
-        state.mean += (x - state.mean) * (weight / state.weight)
-    else:
-        before, after = memories(plan, state)
-        for i in range(plan.memory_size):
-            before[i] = after[i]
-        if state.ties == 0:
-            state.instant = now
-        state.gap, state.places = (now - state.instant) * unit, state.missed + 1
-        state.instant, state.ties, state.weight, state.mean = now, 1.0, weight, x
-    state.missed = 0.0
-    return True
-
-
-@inline
-def report(plan: RecursivePlan, state: RecursiveState, tick: float, out: Pointer) -> int:
-    if not math.isfinite(state.output):  # an overflow, which would otherwise last for ever
-        state.instant = state.ties = state.weight = state.mean = 0.0
-        state.gap = state.places = state.missed = state.output = 0.0
-        for i in range(2 * plan.memory_size):
-            state.memories[i] = 0.0
-    now, unit = (float(state.count), plan.dt) if plan.by_count else (tick, state.tick_seconds)
-    if state.count == 0:
-        state.started = now
-    state.ready = (now - state.started) * unit >= plan.settling
-    alive = state.ties != 0 and (now - state.instant) * unit <= plan.settling
-    out[0] = state.output if alive and (state.ready or not plan.nan_until_ready) else math.nan
-    state.output_tick = tick
-    return 1

@@ -11,18 +11,18 @@ and has no velocity.
 import math
 
 from streamsmooth.kernels.recursive.blocks import faults_in
-from streamsmooth.kernels.recursive.instants import (
-    RecursivePlan,
-    RecursiveState,
-    admit,
-    memories,
-    normal,
-    report,
-)
+from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState, normal
 from streamsmooth.kernels.runtime.compiler import inline
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.simd import LANES, load, load_spaced, store, store_spaced, total, zeros
 from streamsmooth.kernels.runtime.structs import Struct, appended, floats
+
+Four = tuple[float, float, float, float]
+Three = tuple[float, float, float]
+
+_STEPS_PER_CYCLE = 8
+_MOST_STEPS = 1 << 20
+_RESPONSES = 4 * LANES
 
 
 class Spring(Struct):
@@ -34,17 +34,40 @@ class Spring(Struct):
 
 class SectionsPlan(RecursivePlan):
     highest: float  # of the frequencies
-    springs: Pointer = (
-        appended()
-    )  # a wide run takes two at a time, so an odd number gets one that does nothing
+    springs: Pointer = appended()  # an odd number gets one that does nothing, as a wide run takes two
 
+    def section(self, index: int) -> tuple[Four, Three]:
+        spring = Spring(self.springs, index)
+        usual, mix = spring.usual, spring.mix
+        return (usual[0], usual[1], usual[2], usual[3]), (mix[0], mix[1], mix[2])
 
-Four = tuple[float, float, float, float]
-Three = tuple[float, float, float]
+    def settle(self, x: float, memory: Pointer) -> float:
+        """As if the input had always been x."""
+        memory[0] = x
+        for slot in range(1, self.memory_size):
+            memory[slot] = x if slot & 1 else 0.0
+            if slot & 1:
+                x *= Spring(self.springs, slot >> 1).mix[2]
+        return x
 
-_STEPS_PER_CYCLE = 8
-_MOST_STEPS = 1 << 20
-_RESPONSES = 4 * LANES
+    def integrate(self, source: Pointer, x: float, gap: float, target: Pointer) -> float:
+        """One step through the sections, of `gap` seconds or, with 0, of DT. `source` may be `target`."""
+        size, old, new = self.memory_size, source[0], x
+        target[0], frequency, warp = x, 0.0, 0.0
+        for slot in range(1, size, 2):
+            (by, mix), first_order = self.section(slot >> 1), slot + 1 == size
+            if gap:
+                own = Spring(self.springs, slot >> 1)
+                if own.frequency != frequency:
+                    frequency, warp = own.frequency, math.tan(math.pi * own.frequency * gap)
+                by = _moves(warp, own.damping, first_order)
+            level, velocity = source[slot], 0.0 if first_order else source[slot + 1]
+            next_level, next_velocity = _moved(by, old, new, level, velocity)
+            target[slot] = next_level = normal(next_level)
+            if not first_order:
+                target[slot + 1] = next_velocity = normal(next_velocity)
+            old, new = _output(mix, old, level, velocity), _output(mix, new, next_level, next_velocity)
+        return new
 
 
 def moves(warp: float, damping: float, first_order: bool) -> Four:
@@ -59,13 +82,6 @@ _moves = inline(moves)
 
 
 @inline
-def _section(plan: SectionsPlan, index: int) -> tuple[Four, Three]:
-    spring = Spring(plan.springs, index)
-    usual, mix = spring.usual, spring.mix
-    return (usual[0], usual[1], usual[2], usual[3]), (mix[0], mix[1], mix[2])
-
-
-@inline
 def _moved(by: Four, old: float, new: float, level: float, velocity: float) -> tuple[float, float]:
     """The level and velocity once the input has gone from `old` to `new`."""
     stretch = (0.5 * old + 0.5 * new) - level
@@ -77,54 +93,22 @@ def _output(mix: Three, x: float, level: float, velocity: float) -> float:
     return mix[0] * (x - level) + mix[1] * velocity + mix[2] * level
 
 
-@inline
-def _settle(plan: SectionsPlan, x: float, memory: Pointer) -> float:
-    """As if the input had always been x."""
-    memory[0] = x
-    for slot in range(1, plan.memory_size):
-        memory[slot] = x if slot & 1 else 0.0
-        if slot & 1:
-            x *= Spring(plan.springs, slot >> 1).mix[2]
-    return x
-
-
-@inline
-def _integrate(plan: SectionsPlan, source: Pointer, x: float, gap: float, target: Pointer) -> float:
-    """One step through the sections, of `gap` seconds or, with 0, of DT. `source` may be `target`."""
-    size, old, new = plan.memory_size, source[0], x
-    target[0], frequency, warp = x, 0.0, 0.0
-    for slot in range(1, size, 2):
-        (by, mix), first_order = _section(plan, slot >> 1), slot + 1 == size
-        if gap:
-            own = Spring(plan.springs, slot >> 1)
-            if own.frequency != frequency:
-                frequency, warp = own.frequency, math.tan(math.pi * own.frequency * gap)
-            by = _moves(warp, own.damping, first_order)
-        level, velocity = source[slot], 0.0 if first_order else source[slot + 1]
-        next_level, next_velocity = _moved(by, old, new, level, velocity)
-        target[slot] = next_level = normal(next_level)
-        if not first_order:
-            target[slot + 1] = next_velocity = normal(next_velocity)
-        old, new = _output(mix, old, level, velocity), _output(mix, new, next_level, next_velocity)
-    return new
-
-
 def sections_step(
     plan: SectionsPlan, state: RecursiveState, x: float, tick: float, weight: float, out: Pointer
 ) -> int:
-    if admit(plan, state, x, tick, weight):
-        before, after = memories(plan, state)
+    if state.admit(plan, x, tick, weight):
+        before, after = state.both_memories(plan)
         x, gap, steps = state.mean, state.gap, min(state.places, _MOST_STEPS)
         too_long = gap * plan.highest >= 0.5 * steps  # a step of half a cycle cannot be taken
         if gap == 0 or (gap > plan.settling and (too_long or steps > 1)):
-            state.output = _settle(plan, x, after)
+            state.output = plan.settle(x, after)
         else:
             steps = float(math.ceil(gap * plan.highest * _STEPS_PER_CYCLE)) if too_long else steps
             each = 0.0 if gap == steps * plan.dt else gap / steps
             for left in range(int(steps) - 1, -1, -1):
                 bridge = x + (before[0] - x) * (left / steps) if left else x
-                state.output = _integrate(plan, before if left == steps - 1 else after, bridge, each, after)
-    return report(plan, state, tick, out)
+                state.output = plan.integrate(before if left == steps - 1 else after, bridge, each, after)
+    return state.report(plan, tick, out)
 
 
 @inline
@@ -157,14 +141,14 @@ def sections_run(plan: SectionsPlan, memory: Pointer, xs: Pointer, out: Pointer,
     to_level, to_velocity = on_stack(_RESPONSES), on_stack(_RESPONSES)
     last_input, memory[0], faults = memory[0], xs[(rows - 1) * gap], zeros()
     for slot in range(1, plan.memory_size, 2):
-        (by, mix), held = _section(plan, slot >> 1), shifted(memory, slot * LANES)
+        (by, mix), held = plan.section(slot >> 1), memory[slot * LANES :]
         _responses(by, to_level, to_velocity)
         old, level, velocity = last_input, held[0], held[LANES]
         last_input = _output(mix, old, level, velocity)
         for group in range(rows // LANES):
             i, stretch = group * LANES * gap, old - level
-            rises, rise = _superposed(to_level, shifted(xs, i), gap, old, stretch, velocity)
-            velocities, velocity = _superposed(to_velocity, shifted(xs, i), gap, old, stretch, velocity)
+            rises, rise = _superposed(to_level, xs[i:], gap, old, stretch, velocity)
+            velocities, velocity = _superposed(to_velocity, xs[i:], gap, old, stretch, velocity)
             inputs, old = load(xs, i) if gap == 1 else load_spaced(xs, i, gap), xs[i + (LANES - 1) * gap]
             outputs = _output(mix, inputs, level + rises, velocities)
             if gap == 1:
@@ -184,8 +168,8 @@ def wide_sections_run(
     last_input, faults = load(memory, 0), zeros()
     store(memory, 0, load(xs, (rows - 1) * gap))
     for slot in range(1, plan.memory_size, 4):
-        (by, mix), (next_by, next_mix) = _section(plan, slot >> 1), _section(plan, (slot >> 1) + 1)
-        held = shifted(memory, slot * LANES)
+        (by, mix), (next_by, next_mix) = plan.section(slot >> 1), plan.section((slot >> 1) + 1)
+        held = memory[slot * LANES :]
         level, velocity = load(held, 0), load(held, LANES)
         next_level, next_velocity = load(held, 2 * LANES), load(held, 3 * LANES)
         old, next_old = last_input, _output(mix, last_input, level, velocity)

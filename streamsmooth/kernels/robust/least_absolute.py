@@ -21,11 +21,11 @@ _LEVEL = 1e-11  # masses on two sides that agree to this share balance each othe
 # Rows of `vectors` after the edges: the fit of y, the fit of the nudges, and the objective's gradient.
 _FIT, _NUDGED, _GRADIENT = range(3)
 
-Rows = NDArray[np.intp]
+Indices = NDArray[np.intp]
 
 
 @helper
-def _weighted_median(keys: Floats, masses: Floats, order: Rows, count: int, share: float) -> int:
+def _weighted_median(keys: Floats, masses: Floats, order: Indices, count: int, share: float) -> int:
     """The one of order[:count] at which the masses, summed in order of key, reach `share` of their total."""
     target = 0.0
     for i in range(count):
@@ -73,7 +73,7 @@ def _nudge(row: int) -> float:
 
 
 @inline
-def _fit_through(design: Floats, y: Floats, through: Rows, vectors: Floats, residuals: Floats) -> None:
+def _fit_through(design: Floats, y: Floats, through: Indices, vectors: Floats, residuals: Floats) -> None:
     terms = len(through)
     for j in range(terms):
         vectors[terms + _FIT, j] = vectors[terms + _NUDGED, j] = 0.0
@@ -100,7 +100,9 @@ def _fit_through(design: Floats, y: Floats, through: Rows, vectors: Floats, resi
 
 
 @inline
-def _steepest_edge(design: Floats, weights: Floats, through: Rows, vectors: Floats, residuals: Floats) -> int:
+def _steepest_edge(
+    design: Floats, weights: Floats, through: Indices, vectors: Floats, residuals: Floats
+) -> int:
     """The edge along which the objective falls most for the weight of the row that it frees, or -1."""
     terms = len(through)
     for j in range(terms):

@@ -9,14 +9,15 @@ Samples on one side of a long gap cannot vouch against those on the other, so ea
 
 import math
 
-from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE, UNCHECKED
+from streamsmooth.kernels.polynomial.noise_gain import MAX_DEGREE, UNCHECKED, Demand
 from streamsmooth.kernels.polynomial.polyfit import fit
 from streamsmooth.kernels.robust.selection import select
 from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted, start_of
+from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack, start_of
+from streamsmooth.kernels.samples import Samples, present, reweighted, samples_in, stretch
 from streamsmooth.values.arrays import Floats
 
-SCRATCH_ROWS = 3
+SCRATCH_ROWS = 4  # the first gets the final weights
 _CANDIDATES = 10
 _PASSES = 3
 CUTOFF = 6.0  # median residuals, as in Cleveland's lowess
@@ -29,12 +30,10 @@ _TERMS = MAX_DEGREE + 1
 
 
 @helper
-def _resistant_start(
-    t: Pointer, y: Pointer, n: int, degree: int, rank: int, at: float, work: Pointer, out: Pointer
-) -> None:
-    """Derivatives 0 to 2 at `at` of the best candidate; (t, y) are the n samples that are present."""
-    for i in range(n):
-        work[i] = y[i]
+def _resistant_start(copied: Samples, degree: int, rank: int, at: float, out: Pointer) -> None:
+    """Derivatives 0 to 2 at `at` of the best candidate. All are present, and their weights are lost."""
+    y, t, work, n = copied
+    move(work, y, n)
     value, slope, bend = select(work, n, n // 2), 0.0, 0.0
     best = math.inf
     out[0], out[1], out[2] = value, slope, bend
@@ -57,55 +56,35 @@ def _resistant_start(
             out[0], out[1], out[2] = value, slope, 2 * bend
 
 
-@inline
-def _gather(t: Pointer, y: Pointer, w: Pointer, n: int, times: Pointer, values: Pointer) -> int:
-    present = 0
-    for i in range(n):
-        times[present], values[present] = t[i], y[i]
-        present += w[i] > 0
-    return present
-
-
 @helper
 def _judge(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    shaped: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    least_scale: float,
-    final: Pointer,
-    scratch: Pointer,
+    samples: Samples, shaped: Pointer, degree: int, at: float, scale: float, final: Pointer, scratch: Pointer
 ) -> None:
-    """`reweight` for samples with no long gap among them, at least one of which is present."""
-    times, values, work, out = scratch, shifted(scratch, n), shifted(scratch, 2 * n), on_stack(_TERMS)
-    present = _gather(t, y, w, n, times, values)
-    reached = min(degree, 2, (present - 1) // 2)
-    rank = (present + reached) // 2
-    _resistant_start(times, values, present, reached, rank, at, work, out)
+    """`reweight` for samples with no long gap among them, of which one is present. `scale` is the least."""
+    (y, t, w, n), copied, out = samples, present(samples, scratch), on_stack(_TERMS)
+    residuals, _, work, count = copied
+    reached = min(degree, 2, (count - 1) // 2)
+    rank = (count + reached) // 2
+    _resistant_start(copied, reached, rank, at, out)
 
     # A fit that picks its own samples has residuals that are too small, the more so in a short window
     # (Rousseeuw's factor); and a cut-off that may shrink lets each pass reject more good samples.
-    multiple, scale = CUTOFF * (1 + 5 / max(present - reached - 1, 1)), least_scale
-    residuals = values
+    multiple = CUTOFF * (1 + 5 / max(count - reached - 1, 1))
     for turn in range(_PASSES):
         if turn:
-            reached = fit(t, y, final, n, degree, at, UNCHECKED, 0.0, out)
+            reached = fit(reweighted(samples, final), Demand(degree, at, UNCHECKED, 0.0), out)
             if reached < 0:
                 break
-        present, size = 0, 0.0
+        count, size = 0, 0.0
         for i in range(n):
             estimate = out[reached]
             for d in range(reached, 0, -1):
-                estimate = out[d - 1] + estimate * (t[i] - at) * (
-                    1.0 if d == 1 else 0.5 if d == 2 else 1.0 / d
-                )
-            residuals[i] = work[present] = abs(y[i] - estimate)
-            present += w[i] > 0
+                share = 1.0 if d == 1 else 0.5 if d == 2 else 1.0 / d
+                estimate = out[d - 1] + estimate * (t[i] - at) * share
+            residuals[i] = work[count] = abs(y[i] - estimate)
+            count += w[i] > 0
             size = max(size, abs(estimate))
-        scale = max(scale, select(work, present, rank))
+        scale = max(scale, select(work, count, rank))
         cutoff = max(multiple * scale * (1.0 if turn else _FIRST_PASS_SLACK), ROUNDING * size, 1e-300)
         for i in range(n):
             final[i] = (1 - (residuals[i] / cutoff) ** 2) ** 2 if residuals[i] < cutoff else 0.0
@@ -124,48 +103,24 @@ def _shape(bisquare: Pointer, shaped: Pointer, w: Pointer, n: int) -> None:
 
 
 @helper
-def reweight(
-    t: Pointer,
-    y: Pointer,
-    w: Pointer,
-    shaped: Pointer,
-    n: int,
-    degree: int,
-    at: float,
-    step: float,
-    final: Pointer,
-    scratch: Pointer,
-) -> bool:
+def reweight(samples: Samples, shaped: Pointer, degree: int, at: float, step: float, final: Pointer) -> bool:
     """final = the weights `shaped` times bisquare weights. Returns whether the window has a long gap.
 
-    `w` tells which samples are present, and `step` is the sensor's or 0.
-    `scratch` has SCRATCH_ROWS * n floats.
+    `step` is the sensor's, or 0. `final` is room for SCRATCH_ROWS.
     """
-    times, values = scratch, shifted(scratch, n)
-    present = _gather(t, y, w, n, times, values)
-    least_scale, half, shortest = 0.5 * step, max(present // 2, 1), math.inf
-    for i in range(half, present):
+    _, t, w, n = samples
+    _, times, _, count = present(samples, final[n:])
+    half, shortest, start, last = max(count // 2, 1), math.inf, 0, -1
+    for i in range(half, count):
         shortest = min(shortest, times[i] - times[i - half])
-    start, last = 0, -1
     for i in range(n + 1):
         if i < n:
             final[i] = 0.0
         if i == n or w[i] > 0:
             if last >= 0 and (i == n or t[i] - t[last] > LONG_GAP * shortest):
                 end = n if i == n else last + 1
-                near = min(max(at, t[start]), t[end - 1])
-                _judge(
-                    shifted(t, start),
-                    shifted(y, start),
-                    shifted(w, start),
-                    shifted(shaped, start),
-                    end - start,
-                    degree,
-                    near,
-                    least_scale,
-                    shifted(final, start),
-                    scratch,
-                )
+                side, near = stretch(samples, start, end), min(max(at, t[start]), t[end - 1])
+                _judge(side, shaped[start:], degree, near, 0.5 * step, final[start:], final[n:])
                 start = i if i < n else start
             last = i
     _shape(final, shaped, w, n)
@@ -173,9 +128,6 @@ def reweight(
 
 
 @kernel
-def screen(t: Floats, y: Floats, w: Floats, degree: int, step: float, final: Floats, scratch: Floats) -> bool:
+def screen(t: Floats, y: Floats, w: Floats, degree: int, step: float, rows: Floats) -> bool:
     """`reweight` for arrays, with no weights by distance."""
-    given, n = start_of(w), len(t)
-    return reweight(
-        start_of(t), start_of(y), given, given, n, degree, t[n // 2], step, start_of(final), start_of(scratch)
-    )
+    return reweight(samples_in(y, t, w), start_of(w), degree, t[len(t) // 2], step, start_of(rows))

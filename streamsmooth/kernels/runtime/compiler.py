@@ -7,7 +7,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -94,11 +94,13 @@ def _refuse_without_jit(*arguments: Any) -> NoReturn:
 def _source_checksum(module: str) -> int:
     """A checksum of a kernel module and of the kernel modules that it imports."""
     try:
-        source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+        source = _ROOT.joinpath(*module.split(".")).with_suffix(".py").read_text("utf-8")
     except OSError:
         return 0
-    imported = re.findall(rb"^from (streamsmooth\.kernels\.[\w.]+) import", source, re.MULTILINE)
-    return zlib.crc32(source + repr([_source_checksum(name.decode()) for name in imported]).encode())
+    imports = re.findall(r"^from (streamsmooth\.kernels[\w.]*) import \(?\s*([\w, ]*)", source, re.MULTILINE)
+    # What is imported from a package may be a module too.
+    names = [f"{place}.{name}".rstrip(".") for place, listed in imports for name in ["", *listed.split(", ")]]
+    return zlib.crc32((source + repr(list(map(_source_checksum, names)))).encode())
 
 
 class _DiskCache(FunctionCache):  # type: ignore[misc]
@@ -177,16 +179,26 @@ def primitive(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], extending.intrinsic(definition))
 
 
-def _marker(attribute: str) -> Callable[..., Any]:
-    def mark(typing: Any) -> Any:
-        return numba.types.void(), lambda context, builder, *_: builder.function.attributes.add(attribute)
+def operation(signature: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """A primitive of fixed types, as a function of LLVM's `builder` and of the arguments."""
 
-    return primitive(mark)
+    def define(emit: Callable[..., Any]) -> Callable[..., Any]:
+        typed = signature, lambda context, builder, _, given: emit(builder, *given)
+        return primitive(wraps(emit)(lambda *_: typed))
+
+    return define
 
 
-# Called at the top of a compiled function. Unrolling loops of a few turns only costs time, to run and to
-# compile; and a rare path that is merged into its caller crowds the common one's registers.
-keep_small, keep_apart = _marker("optsize"), _marker("noinline")
+@operation(numba.types.void())
+def keep_apart(builder: Any) -> None:
+    """Marks a rare path, which would crowd the common one's registers if it were merged into its caller."""
+    builder.function.attributes.add("noinline")
+
+
+@operation(numba.types.void())
+def keep_small(builder: Any) -> None:
+    """Marks a function whose loops have too few turns to gain by being unrolled."""
+    builder.function.attributes.add("optsize")
 
 
 @cache
@@ -207,7 +219,7 @@ def c_address_of(function: Callable[..., Any], signature: Any) -> int:
 @cache  # asking LLVM takes longer than all the rest of a restore
 @blaming_untried_numba()
 def address_of(function: Callable[..., Any], signature: Any, *, on_disk: bool = True) -> int:
-    """The same for calls from compiled code (see `pointers.caller`), which need no C wrapper."""
+    """The same for calls from compiled code (see `pointers.call`), which need no C wrapper."""
     compiled = _c_function(function, signature, _WrapperlessCompiler, on_disk)
     address = compiled._library.get_pointer_to_function(compiled.native_name.removeprefix("cfunc."))
     if not address or address == compiled.address:

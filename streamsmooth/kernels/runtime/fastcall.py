@@ -1,8 +1,8 @@
 """`step` as a native CPython method, which skips numba's dispatcher and the Python frame.
 
 The method handles the plain cases: numbers or None, and a time that is in order. It hands chains and
-channels on to `small_blocks.py`, which only programs that have them compile. Anything else, every error
-included, goes to the object's `_step_in_python` with the state untouched.
+channels on to code that only programs which have them compile. Anything else, every error included, goes to
+the object's `_step_in_python` with the state untouched.
 """
 
 import math
@@ -10,58 +10,21 @@ from typing import Any
 
 from numba import types
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, primitive
-from streamsmooth.kernels.runtime.objects import (
-    DECLINED,
-    LENGTH,
-    PLAN,
-    STATE,
-    TAKEN,
-    TUPLE_ITEMS,
-    TYPE,
-    WORD,
-    WORDS,
-    api,
-    float_in,
-    float_type,
-    new_float,
-    new_floats,
-    none,
-    plan_of,
-    release,
-    state_of,
-    unbox,
-    words_at,
-)
-from streamsmooth.kernels.runtime.pointers import Pointer, caller, on_stack
+from streamsmooth.kernels.runtime import objects
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small
+from streamsmooth.kernels.runtime.objects import DECLINED, DONE, WORD, Float, Owner, api, none, unbox
+from streamsmooth.kernels.runtime.pointers import Pointer, call, on_stack
 from streamsmooth.kernels.runtime.protocol import MAX_OUTPUTS, Plan, State, advance
-from streamsmooth.kernels.windows.window import advance_by_taps
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 
 DOUBTFUL_TIME = 1e11  # a first time this large may be in a finer unit than seconds, which Python warns of
 _LETTER_T = ord("t")
 
-# step(self, x, t, timed, weight), where x is still an object. It gives an object, 0 or DECLINED.
-_call_indirect = caller(WORD(WORD, WORD, types.float64, types.boolean, types.float64))
 _text_length = api("PyUnicode_GetLength", WORD, WORD)
 _letter = api("PyUnicode_ReadChar", types.uint32, WORD, WORD)
-_get_attribute = api("PyObject_GetAttrString", WORD, WORD, WORD)
-_vectorcall = api("PyObject_Vectorcall", WORD, WORD, WORDS, WORD, WORD)
-
-
-@primitive
-def _fallback_name(typing: Any) -> Any:
-    def emit(context: Any, builder: Any, *_: Any) -> Any:
-        text = context.insert_const_string(builder.module, "_step_in_python")
-        return builder.ptrtoint(text, context.get_value_type(WORD))
-
-    return WORD(), emit
-
-
-@inline
-def is_idle(self: int) -> bool:
-    """Whether a filter is complete, counts its times from 1970, and is not in another thread's hands."""
-    fields = words_at(self)
-    return fields[TAKEN] == none() and fields[PLAN] != 0 and fields[STATE] != 0  # type: ignore[no-any-return]
+_get_attribute = api("PyObject_GetAttr", WORD, WORD, WORD)
+_vectorcall = api("PyObject_Vectorcall", WORD, WORD, WORD, WORD, WORD)
+_fallback_name = objects.address_getter("fallback", "_step_in_python")
 
 
 @inline
@@ -73,77 +36,76 @@ def is_in_order(state: State, t: float, timed: bool) -> bool:
 
 @inline
 def advance_quickly(
-    plan: Plan, state: State, x: float, t: float, timed: bool, weight: float, out: Pointer
+    plan: Plan, state: State, x: float, t: float, timed: bool, w: float, out: Pointer
 ) -> bool:
     """`advance`, which saves the call through the plan where taps apply."""
     keep_small()
-    if not timed and weight == 1 and advance_by_taps(plan, state, x, out):
-        return True
-    return advance(plan, state, x, t, timed, weight, out)
+    window, count = WindowState(state), state.count
+    if timed or w != 1 or not (window.taps_apply(WindowPlan(plan)) and math.isfinite(x)):
+        return advance(plan, state, x, t, timed, w, out)
+    window.step_by_taps(WindowPlan(plan), x, float(count), out)
+    state.count, state.last_tick = count + 1, count
+    return True
 
 
 @inline
-def as_result(plan: Plan, out: Pointer) -> Any:
-    return new_floats(out, plan.outputs) if plan.returns_tuple else new_float(out[0])
-
-
-@inline
-def _try_step(self: int, sample: int, t: float, timed: bool, weight: float) -> Any:
-    """The result as a Python object (0 if out of memory), or DECLINED."""
-    keep_small()
-    if not is_idle(self):
+def take_sample(owner: Owner, x: float, t: float, timed: bool, weight: float, out: Pointer) -> int:
+    """One step of a filter or a chain. It is DONE, or says why not."""
+    if not (0 <= weight < math.inf and owner.takes_plain_times()):
         return DECLINED
-    plan = plan_of(self)
+    plan = owner.plan()
     if plan.is_indirect:
-        if not plan.indirect_step:
-            return DECLINED
-        return _call_indirect(plan.indirect_step, (self, sample, t, timed, weight))
-    if words_at(sample)[TYPE] == float_type():
-        x = float_in(sample)
+        return call(plan.chain_step, (owner, x, t, timed, weight, out)) if plan.chain_step else DECLINED
+    state = owner.state(0)
+    is_done = is_in_order(state, t, timed) and advance_quickly(plan, state, x, t, timed, weight, out)
+    return DONE if is_done else DECLINED
+
+
+@inline
+def _try_step(owner: Owner, sample: int, t: float, timed: bool, weight: float) -> Any:
+    """The result as a Python object, or why there is none."""
+    if Float(sample).kind == objects.float_type():
+        x, is_number = Float(sample).value, True
+    elif 0 <= weight < math.inf and owner.takes_plain_times() and owner.plan().channels_step:
+        return call(owner.plan().channels_step, (owner, sample, t, timed, weight))
     else:
         x, is_number = unbox(sample)
-        if not ((is_number or sample == none()) and is_idle(self) and not plan_of(self).is_indirect):
-            return DECLINED  # the last two again, as the number's own code may have done anything
-        plan = plan_of(self)
-    state, out = state_of(self, 0), on_stack(MAX_OUTPUTS)
-    if not (is_in_order(state, t, timed) and advance_quickly(plan, state, x, t, timed, weight, out)):
-        return DECLINED
-    return as_result(plan, out)
+    out = on_stack(MAX_OUTPUTS)
+    outcome = take_sample(owner, x, t, timed, weight, out) if is_number else DECLINED
+    if outcome != DONE:
+        return outcome
+    plan = owner.plan()
+    return objects.new_floats(out, plan.outputs) if plan.returns_tuple else objects.new_float(out[0])
 
 
 @helper
-def _time_and_weight(arguments: Pointer, positional: int, keywords: int) -> tuple[float, bool, float]:
+def _time_and_weight(arguments: int, count: int, keywords: int) -> tuple[float, bool, float]:
     """t, whether there is one, and the weight, which is NaN if the call is for Python to sort out."""
     keep_apart()
-    given = positional
     if keywords:
-        given = 0
-        if positional == 1 and words_at(keywords)[LENGTH] == 1:
-            name = words_at(keywords)[TUPLE_ITEMS]
-            if _text_length(name) == 1 and _letter(name, 0) == _LETTER_T:
-                given = 2
-    if given < 1 or given > 3:
+        name = objects.tuple_items(keywords)[0] if objects.Sequence(keywords).length == count == 1 else 0
+        count = 2 if name and _text_length(name) == 1 and _letter(name, 0) == _LETTER_T else 0
+    if count < 1 or count > 3:
         return 0.0, False, math.nan
-    timed = given > 1 and arguments[1] != none()
-    t = unbox(arguments[1])[0] if timed else 0.0
-    weight = unbox(arguments[2])[0] if given > 2 and arguments[2] != none() else 1.0
-    return t, timed, weight
+    given = objects.words_at(arguments, count)
+    timed = count > 1 and given[1] != none()
+    t = unbox(given[1])[0] if timed else 0.0
+    return t, timed, unbox(given[2])[0] if count > 2 and given[2] != none() else 1.0
 
 
-def step(self: int, arguments: Pointer, positional: int, keywords: int) -> Any:
+def step(self: int, arguments: int, count: int, keywords: int) -> Any:
     keep_small()
-    if not keywords and positional == 1:
+    given = objects.words_at(arguments, count)
+    if not keywords and count == 1:
         t, timed, weight = 0.0, False, 1.0
-    elif not keywords and positional == 2 and words_at(arguments[1])[TYPE] == float_type():
-        t, timed, weight = float_in(arguments[1]), True, 1.0
+    elif not keywords and count == 2 and Float(given[1]).kind == objects.float_type():
+        t, timed, weight = Float(given[1]).value, True, 1.0
     else:
-        t, timed, weight = _time_and_weight(arguments, positional, keywords)
-    result = _try_step(self, arguments[0], t, timed, weight) if 0 <= weight < math.inf else DECLINED
+        t, timed, weight = _time_and_weight(arguments, count, keywords)
+    result = _try_step(Owner(self), given[0], t, timed, weight) if weight >= 0 else DECLINED
     if result != DECLINED:
-        return result
+        return result or objects.no_memory()
     method = _get_attribute(self, _fallback_name())
-    if not method:
-        return 0
-    result = _vectorcall(method, arguments, positional, keywords)
-    release(method)
+    result = _vectorcall(method, arguments, count, keywords) if method else 0
+    objects.release(method)
     return result

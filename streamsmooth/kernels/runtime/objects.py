@@ -15,35 +15,109 @@ import numpy as np
 from llvmlite import binding, ir
 from numba import types
 
-from streamsmooth.kernels.runtime.compiler import CHECKED, c_address_of, helper, inline, keep_apart, primitive
-from streamsmooth.kernels.runtime.pointers import Pointer, floats_at, part
+from streamsmooth.kernels.runtime.compiler import CHECKED, c_address_of, helper, inline, keep_apart, operation
+from streamsmooth.kernels.runtime.pointers import INDEX, Pointer, as_integers, floats_at
 from streamsmooth.kernels.runtime.protocol import Plan, State
+from streamsmooth.kernels.runtime.structs import Struct
 from streamsmooth.values.arrays import Floats
 
 
 class Buffers:
-    """The base of every filter with a native `step`, which finds these at known places in the object."""
+    """The base of every filter with a native `step`, which reads it as an `Owner`."""
 
-    __slots__ = ("_plan", "_state", "_taken")
+    __slots__ = ("_epoch", "_plan", "_state", "_taken")
+    _epoch: int
     _plan: Floats
     _state: Any  # an array with a row for each channel, or a chain's tuple of filters
-    _taken: bool | None  # None unless a kernel is at work without the GIL, or times count from an epoch
+    _taken: bool
 
 
-# Offsets in words from the start of an object.
-TYPE, FLOAT_VALUE, LENGTH, LIST_ITEMS, TUPLE_ITEMS = 1, 2, 2, 3, tuple.__basicsize__ // 8
-DATA, DIMENSIONS, SHAPE, DTYPE, FLAGS, DTYPE_KIND = 2, 3, 4, 7, 8, 3
-PLAN, STATE, TAKEN = 2, 3, 4
-LOW_BYTE = 0xFF  # of a word that starts with a narrower field
-CONTIGUOUS_AND_ALIGNED, WRITABLE = 0x101, 0x400
-
-DECLINED = 1  # never the address of an object
-WORD, WORDS = types.intp, types.CPointer(types.intp)
+# What a native method gives in place of an object's address. When it declines, it has changed nothing.
+OUT_OF_MEMORY, DECLINED, DONE = range(3)
+WORD = types.intp
+_TUPLE_ITEMS = tuple.__basicsize__
+_LOW_BYTE = 0xFF  # of a word that starts with a narrower field
 _KIND_OF_INT = 1 << 24  # among a type's flags
 _FASTCALL_WITH_KEYWORDS = 0x80 | 0x02
 _NUMPY_ABI, _NUMPY_TABLE = 0x2000000, {"PyArray_New": 93, "PyArray_FromArray": 109}
 _FUNCTIONS: list[str] = []
 _OBJECTS: dict[str, object] = {}
+
+
+class Object(Struct):
+    references: int
+    kind: int  # the address of its type
+
+
+class Float(Object):
+    value: float
+
+
+class Sequence(Object):
+    """A tuple or a list."""
+
+    length: int
+    list_items: int
+
+
+class Dtype(Object):
+    scalar_type: int
+    letters: int
+
+
+class Array(Object):
+    data: int
+    axes: int
+    extents: int
+    strides: int
+    base: int
+    dtype: int
+    flags: int
+
+    def dimensions(self) -> int:
+        return self.axes & _LOW_BYTE
+
+    def shape(self) -> Pointer:
+        return words_at(self.extents, self.dimensions())
+
+    def letter(self) -> int:
+        """That of NumPy's kind of number."""
+        return Dtype(self.dtype).letters & _LOW_BYTE
+
+    def floats(self) -> Pointer:
+        """Of a contiguous float64 array."""
+        size = 1
+        for axis in range(self.dimensions() if CHECKED else 0):
+            size *= self.shape()[axis]
+        return floats_at(self.data, size)
+
+
+class Owner(Object):
+    """A filter. Its members are the slots of `Buffers`, which are 0 until they are set."""
+
+    epoch: int
+    design: int
+    states: int
+    taken: int
+
+    def is_idle(self) -> bool:
+        """Whether it is complete, and not in another thread's hands."""
+        return bool(self.taken == _false() and self.design != 0 and self.states != 0)
+
+    def takes_plain_times(self) -> bool:
+        """Whether it is idle, and counts its times from 1970."""
+        return bool(self.is_idle() and self.epoch == _zero())
+
+    def plan(self) -> Plan:
+        return Plan(Array(self.design).floats())
+
+    def state(self, channel: int) -> State:
+        width = Array(self.states).shape()[1]
+        return State(Array(self.states).floats()[channel * width :][:width])
+
+    def stage(self, k: int) -> "Owner":
+        """A lone filter counts as a chain of one stage."""
+        return Owner(tuple_items(self.states)[k]) if self.plan().stages else self
 
 
 def api(name: str, result: Any, *parameters: Any) -> Any:
@@ -57,68 +131,32 @@ def address_getter(name: str, item: object) -> Callable[..., Any]:
     symbol = f"streamsmooth_{name}"
     _OBJECTS[symbol] = item
 
-    def address(typing: Any) -> Any:
-        def emit(context: Any, builder: Any, *_: Any) -> Any:
-            module = builder.module
-            known = module.globals.get(symbol) or ir.GlobalVariable(module, ir.IntType(8), symbol)
-            return builder.ptrtoint(known, context.get_value_type(WORD))
+    def address(builder: Any) -> Any:
+        known = builder.module.globals.get(symbol) or ir.GlobalVariable(builder.module, ir.IntType(8), symbol)
+        return builder.ptrtoint(known, INDEX)
 
-        return WORD(), emit
-
-    return primitive(address)
-
-
-@primitive
-def words_at(typing: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        return builder.inttoptr(given[0], context.get_value_type(WORDS))
-
-    return WORDS(WORD), emit
+    return operation(WORD())(address)
 
 
 @inline
-def float_in(item: int) -> float:
-    return floats_at(item, FLOAT_VALUE + 1)[FLOAT_VALUE]  # type: ignore[no-any-return]
+def words_at(address: int, count: int) -> Pointer:
+    return as_integers(floats_at(address, count))
 
 
 @inline
-def data_of(array: int) -> Pointer:
-    """Of a contiguous float64 array."""
-    fields, size = words_at(array), 1
-    for axis in range(fields[DIMENSIONS] & LOW_BYTE if CHECKED else 0):
-        size *= words_at(fields[SHAPE])[axis]
-    return floats_at(fields[DATA], size)
-
-
-@inline
-def plan_of(owner: int) -> Plan:
-    return Plan(data_of(words_at(owner)[PLAN]))
-
-
-@inline
-def state_width(owner: int) -> int:
-    return words_at(words_at(words_at(owner)[STATE])[SHAPE])[1]  # type: ignore[no-any-return]
-
-
-@inline
-def states_of(owner: int) -> Pointer:
-    return data_of(words_at(owner)[STATE])
-
-
-@inline
-def state_of(owner: int, channel: int) -> State:
-    width = state_width(owner)
-    return State(part(states_of(owner), channel * width, width))
+def tuple_items(address: int) -> Pointer:
+    return words_at(address + _TUPLE_ITEMS, Sequence(address).length)
 
 
 none, float_type = address_getter("none", None), address_getter("float", float)
+_false, _zero = address_getter("false", False), address_getter("zero", 0)
 numpy_float64, _numpy_bool = address_getter("float64", np.float64), address_getter("bool", np.bool_)
 _numpy_floats, _numpy_ints = address_getter("floating", np.floating), address_getter("integer", np.integer)
 _duration_type = address_getter("span", np.timedelta64)  # an integer to NumPy, in a unit of its own
 
 new_float = api("PyFloat_FromDouble", WORD, types.float64)
 new_tuple = api("PyTuple_New", WORD, WORD)
-clear_error = api("PyErr_Clear", types.void)
+clear_error, no_memory = api("PyErr_Clear", types.void), api("PyErr_NoMemory", WORD)
 keep, release = api("Py_IncRef", types.void, WORD), api("Py_DecRef", types.void, WORD)
 _as_double = api("PyFloat_AsDouble", types.float64, WORD)
 _type_flags = api("PyType_GetFlags", types.uint32, WORD)
@@ -128,20 +166,18 @@ _error_occurred = api("PyErr_Occurred", WORD)
 
 @helper
 def unbox(item: int) -> tuple[float, bool]:
-    """The number in a Python object, and whether there was one. This may run the object's own code.
+    """The number in a Python object, NaN for None, and whether it was either. This may run its own code.
 
     Only plain kinds of number count. Text, dates, arrays and complex numbers can convert to a float too.
     """
     keep_apart()
-    kind = words_at(item)[TYPE]
+    kind = Object(item).kind
     if kind == float_type() or kind == numpy_float64():
-        return float_in(item), True
+        return Float(item).value, True
     is_plain = _type_flags(kind) & _KIND_OF_INT != 0 or _is_subtype(kind, _numpy_floats()) != 0
-    if not (is_plain or _is_subtype(kind, _numpy_ints()) or _is_subtype(kind, float_type())):
-        if kind != _numpy_bool():
-            return math.nan, False
-    elif kind == _duration_type():
-        return math.nan, False
+    is_plain = is_plain or _is_subtype(kind, _numpy_ints()) != 0 or _is_subtype(kind, float_type()) != 0
+    if not (is_plain or kind == _numpy_bool()) or kind == _duration_type():
+        return math.nan, item == none()
     value = _as_double(item)
     if value == -1 and _error_occurred():
         clear_error()
@@ -159,11 +195,11 @@ def new_floats(values: Any, count: int) -> Any:
         if not item:
             release(result)
             return 0
-        words_at(result)[TUPLE_ITEMS + k] = item
+        tuple_items(result)[k] = item
     return result
 
 
-def _word(address: int, offset: int) -> int:
+def _word(address: int, offset: int = 0) -> int:
     return ctypes.c_size_t.from_address(address + 8 * offset).value
 
 
@@ -175,30 +211,30 @@ def _numpy_table() -> int:
         return 0
     prototype = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.py_object, ctypes.c_char_p)
     table: int = prototype(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, None)
-    return table if ctypes.PYFUNCTYPE(ctypes.c_uint)(_word(table, 0))() == _NUMPY_ABI else 0
+    return table if ctypes.PYFUNCTYPE(ctypes.c_uint)(_word(table))() == _NUMPY_ABI else 0
 
 
 def _layout_is_as_expected() -> bool:
     if sys.implementation.name != "cpython" or sys.maxsize < 2**32 or object.__basicsize__ != 16:
         return False
-    probe, number, array = Buffers(), 1.5, np.zeros((3, 5))
-    probe._plan, probe._state, probe._taken = array, number, None
+    owner, number, array = Buffers(), 1.5, np.zeros((3, 5))
+    owner._epoch, owner._plan, owner._state, owner._taken = 0, array, number, False
     pair, items = (number, array), [number, array]
-    expected = [
-        (probe, {PLAN: id(array), STATE: id(number), TAKEN: id(None)}),
-        (number, {TYPE: id(float), FLOAT_VALUE: int(np.float64(number).view(np.uint64))}),
-        (pair, {LENGTH: 2, TUPLE_ITEMS + 1: id(array)}),
-        (items, {LENGTH: 2}),
-        (array, {DATA: array.ctypes.data, DTYPE: id(array.dtype)}),
-    ]
+
+    def read(kind: Any, item: object) -> Any:
+        return kind(np.frombuffer(ctypes.string_at(id(item), 8 * kind.size)))
+
+    own, table = read(Owner, owner), read(Array, array)
     return (
-        all(_word(id(item), at) == word for item, words in expected for at, word in words.items())
+        (own.epoch, own.design, own.states, own.taken) == (id(0), id(array), id(number), id(False))
+        and (read(Float, number).kind, read(Float, number).value) == (id(float), number)
+        and read(Sequence, pair).length == read(Sequence, items).length == 2
+        and (table.data, table.dtype, table.dimensions()) == (array.ctypes.data, id(array.dtype), 2)
+        and table.flags & 0xFFFF == array.flags.num & 0xFFFF
+        and read(Dtype, array.dtype).letters & _LOW_BYTE == ord("f")
         and _numpy_table() != 0
-        and _word(id(array), DIMENSIONS) & LOW_BYTE == array.ndim
-        and _word(id(array), FLAGS) & 0xFFFF == array.flags.num & 0xFFFF
-        and _word(id(array.dtype), DTYPE_KIND) & LOW_BYTE == ord("f")
-        and _word(_word(id(array), SHAPE), 1) == array.shape[1]
-        and _word(_word(id(items), LIST_ITEMS), 1) == id(array)
+        and _word(table.extents, 1) == array.shape[1]
+        and _word(id(pair) + _TUPLE_ITEMS, 1) == _word(read(Sequence, items).list_items, 1) == id(array)
     )
 
 
@@ -231,7 +267,7 @@ class _MethodDefinition(ctypes.Structure):
 def _definition(function: Callable[..., Any], name: str, doc: str) -> _MethodDefinition | None:
     if not link():
         return None
-    address = c_address_of(function, WORD(WORD, WORDS, WORD, WORD))
+    address = c_address_of(function, WORD(WORD, WORD, WORD, WORD))
     definition = _MethodDefinition(name.encode(), address, _FASTCALL_WITH_KEYWORDS, doc.encode())
     # CPython keeps a bare pointer to the definition, so it must outlive this module at shutdown.
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(definition))
@@ -239,7 +275,7 @@ def _definition(function: Callable[..., Any], name: str, doc: str) -> _MethodDef
 
 
 def native_method(owner: type[Buffers], function: Callable[..., Any], name: str, doc: str = "") -> Any:
-    """`function(self, arguments, positional, keywords)` as a method of `owner`; None if it cannot be one."""
+    """`function(self, arguments, count, keywords)` as a method of `owner`; None if it cannot be one."""
     definition = _definition(function, name, doc)
     if definition is None:
         return None

@@ -15,10 +15,8 @@ structs below, and has a step function, which is compiled for the types in its a
 
 import math
 
-from numba import types
-
-from streamsmooth.kernels.runtime.compiler import brief_kernel, inline, kernel
-from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, caller, part, start_of
+from streamsmooth.kernels.runtime.compiler import brief_kernel, inline, keep_small, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, call, start_of
 from streamsmooth.kernels.runtime.structs import Struct, ints
 from streamsmooth.values.arrays import Floats
 
@@ -39,10 +37,17 @@ class Plan(Struct):
     returns_tuple: bool
     has_taps: bool  # a window that is read by a dot product while its samples are plain
     minds_gaps: bool  # a window that its chain tells which samples stand for missing ones
-    is_indirect: bool  # the native step is handed on to `indirect_step`, or to Python if that is 0
-    indirect_step: int
+    is_indirect: bool  # the native step is handed on to one of these addresses, or else to Python
+    chain_step: int
+    channels_step: int
     order_count: int
     orders: Pointer = ints(MAX_OUTPUTS)  # of the derivatives; any further outputs are their standard errors
+
+    def leave_out(self, out: Pointer) -> None:
+        """Make every output missing."""
+        keep_small()
+        for k in range(self.outputs):
+            out[k] = math.nan
 
 
 class State(Struct):
@@ -54,6 +59,10 @@ class State(Struct):
     ready: bool
     tick_seconds: float
 
+    def time(self) -> float:
+        """The instant that the last output describes."""
+        return self.output_tick * self.tick_seconds
+
 
 class SavedState(Struct):
     """How a snapshot begins."""
@@ -64,8 +73,9 @@ class SavedState(Struct):
     output_tick: float
     ready: float
 
-
-_call_step = caller(types.intp(FLOATS, FLOATS, types.float64, types.float64, types.float64, FLOATS))
+    def take_from(self, state: State) -> None:
+        self.count, self.timed, self.ready = state.count, state.timed, state.ready
+        self.last_tick, self.output_tick = state.last_tick, state.output_tick
 
 
 @inline
@@ -76,7 +86,7 @@ def advance(plan: Plan, state: State, x: float, t: float, timed: bool, weight: f
         state.timed, state.tick_seconds = timed, 1.0 if timed else plan.dt
     if weight == 0 or not math.isfinite(x):
         x = weight = 0.0
-    if not _call_step(plan.step, (plan, state, x, tick, weight, out)):
+    if not call(plan.step, (plan, state, x, tick, weight, out)):
         return False
     state.count, state.last_tick = count + 1, tick
     return True
@@ -86,66 +96,49 @@ def advance(plan: Plan, state: State, x: float, t: float, timed: bool, weight: f
 def outputs_at(out: Floats, row: int, channel: int) -> Pointer:
     """out[row, channel] of an array (rows, channels, outputs)."""
     _, channels, outputs = out.shape
-    return part(start_of(out), (row * channels + channel) * outputs, outputs)
+    return start_of(out)[(row * channels + channel) * outputs :][:outputs]
 
 
 @kernel
-def advance_once(
-    plan: Floats, states: Floats, x: float, t: float, timed: bool, weight: float, out: Floats
-) -> bool:
-    return advance(Plan(plan), State(states), x, t, timed, weight, start_of(out))
+def advance_once(plan: Floats, state: Floats, x: float, t: float, timed: bool, w: float, out: Floats) -> bool:
+    return advance(Plan(plan), State(state), x, t, timed, w, start_of(out))
 
 
 @kernel
 def advance_rows(
-    plan: Floats, states: Floats, xs: Floats, t: Floats, weights: Floats, out: Floats, trace: Floats
+    design: Floats, states: Floats, xs: Floats, t: Floats, weights: Floats, out: Floats, trace: Floats
 ) -> int:
     """Step through xs (samples, channels) into out (samples, channels, outputs); return the rows done.
 
     `t`, `weights` (shaped like xs) and `trace` (samples, 2: output time and readiness) may be empty.
     """
-    samples, channels = xs.shape
+    plan, (samples, channels) = Plan(design), xs.shape
     timed, weighted, first = t.size > 0, weights.size > 0, State(states)
     for i in range(samples):
         time = t[i] if timed else 0.0
         for channel in range(channels):
             state, weight = State(states, channel), weights[i, channel] if weighted else 1.0
-            if not advance(
-                Plan(plan), state, xs[i, channel], time, timed, weight, outputs_at(out, i, channel)
-            ):
+            if not advance(plan, state, xs[i, channel], time, timed, weight, outputs_at(out, i, channel)):
                 return i
         if trace.size:
-            trace[i, 0], trace[i, 1] = first.output_tick * first.tick_seconds, first.ready
+            trace[i, 0], trace[i, 1] = first.time(), first.ready
     return int(samples)
-
-
-@inline
-def save_header(state: State, saved: SavedState) -> None:
-    saved.count, saved.timed, saved.ready = state.count, state.timed, state.ready
-    saved.last_tick, saved.output_tick = state.last_tick, state.output_tick
-
-
-@inline
-def load_header(saved: SavedState, dt: float, state: State) -> bool:
-    """False if no stream could have led to it."""
-    are_flags = (saved.timed == 0 or saved.timed == 1) and (saved.ready == 0 or saved.ready == 1)
-    if not (are_flags and 0 <= saved.count <= 2.0**53 and math.isfinite(saved.last_tick)):
-        return False
-    state.count, state.timed, state.ready = int(saved.count), saved.timed == 1, saved.ready == 1
-    state.last_tick, state.output_tick = saved.last_tick, saved.output_tick
-    state.tick_seconds = 1.0 if state.timed else dt
-    return state.count == saved.count
 
 
 @brief_kernel
 def give_header(states: Floats, saved: Floats) -> None:
-    save_header(State(states), SavedState(saved))
+    SavedState(saved).take_from(State(states))
 
 
 @brief_kernel
-def take_header(saved: Floats, dt: float, states: Floats) -> bool:
-    """Give each channel the header that `saved` begins with, if it is sound."""
-    sound = len(saved) >= SavedState(saved).size
+def take_header(memory: Floats, dt: float, states: Floats) -> bool:
+    """Give each channel the SavedState that `memory` begins with. False if no stream could have led to it."""
+    saved = SavedState(memory)
+    if not (len(memory) >= saved.size and 0 <= saved.count <= 2.0**53 and saved.count % 1 == 0):
+        return False
     for channel in range(len(states)):
-        sound = sound and load_header(SavedState(saved), dt, State(states, channel))
-    return sound
+        state = State(states, channel)
+        state.count, state.timed, state.ready = int(saved.count), saved.timed == 1, saved.ready == 1
+        state.last_tick, state.output_tick = saved.last_tick, saved.output_tick
+        state.tick_seconds = 1.0 if state.timed else dt
+    return saved.timed in (0.0, 1.0) and saved.ready in (0.0, 1.0) and math.isfinite(saved.last_tick)

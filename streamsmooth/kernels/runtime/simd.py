@@ -5,7 +5,6 @@ Explicit vectors fix the order of every sum, so results repeat bit for bit, and 
 """
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
@@ -13,8 +12,8 @@ from numba import config, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from streamsmooth.kernels.runtime.compiler import inline, keep_small, primitive
-from streamsmooth.kernels.runtime.pointers import INDEX, Pointer, element
+from streamsmooth.kernels.runtime.compiler import inline, keep_small, operation, primitive
+from streamsmooth.kernels.runtime.pointers import FLOATS, INDEX, Pointer, call_named, element
 
 
 def _has_feature(name: str) -> bool:
@@ -37,7 +36,7 @@ class _VectorType(types.Type):  # type: ignore[misc]
     pass
 
 
-_VECTOR = _VectorType("float64_vector")
+_VECTOR, _ZEROS = _VectorType("float64_vector"), ir.Constant(_LLVM_VECTOR, None)
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _LLVM_VECTOR))
 
 
@@ -52,226 +51,152 @@ def _repeat(builder: Any, scalar: Any) -> Any:
     )
 
 
-def _as_vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    return [
-        value if kind == _VECTOR else _repeat(builder, context.cast(builder, value, kind, types.float64))
-        for value, kind in zip(values, signature.args, strict=True)
-    ]
-
-
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    prototype = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), arguments)
-
-
-def _define_operator(symbol: Callable[..., Any], instruction: str) -> None:
+def _define_operator(name: str, instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(
-            *_as_vectors(context, builder, signature, values), flags=["contract"]
-        )
+        vectors = [
+            value if kind == _VECTOR else _repeat(builder, context.cast(builder, value, kind, types.float64))
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        return getattr(builder, instruction)(*vectors, flags=["contract"])
 
-    type_callable(symbol)(lambda context: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
-    for operands in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
-        lower_builtin(symbol, *operands)(emit)
-
-
-for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
-    _define_operator(getattr(operator, _name), _instruction)
-    _define_operator(getattr(operator, f"i{_name}"), _instruction)
-
-type_callable(abs)(lambda context: lambda value: _VECTOR if value == _VECTOR else None)
-lower_builtin(abs, _VectorType)(
-    lambda context, builder, signature, values: _call(
-        builder, f"llvm.fabs.v{LANES}f64", _LLVM_VECTOR, *values
-    )
-)
+    for symbol in (getattr(operator, name), getattr(operator, f"i{name}")):
+        type_callable(symbol)(lambda _: lambda left, right: _VECTOR if _VECTOR in (left, right) else None)
+        for pair in ((_VectorType, _VectorType), (_VectorType, types.Number), (types.Number, _VectorType)):
+            lower_builtin(symbol, *pair)(emit)
 
 
-@primitive
-def zeros(typing: Any) -> Any:
-    return _VECTOR(), lambda *_: ir.Constant(_LLVM_VECTOR, None)
+for _names in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define_operator(*_names)
 
 
-@primitive
-def positive_part(typing: Any, vector: Any) -> Any:
+def _llvm(builder: Any, name: str, *arguments: Any) -> Any:
+    return call_named(builder, f"llvm.{name}.v{LANES}f64", _LLVM_VECTOR, *arguments)
+
+
+type_callable(abs)(lambda _: lambda value: _VECTOR if value == _VECTOR else None)
+lower_builtin(abs, _VectorType)(lambda context, builder, _, values: _llvm(builder, "fabs", *values))
+zeros = operation(_VECTOR())(lambda builder: _ZEROS)
+
+
+@operation(_VECTOR(_VECTOR))
+def positive_part(builder: Any, vector: Any) -> Any:
     """Zero in place of negative and NaN lanes."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zero = ir.Constant(_LLVM_VECTOR, None)
-        return builder.select(builder.fcmp_ordered(">", values[0], zero), values[0], zero)
-
-    return _VECTOR(_VECTOR), emit
+    return builder.select(builder.fcmp_ordered(">", vector, _ZEROS), vector, _ZEROS)
 
 
-@primitive
-def divided(typing: Any, vector: Any, count: Any) -> Any:
+@operation(_VECTOR(_VECTOR, types.float64))
+def divided(builder: Any, vector: Any, count: Any) -> Any:
     """vector / count for a whole number below 2^26, in a fraction of the time; but infinity gives NaN.
 
     The product with 1 / count is corrected by its exact remainder, which makes it the rounded quotient.
     """
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums, divisor = _as_vectors(context, builder, signature, values)
-        if not _FUSES:
-            return builder.fdiv(sums, divisor)
-        reciprocal, fused = builder.fdiv(ir.Constant(_LLVM_VECTOR, 1.0), divisor), f"llvm.fma.v{LANES}f64"
-        rough = builder.fmul(sums, reciprocal)
-        remainder = _call(builder, fused, _LLVM_VECTOR, builder.fneg(rough), divisor, sums)
-        return _call(builder, fused, _LLVM_VECTOR, remainder, reciprocal, rough)
-
-    return _VECTOR(_VECTOR, types.float64), emit
-
-
-@primitive
-def moved_on(typing: Any, vector: Any, following: Any) -> Any:
-    """The vector that starts one element later, given the one that follows it in memory."""
-    lanes = _indices(range(1, LANES + 1))
-    return _VECTOR(_VECTOR, _VECTOR), lambda context, builder, _, pair: builder.shuffle_vector(*pair, lanes)
-
-
-@primitive
-def with_last(typing: Any, vector: Any, number: Any) -> Any:
-    """The vector with `number` in its last lane."""
-    last = _LANE(LANES - 1)
-    return _VECTOR(_VECTOR, types.float64), lambda context, builder, _, pair: builder.insert_element(
-        *pair, last
+    divisor = _repeat(builder, count)
+    if not _FUSES:
+        return builder.fdiv(vector, divisor)
+    reciprocal = builder.fdiv(ir.Constant(_LLVM_VECTOR, 1.0), divisor)
+    rough = builder.fmul(vector, reciprocal)
+    return _llvm(
+        builder, "fma", _llvm(builder, "fma", builder.fneg(rough), divisor, vector), reciprocal, rough
     )
 
 
 @primitive
-def total(typing: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, width = values[0], LANES
-        while width > 1:
-            low = builder.shuffle_vector(vector, vector, _indices(range(width // 2)))
-            high = builder.shuffle_vector(vector, vector, _indices(range(width // 2, width)))
-            vector, width = builder.fadd(low, high), width // 2
-        return builder.extract_element(vector, _LANE(0))
-
-    return types.float64(_VECTOR), emit
-
-
-@primitive
-def totals(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """The `total` of each, to the bit, in half the instructions: they share vectors as they shrink."""
+def lanes_from(typing: Any, vector: Any, following: Any, first: Any) -> Any:
+    """The vector that starts a constant number of elements later, given the one that follows it in memory."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors, width = list(values), LANES
-        while width > 1:
-            pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0], vectors[0])]
-            lanes = range(vectors[0].type.count * min(len(vectors), 2))
-            halves = [_indices([i for i in lanes if i % width // (width // 2) == half]) for half in (0, 1)]
-            vectors = [
-                builder.fadd(*(builder.shuffle_vector(*pair, half) for half in halves)) for pair in pairs
-            ]
-            width //= 2
-        sums = [builder.extract_element(vectors[0], _LANE(k)) for k in range(4)]
-        return context.make_tuple(builder, signature.return_type, sums)
+        start = first.literal_value % LANES
+        return builder.shuffle_vector(*values[:2], _indices(range(start, start + LANES)))
 
-    return types.UniTuple(types.float64, 4)(*[_VECTOR] * 4), emit
+    return (_VECTOR(_VECTOR, _VECTOR, first), emit) if isinstance(first, types.IntegerLiteral) else None
+
+
+@operation(_VECTOR(_VECTOR, types.float64))
+def with_last(builder: Any, vector: Any, number: Any) -> Any:
+    return builder.insert_element(vector, number, _LANE(LANES - 1))
+
+
+def _add_up(builder: Any, *given: Any) -> list[Any]:
+    """The total of each, by halves. They share vectors as they shrink, which changes no bit."""
+    vectors, width = list(given), LANES
+    while width > 1:
+        pairs = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0], vectors[0])]
+        lanes = range(vectors[0].type.count * min(len(vectors), 2))
+        halves = [_indices([i for i in lanes if i % width // (width // 2) == half]) for half in (0, 1)]
+        vectors = [builder.fadd(*(builder.shuffle_vector(*pair, half) for half in halves)) for pair in pairs]
+        width //= 2
+    return [builder.extract_element(vectors[0], _LANE(k)) for k in range(len(given))]
+
+
+total = operation(types.float64(_VECTOR))(lambda builder, vector: _add_up(builder, vector)[0])
+
+
+@operation(types.UniTuple(types.float64, 4)(*[_VECTOR] * 4))
+def totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return cgutils.pack_array(builder, _add_up(builder, a, b, c, d))
 
 
 def _address(builder: Any, pointer: Any, index: Any, count: Any = LANES) -> Any:
     return builder.bitcast(element(builder, pointer, index, count), _LLVM_VECTOR.as_pointer())
 
 
-def _masked(builder: Any, pointer: Any, index: Any, end: Any) -> tuple[Any, Any]:
-    """A vector's address, and which of its lanes lie before `end`."""
+@operation(_VECTOR(FLOATS, types.intp))
+def load(builder: Any, pointer: Any, index: Any) -> Any:
+    """pointer[index : index + LANES]"""
+    return builder.load(_address(builder, pointer, index), align=8)
+
+
+@operation(types.void(FLOATS, types.intp, _VECTOR))
+def store(builder: Any, pointer: Any, index: Any, vector: Any) -> None:
+    builder.store(vector, _address(builder, pointer, index), align=8)
+
+
+@operation(types.void(FLOATS, types.intp))
+def prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    """Ask for pointer[index] to be brought to the second-level cache. It need not exist."""
+    where = builder.bitcast(element(builder, pointer, index, 0), cgutils.voidptr_t)
+    call_named(builder, "llvm.prefetch.p0", ir.VoidType(), where, _LANE(0), _LANE(2), _LANE(1))
+
+
+def _masked(builder: Any, pointer: Any, index: Any, end: Any) -> tuple[Any, Any, Any]:
+    """A vector's address, its alignment, and which of its lanes lie before `end`."""
     left = builder.sub(end, index)
     touched = builder.select(builder.icmp_signed("<", left, INDEX(LANES)), left, INDEX(LANES))
     touched = builder.select(builder.icmp_signed(">", touched, INDEX(0)), touched, INDEX(0))
     mask = builder.icmp_signed("<", _indices(range(LANES), INDEX), _repeat(builder, left))
-    return _address(builder, pointer, index, touched), mask
+    return _address(builder, pointer, index, touched), _LANE(8), mask
 
 
-@primitive
-def load(typing: Any, pointer: Any, index: Any) -> Any:
-    """pointer[index : index + LANES]"""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(builder, *values), align=8)
-
-    return _VECTOR(pointer, types.intp), emit
-
-
-@primitive
-def prefetch(typing: Any, pointer: Any, index: Any) -> Any:
-    """Ask for pointer[index] to be brought to the second-level cache. It need not exist."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        where = builder.bitcast(element(builder, values[0], values[1], 0), cgutils.voidptr_t)
-        _call(builder, "llvm.prefetch.p0", ir.VoidType(), where, _LANE(0), _LANE(2), _LANE(1))
-
-    return types.void(pointer, types.intp), emit
-
-
-@primitive
-def load_across(typing: Any, pointer: Any, index: Any, offset: Any) -> Any:
-    """`load` at index + offset, from the two vectors around it: one load would straddle cache lines."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first = _address(builder, values[0], values[1], 2 * LANES)
-        low, high = (builder.load(place, align=8) for place in (first, builder.gep(first, [_LANE(1)])))
-        start = offset.literal_value % LANES
-        return builder.shuffle_vector(low, high, _indices(range(start, start + LANES)))
-
-    return (_VECTOR(pointer, types.intp, offset), emit) if isinstance(offset, types.IntegerLiteral) else None
-
-
-@primitive
-def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(builder, *values[:2]), align=8)
-
-    return types.void(pointer, types.intp, _VECTOR), emit
-
-
-@primitive
-def load_before(typing: Any, pointer: Any, index: Any, end: Any) -> Any:
+@operation(_VECTOR(FLOATS, types.intp, types.intp))
+def load_before(builder: Any, pointer: Any, index: Any, end: Any) -> Any:
     """Like `load`, but lanes from `end` on are zero and their memory is not touched."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        where, mask = _masked(builder, *values)
-        name, zero = f"llvm.masked.load.v{LANES}f64.p0", ir.Constant(_LLVM_VECTOR, None)
-        return _call(builder, name, _LLVM_VECTOR, where, _LANE(8), mask, zero)
-
-    return _VECTOR(pointer, types.intp, types.intp), emit
+    where = _masked(builder, pointer, index, end)
+    return call_named(builder, f"llvm.masked.load.v{LANES}f64.p0", _LLVM_VECTOR, *where, _ZEROS)
 
 
-@primitive
-def store_before(typing: Any, pointer: Any, index: Any, end: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        where, mask = _masked(builder, *values[:3])
-        _call(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), values[3], where, _LANE(8), mask)
-
-    return types.void(pointer, types.intp, types.intp, _VECTOR), emit
+@operation(types.void(FLOATS, types.intp, types.intp, _VECTOR))
+def store_before(builder: Any, pointer: Any, index: Any, end: Any, vector: Any) -> None:
+    where = _masked(builder, pointer, index, end)
+    call_named(builder, f"llvm.masked.store.v{LANES}f64.p0", ir.VoidType(), vector, *where)
 
 
 def _spaced(builder: Any, pointer: Any, index: Any, gap: Any) -> list[Any]:
-    places = (builder.add(index, builder.mul(gap, INDEX(lane))) for lane in range(LANES))
-    return [element(builder, pointer, place) for place in places]
+    return [element(builder, pointer, builder.add(index, builder.mul(gap, INDEX(k)))) for k in range(LANES)]
 
 
-@primitive
-def load_spaced(typing: Any, pointer: Any, index: Any, gap: Any) -> Any:
+@operation(_VECTOR(FLOATS, types.intp, types.intp))
+def load_spaced(builder: Any, pointer: Any, index: Any, gap: Any) -> Any:
     """pointer[index : index + LANES * gap : gap]"""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = ir.Constant(_LLVM_VECTOR, ir.Undefined)
-        for lane, place in enumerate(_spaced(builder, *values)):
-            vector = builder.insert_element(vector, builder.load(place), _LANE(lane))
-        return vector
-
-    return _VECTOR(pointer, types.intp, types.intp), emit
+    vector = ir.Constant(_LLVM_VECTOR, ir.Undefined)
+    for lane, place in enumerate(_spaced(builder, pointer, index, gap)):
+        vector = builder.insert_element(vector, builder.load(place), _LANE(lane))
+    return vector
 
 
-@primitive
-def store_spaced(typing: Any, pointer: Any, index: Any, gap: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        for lane, place in enumerate(_spaced(builder, *values[:3])):
-            builder.store(builder.extract_element(values[3], _LANE(lane)), place)
-
-    return types.void(pointer, types.intp, types.intp, _VECTOR), emit
+@operation(types.void(FLOATS, types.intp, types.intp, _VECTOR))
+def store_spaced(builder: Any, pointer: Any, index: Any, gap: Any, vector: Any) -> None:
+    for lane, place in enumerate(_spaced(builder, pointer, index, gap)):
+        builder.store(builder.extract_element(vector, _LANE(lane)), place)
 
 
 @inline

@@ -10,39 +10,23 @@
 
 A member is a float, an int, a bool, another struct, or a run of numbers. A subclass adds members after those
 of its base. Each number takes one word, and a bool is 0.0 or 1.0, so a snapshot can hold floats and bools as
-they stand. In compiled code a struct is a pointer, and reading a member is one instruction.
+they stand. In compiled code a struct is a pointer, reading a member is one instruction, and a method is
+`inline` unless it is marked as a `helper`.
 """
 
 import inspect
 import struct
 from collections.abc import Callable
+from functools import cache
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from numba import types
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    lower_builtin,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    type_callable,
-)
+from numba import extending, types
+from numba.core.typing.templates import AbstractTemplate, AttributeTemplate
 
-from streamsmooth.kernels.runtime.compiler import address_of
-from streamsmooth.kernels.runtime.pointers import (
-    FLOATS,
-    INDEX,
-    INTEGERS,
-    LLVM_POINTER,
-    Pointer,
-    as_integer_pointer,
-    element,
-    moved,
-    pointer_to,
-)
+from streamsmooth.kernels.runtime import pointers
+from streamsmooth.kernels.runtime.compiler import address_of, inline
+from streamsmooth.kernels.runtime.pointers import FLOATS, INDEX, INTEGERS, Pointer, element, moved, pointer_to
 from streamsmooth.values.arrays import Floats
 
 _NUMBERS = {float: types.float64, int: types.intp, bool: types.boolean}
@@ -97,7 +81,8 @@ class _Member:
 class Struct:
     """`Kind(memory, index=0)` is a view of a row of a table, or of one in a run of such structs.
 
-    `memory` is an array, a pointer, or a struct that is to be read as this kind.
+    `memory` is an array, or a struct that is to be read as this kind; or in compiled code, a pointer or an
+    address.
     """
 
     size: ClassVar[int] = 0
@@ -118,8 +103,8 @@ class Struct:
             member = cls._members[name] = _Member(cls.size, kind, vars(cls).get(name))
             setattr(cls, name, member)
             cls.size += member.size
-        type_callable(cls)(lambda _: lambda memory, index=None: _StructType(cls))
-        lower_builtin(cls, types.VarArg(types.Any))(_emit_view)
+        extending.type_callable(cls)(lambda _: lambda memory, index=None: _StructType(cls))
+        extending.lower_builtin(cls, types.VarArg(types.Any))(_emit_view)
 
     @classmethod
     def new(cls, **values: Any) -> Floats:
@@ -150,7 +135,7 @@ class Struct:
 def entry_point(
     function: Callable[..., int], plan: type[Struct] | None = None, *, on_disk: bool = True
 ) -> int:
-    """The address of a function that is compiled for the types in its annotations, for `pointers.caller`.
+    """The address of a function that is compiled for the types in its annotations, for `pointers.call`.
 
     `plan` is the kind that it will get, which must have all the members that it asks for.
     """
@@ -169,14 +154,32 @@ class _StructType(types.Type):  # type: ignore[misc]
         super().__init__(f"{layout.__module__}.{layout.__name__}")
 
 
-register_model(_StructType)(lambda manager, kind: models.PrimitiveModel(manager, kind, LLVM_POINTER))
+@cache
+def _method_type(function: Any) -> Any:
+    """The template by which numba types a call of a method, which goes to the compiled function."""
+    compiled = function if extending.is_jitted(function) else inline(function)
+
+    class Method(AbstractTemplate):  # type: ignore[misc]
+        key, prefer_literal = f"{function.__module__}.{function.__qualname__}", True
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            given = (self.this, *arguments)
+            return types.Dispatcher(compiled).get_call_type(self.context, given, keywords).as_method()
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        return context.get_function(types.Dispatcher(compiled), signature)(builder, given)
+
+    extending.lower_builtin(Method.key, types.VarArg(types.Any))(emit)
+    return Method
 
 
-@infer_getattr
+@extending.infer_getattr
 class _MemberTypes(AttributeTemplate):  # type: ignore[misc]
     key = _StructType
 
     def generic_resolve(self, owner: _StructType, name: str) -> Any:
+        if callable(method := inspect.getattr_static(owner.layout, name, None)):
+            return types.BoundFunction(_method_type(method), owner)
         if (member := owner.layout._members.get(name)) is None:
             return {"words": FLOATS, "size": types.intp}.get(name)
         if member.run:
@@ -187,6 +190,8 @@ class _MemberTypes(AttributeTemplate):  # type: ignore[misc]
 def _emit_view(context: Any, builder: Any, signature: Any, given: Any) -> Any:
     source, pointer, stride = signature.args[0], given[0], INDEX(signature.return_type.layout.size)
     index = context.cast(builder, given[1], signature.args[1], types.intp) if len(given) > 1 else INDEX(0)
+    if source == types.intp:
+        return pointer_to(builder, pointer, stride)
     if isinstance(source, types.Array):
         if source.layout != "C" or source.dtype != types.float64:
             raise TypeError("a struct lies in a contiguous float64 array")
@@ -212,8 +217,7 @@ def _emit_read(context: Any, builder: Any, owner: _StructType, pointer: Any, nam
     if not member.size:
         return moved(builder, pointer, member.place)
     if member.run or member.kind not in _NUMBERS:
-        run = pointer_to(builder, element(builder, pointer, member.place, member.size), member.size)
-        return as_integer_pointer(builder, run) if member.kind is int else run
+        return pointer_to(builder, element(builder, pointer, member.place, member.size), member.size)
     value = builder.load(_word_of(builder, pointer, member, member.kind is int))
     return builder.fcmp_ordered(">", value, value.type(0)) if member.kind is bool else value
 
@@ -226,5 +230,6 @@ def _emit_write(context: Any, builder: Any, signature: Any, given: Any, name: st
     builder.store(value, _word_of(builder, given[0], member, member.kind is int))
 
 
-lower_getattr_generic(_StructType)(_emit_read)
-lower_setattr_generic(_StructType)(_emit_write)
+extending.register_model(_StructType)(pointers.pointer_model)
+extending.lower_getattr_generic(_StructType)(_emit_read)
+extending.lower_setattr_generic(_StructType)(_emit_write)

@@ -13,10 +13,7 @@ positive terms. So sites may coincide, and the start is exactly diffuse: infinit
 
 import math
 
-import numpy as np
-
 from streamsmooth.kernels.runtime.compiler import inline, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.values.arrays import Floats
 
 Summary = tuple[float, float, float, float, float]
@@ -25,16 +22,6 @@ SUMMARY_SIZE = 5
 NO_DATA: Summary = (0.0, 0.0, math.inf, 0.0, 0.0)
 # Stands in for 1 - p at p = 1, so that samples at one site are still averaged by their weights.
 LEAST_NOISE = 1e-100
-
-
-@inline
-def load(store: Pointer, at: int) -> Summary:
-    return store[at], store[at + 1], store[at + 2], store[at + 3], store[at + 4]
-
-
-@inline
-def save(store: Pointer, at: int, summary: Summary) -> None:
-    store[at], store[at + 1], store[at + 2], store[at + 3], store[at + 4] = summary
 
 
 @inline
@@ -98,20 +85,18 @@ def solve_spline(
     gaps: Floats, agility: Floats, rows: Floats, weights: Floats, noise: float, pieces: Floats, fitted: Floats
 ) -> None:
     """Smooth each of `rows`. `pieces[:, k, row]` gets the cubic on the k-th gap that is not zero."""
-    count = len(weights)
-    summaries = np.empty(count * SUMMARY_SIZE)
+    count, summaries = len(weights), [NO_DATA] * len(weights)
     for row in range(rows.shape[0]):
         summary = absorb(NO_DATA, rows[row, 0], weights[0], noise)
         for i in range(count - 1):
-            save(summaries, i * SUMMARY_SIZE, summary)
+            summaries[i] = summary
             summary = absorb(carry(summary, gaps[i], agility[i]), rows[row, i + 1], weights[i + 1], noise)
         value, slope = end_point(summary)
         fitted[row, count - 1] = value
         piece = pieces.shape[1]
         for i in range(count - 2, -1, -1):
             if gaps[i] > 0.0:
-                summary = load(summaries, i * SUMMARY_SIZE)
-                value, slope, second, third = retreat(summary, gaps[i], agility[i], value, slope)
+                value, slope, second, third = retreat(summaries[i], gaps[i], agility[i], value, slope)
                 piece -= 1
                 pieces[0, piece, row] = third / 6.0
                 pieces[1, piece, row] = second / 2.0
@@ -123,17 +108,15 @@ def solve_spline(
 @kernel
 def residual_freedom(gaps: Floats, agility: Floats, weights: Floats, noise: float) -> float:
     """The sum of 1 - leverage over the samples with weight, from what each side knows without them."""
-    count = len(weights)
-    from_left = np.empty(count * SUMMARY_SIZE)
-    summary = NO_DATA
+    count, from_left, summary = len(weights), [NO_DATA] * len(weights), NO_DATA
     for i in range(count):
-        save(from_left, i * SUMMARY_SIZE, summary)
+        from_left[i] = summary
         if i < count - 1:
             summary = carry(absorb(summary, 0.0, weights[i], noise), gaps[i], agility[i])
     total = 0.0
     summary = NO_DATA
     for i in range(count - 1, -1, -1):
-        _, left_lever, left_spread, left_firmness, _ = load(from_left, i * SUMMARY_SIZE)
+        _, left_lever, left_spread, left_firmness, _ = from_left[i]
         _, right_lever, right_spread, right_firmness, _ = summary
         left, right, firmness = 1.0 / left_spread, 1.0 / right_spread, left_firmness + right_firmness
         on_slope = left * left_lever**2 + right * right_lever**2 + firmness

@@ -7,31 +7,21 @@ noise gain needs (see spline_gain.py). Sample n has entry n % (delay + 1), so no
 import math
 
 from streamsmooth.kernels.polynomial.noise_gain import MOST_GAIN, SLIVER
-from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
+from streamsmooth.kernels.runtime.compiler import helper, keep_apart, keep_small, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.kernels.runtime.protocol import Plan, State
 from streamsmooth.kernels.runtime.structs import Struct, floats
-from streamsmooth.kernels.splines.spline import (
-    NO_DATA,
-    SUMMARY_SIZE,
-    end_point,
-    load,
-    retreat,
-    save,
-)
-from streamsmooth.kernels.splines.spline_gain import (
-    NO_SCATTER,
-    SCATTER_SIZE,
-    absorb_both,
-    carry_both,
-    is_wild,
-    load_scatter,
-    rests_on_sliver,
-    save_scatter,
-)
+from streamsmooth.kernels.splines import spline_gain as gain
+from streamsmooth.kernels.splines.spline import SUMMARY_SIZE, end_point, retreat
+from streamsmooth.kernels.splines.spline_gain import NO_SCATTER, NO_SIDE, Side, absorb_side, carry_side
 from streamsmooth.values.arrays import Floats
 
 HIGHEST_ORDER = 2
+
+_NEGLIGIBLE = 1e-290
+_TIME_SCALES = 4.0  # in the reach; samples further away have little weight
+# A young stream cannot be asked to fill the reach, but it is held to this share of a stated bandwidth's.
+_EARLY_SHARE = 1e-3
 
 
 class SplinePlan(Plan):
@@ -40,12 +30,8 @@ class SplinePlan(Plan):
     agility_per_second: float
     gain: float  # the most at which a missing sample is bridged, once there is a value to hold instead
 
-
-class SplineState(State):
-    first_tick: float  # of the first sample that was present
-    heaviest: float  # the largest weight
-    reach: float  # the seconds that stand for a window in the rule for derivatives, or 0 if none is wanted
-    ring: Pointer = floats()
+    def agility_over(self, gap: float) -> float:
+        return self.agility + self.agility_per_second * gap
 
 
 class Site(Struct):
@@ -55,183 +41,117 @@ class Site(Struct):
     tick: float
     weight: float  # 0 for a missing sample
     last_value: float  # then the value that was estimated at the last present one
-    scatter: Pointer = floats(SCATTER_SIZE)
+    scatter: Pointer = floats(gain.SCATTER_SIZE)
+
+    def side(self) -> Side:
+        a, b = self.summary, self.scatter
+        return (a[0], a[1], a[2], a[3], a[4]), (b[0], b[1], b[2])
+
+    def keep(self, side: Side) -> None:
+        a, b = self.summary, self.scatter
+        (a[0], a[1], a[2], a[3], a[4]), (b[0], b[1], b[2]) = side
 
 
-_NEGLIGIBLE, _HUGE = 1e-290, 1e300
-_TIME_SCALES = 4.0  # in the reach; samples further away have little weight
-# A young stream cannot be asked to fill the reach, but it is held to this share of a stated bandwidth's.
-_EARLY_SHARE = 1e-3
+class SplineState(State):
+    first_tick: float  # of the first sample that was present
+    heaviest: float  # the largest weight
+    reach: float  # the seconds that stand for a window in the rule for derivatives, or 0 if none is wanted
+    ring: Pointer = floats()
 
+    @helper
+    def note_heaviest(self, plan: SplinePlan, tick: float, weight: float) -> None:
+        """The time scale is the bandwidth; with p, it is the spacing below which the spline smooths."""
+        keep_apart()
+        if self.heaviest == 0:
+            self.first_tick = tick
+        self.heaviest, stiffness = weight, plan.noise / (weight * plan.agility_over(1.0))
+        for k in range(plan.outputs):
+            if plan.orders[k]:
+                self.reach = _TIME_SCALES * math.pow(stiffness, 1 / 4 if plan.agility_per_second else 1 / 3)
 
-@inline
-def _agility(plan: SplinePlan, gap: float) -> float:
-    return plan.agility + plan.agility_per_second * gap
+    def before(self, plan: SplinePlan, slot: int, tick: float) -> tuple[int, Site, float]:
+        """The slot before this one, its entry, and the seconds from there to `tick`."""
+        slot = slot - 1 if slot else plan.delay
+        return slot, Site(self.ring, slot), (tick - Site(self.ring, slot).tick) * self.tick_seconds
 
+    def _is_in_doubt(self, plan: SplinePlan, entry: Site) -> bool:
+        """A quick test. The slope's squared gain is at most heaviest / (noise * firmness)."""
+        sliver, (_, _, _, firmness, _) = SLIVER * self.reach, entry.side()[0]
+        return entry.weight == 0 or self.heaviest * sliver * sliver > 2 * plan.noise * firmness
 
-@helper
-def _note_heaviest(plan: SplinePlan, state: SplineState, tick: float, weight: float) -> None:
-    """The time scale is the bandwidth; with p, it is the spacing below which the spline smooths."""
-    keep_apart()
-    if state.heaviest == 0:
-        state.first_tick = tick
-    state.heaviest, stiffness = weight, plan.noise / (weight * _agility(plan, 1.0))
-    for k in range(plan.outputs):
-        if plan.orders[k]:
-            state.reach = _TIME_SCALES * math.pow(stiffness, 1 / 4 if plan.agility_per_second else 1 / 3)
+    @helper
+    def _restrain(self, plan: SplinePlan, slot: int, steps: int, out: Pointer, stride: int) -> None:
+        """Correct what `read_back` gave: a wild value becomes the last one, and a wild derivative NaN."""
+        keep_apart()
+        later, entry = NO_SIDE, Site(self.ring, slot)
+        least = _EARLY_SHARE * self.reach if plan.agility_per_second else 0.0
+        sliver = SLIVER * min(self.reach, max((entry.tick - self.first_tick) * self.tick_seconds, least))
+        for left in range(steps, -1, -1):
+            if (stride or left == 0) and self._is_in_doubt(plan, entry):
+                has_begun, results = entry.side()[0][2] < math.inf, out[left * stride :]
+                most = plan.gain if has_begun else MOST_GAIN
+                wild = entry.weight == 0 and gain.is_wild(entry.side(), later, most)
+                no_rate = wild or gain.rests_on_sliver(entry.side(), later, sliver)
+                for k in range(plan.outputs):
+                    if plan.orders[k]:
+                        results[k] = math.nan if no_rate else results[k]
+                    elif wild and not math.isnan(results[k]):
+                        results[k] = entry.last_value if has_begun else math.nan
+            if left:
+                later = absorb_side(later, 0.0, entry.weight, plan.noise)
+                slot, entry, gap = self.before(plan, slot, entry.tick)
+                later = carry_side(later, gap, plan.agility_over(gap))
 
+    def read_back(self, plan: SplinePlan, newest: int, steps: int, out: Pointer, stride: int) -> float:
+        """Write the outputs for the entry `steps` before the slot `newest` to `out`, and return its tick.
 
-@inline
-def _sliver(plan: SplinePlan, state: SplineState, tick: float) -> float:
-    age = (tick - state.first_tick) * state.tick_seconds
-    least = _EARLY_SHARE * state.reach if plan.agility_per_second else 0.0
-    return SLIVER * float(min(state.reach, max(age, least)))
-
-
-@inline
-def _is_slack(plan: SplinePlan, state: SplineState, firmness: float) -> bool:
-    """A quick test. The slope's squared gain is at most HEAVIEST / (NOISE * firmness)."""
-    sliver = SLIVER * state.reach
-    return bool(state.heaviest * sliver * sliver > 2 * plan.noise * firmness)
-
-
-@inline
-def _is_in_doubt(plan: SplinePlan, state: SplineState, entry: Site) -> bool:
-    return bool(entry.weight == 0) or _is_slack(plan, state, load(entry.summary, 0)[3])
-
-
-@helper
-def _restrain(plan: SplinePlan, state: SplineState, slot: int, steps: int, out: Pointer, stride: int) -> None:
-    """Correct what `_read_back` gave: a wild value becomes the last one, and a wild derivative NaN."""
-    keep_apart()
-    later, scatter, entry = NO_DATA, NO_SCATTER, Site(state.ring, slot)
-    sliver = _sliver(plan, state, entry.tick)
-    for left in range(steps, -1, -1):
-        if (stride or left == 0) and _is_in_doubt(plan, state, entry):
-            earlier, own, results = (
-                load(entry.summary, 0),
-                load_scatter(entry.scatter, 0),
-                shifted(out, left * stride),
-            )
-            most = plan.gain if earlier[2] < math.inf else MOST_GAIN
-            wild = entry.weight == 0 and is_wild(earlier, own, later, scatter, most)
-            no_rate = wild or rests_on_sliver(earlier, own, later, scatter, sliver)
-            for k in range(plan.outputs):
-                if plan.orders[k]:
-                    results[k] = math.nan if no_rate else results[k]
-                elif wild and not math.isnan(results[k]):
-                    results[k] = entry.last_value if earlier[2] < math.inf else math.nan
-        if left:
-            later, scatter = absorb_both(later, scatter, 0.0, entry.weight, plan.noise)
-            slot, tick = slot - 1 if slot else plan.delay, entry.tick
-            entry = Site(state.ring, slot)
-            gap = (tick - entry.tick) * state.tick_seconds
-            later, scatter = carry_both(later, scatter, gap, _agility(plan, gap))
-
-
-@inline
-def _read_back(
-    plan: SplinePlan, state: SplineState, slot: int, steps: int, out: Pointer, stride: int
-) -> float:
-    """Write the outputs for the entry `steps` before `slot` to `out`, and return its tick.
-
-    With a stride, those for each later entry follow at that distance.
-    """
-    keep_small()
-    entry, newest_slot = Site(state.ring, slot), slot
-    newest, tick, second = load(entry.summary, 0), entry.tick, 0.0
-    value, slope = end_point(newest)
-    hidden = newest[2] == math.inf or (plan.nan_until_ready and not state.ready)
-    seconds, left = state.tick_seconds, steps + 1
-    while left:
-        left -= 1
-        if stride or left == 0:
-            for k in range(plan.outputs):
+        With a stride, those for each later entry follow at that distance.
+        """
+        keep_small()
+        entry, slot, second = Site(self.ring, newest), newest, 0.0
+        (value, slope), (_, _, spread, firmness, _) = end_point(entry.side()[0]), entry.side()[0]
+        hidden = spread == math.inf or (plan.nan_until_ready and not self.ready)
+        for left in range(steps, -1, -1):
+            for k in range(plan.outputs if stride or left == 0 else 0):
                 order = plan.orders[k]
                 result = value if order == 0 else slope if order == 1 else second
-                out[left * stride + k] = math.nan if hidden or (order > 0 and newest[3] == 0) else result
-        if left:
-            slot = slot - 1 if slot else plan.delay
-            entry = Site(state.ring, slot)
-            gap, tick = (tick - entry.tick) * seconds, entry.tick
-            if gap > 0:
-                value, slope, second, _ = retreat(
-                    load(entry.summary, 0), gap, _agility(plan, gap), value, slope
-                )
-    if stride or _is_in_doubt(plan, state, entry):
-        _restrain(plan, state, newest_slot, steps, out, stride)
-    return tick
+                out[left * stride + k] = math.nan if hidden or (order > 0 and firmness == 0) else result
+            if left:
+                slot, entry, gap = self.before(plan, slot, entry.tick)
+                if gap > 0:
+                    value, slope, second, _ = retreat(
+                        entry.side()[0], gap, plan.agility_over(gap), value, slope
+                    )
+        if stride or self._is_in_doubt(plan, entry):
+            self._restrain(plan, newest, steps, out, stride)
+        return entry.tick
 
 
-@helper
-def _any_step(
-    plan: SplinePlan, state: SplineState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    keep_apart()
-    count, delay = state.count, plan.delay
+def spline_step(plan: SplinePlan, state: SplineState, x: float, tick: float, w: float, out: Pointer) -> int:
+    keep_small()
+    count, delay, side, last_value = state.count, plan.delay, NO_SIDE, 0.0
     slot = count % (delay + 1) if delay else 0
-    if weight > state.heaviest:
-        _note_heaviest(plan, state, tick, weight)
-    summary, scatter, last_value = NO_DATA, NO_SCATTER, 0.0
+    if w > state.heaviest:
+        state.note_heaviest(plan, tick, w)
     if count:
-        gap = (tick - state.last_tick) * state.tick_seconds
-        before = Site(state.ring, slot - 1 if slot else delay)
-        if weight == 0:
-            last_value = end_point(load(before.summary, 0))[0] if before.weight else before.last_value
-        summary, scatter = carry_both(
-            load(before.summary, 0), load_scatter(before.scatter, 0), gap, _agility(plan, gap)
-        )
-    summary, scatter = absorb_both(summary, scatter, x, weight, plan.noise)
-    level, lever, spread, firmness, pull = summary
-    size = abs(level) + abs(pull) + lever + spread + firmness + abs(last_value)
-    if not size < math.inf:  # no sample yet, or an overflow, which would otherwise last for ever
-        summary, scatter, last_value = NO_DATA, NO_SCATTER, 0.0
+        _, before, gap = state.before(plan, slot, tick)
+        if w == 0:
+            last_value = end_point(before.side()[0])[0] if before.weight else before.last_value
+        side = carry_side(before.side(), gap, plan.agility_over(gap))
+    (level, lever, spread, firmness, pull), scatter = side = absorb_side(side, x, w, plan.noise)
+    if not abs(level) + abs(pull) + lever + spread + firmness + abs(last_value) < math.inf:
+        side, last_value = NO_SIDE, 0.0  # no sample yet, or an overflow, which would otherwise last for ever
     elif abs(pull) < _NEGLIGIBLE:  # a steady signal would decay into slow denormal numbers
-        summary = (level if abs(level) > _NEGLIGIBLE else 0.0, lever, spread, firmness, 0.0)
+        side = (level if abs(level) > _NEGLIGIBLE else 0.0, lever, spread, firmness, 0.0), scatter
     entry = Site(state.ring, slot)
-    save(entry.summary, 0, summary)
-    save_scatter(entry.scatter, 0, scatter if scatter[0] + scatter[2] < math.inf else NO_SCATTER)
-    entry.tick, entry.weight, entry.last_value = tick, weight, last_value
-    state.ready = count >= max(delay, 1)
+    entry.keep(side if scatter[0] + scatter[2] < math.inf else (side[0], NO_SCATTER))
+    entry.tick, entry.weight, entry.last_value = tick, w, last_value
+    state.ready, state.output_tick = count >= max(delay, 1), math.nan
     if count >= delay:
-        state.output_tick = _read_back(plan, state, slot, delay, out, 0)
+        state.output_tick = state.read_back(plan, slot, delay, out, 0)
     else:
-        state.output_tick = math.nan
-        for k in range(plan.outputs):
-            out[k] = math.nan
+        plan.leave_out(out)
     return 1
-
-
-def spline_step(
-    plan: SplinePlan, state: SplineState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    """`_any_step`, with a short cut for an ordinary sample and no delay."""
-    entry = Site(state.ring)
-    if plan.delay <= 0 < weight <= state.heaviest:
-        gap = (tick - state.last_tick) * state.tick_seconds
-        summary, scatter = carry_both(
-            load(entry.summary, 0), load_scatter(entry.scatter, 0), gap, _agility(plan, gap)
-        )
-        summary, scatter = absorb_both(summary, scatter, x, weight, plan.noise)
-        level, lever, spread, firmness, pull = summary
-        size = abs(level) + abs(pull) + lever + spread + firmness + scatter[0] + scatter[2]
-        if (
-            size < _HUGE
-            and abs(pull) >= _NEGLIGIBLE
-            and firmness > 0
-            and not _is_slack(plan, state, firmness)
-        ):
-            save(entry.summary, 0, summary)
-            save_scatter(entry.scatter, 0, scatter)
-            entry.tick, entry.weight, entry.last_value = tick, weight, 0.0
-            state.ready, state.output_tick, (value, slope) = True, tick, end_point(summary)
-            k = 0
-            while True:
-                out[k] = value if plan.orders[k] < 1 else slope if plan.orders[k] < 2 else 0.0
-                k += 1
-                if k >= plan.outputs:
-                    return 1
-    return _any_step(plan, state, x, tick, weight, out)
 
 
 @kernel
@@ -241,5 +161,5 @@ def read_newest(design: Floats, states: Floats, out: Floats) -> None:
     plan = SplinePlan(design)
     slot = (State(states).count - 1) % (plan.delay + 1)
     for channel in range(channels):
-        results = shifted(start_of(out), channel * outputs)
-        _read_back(plan, SplineState(states, channel), slot, rows - 1, results, channels * outputs)
+        results = start_of(out)[channel * outputs :]
+        SplineState(states, channel).read_back(plan, slot, rows - 1, results, channels * outputs)

@@ -4,25 +4,8 @@ import math
 
 from streamsmooth.kernels.runtime.compiler import helper, inline
 from streamsmooth.kernels.runtime.pointers import Pointer
-from streamsmooth.kernels.state_space.lagged import (
-    MOST_VALUE_VARIANCE,
-    Entry,
-    LaggedPlan,
-    LaggedState,
-    entry_of,
-    slot_of,
-    write_output,
-)
-from streamsmooth.kernels.state_space.lines import (
-    UNKNOWN_SLOPE,
-    Line,
-    carried_back,
-    copy_line,
-    move_to,
-    predict,
-    smoothed,
-    without_level,
-)
+from streamsmooth.kernels.state_space.lagged import MOST_VALUE_VARIANCE, Entry, LaggedPlan, LaggedState
+from streamsmooth.kernels.state_space.lines import UNKNOWN_SLOPE, Line, carried_back, without_level
 
 
 class JumpEntry(Entry):
@@ -48,7 +31,7 @@ _UNKNOWN_LEVEL = 1e6  # times the variance of a sample
 
 @inline
 def entry_for(plan: LaggedPlan, state: LaggedState, sample: int) -> JumpEntry:
-    return JumpEntry(entry_of(plan, state, slot_of(plan, sample)))
+    return JumpEntry(state.entry_of(plan, plan.slot_of(sample)))
 
 
 @inline
@@ -67,10 +50,10 @@ def revise(plan: LaggedPlan, state: LaggedState, first: float, mark: int) -> Non
         if mark == BEND:
             line.slope_variance = UNKNOWN_SLOPE * entry.usual
         if entry.weight:
-            move_to(line, entry.sample, 1 / entry.weight)
+            line.move_to(entry.sample, 1 / entry.weight)
             entry.mark = mark if sample == first else 0
         else:
-            move_to(line, line.level, _UNKNOWN_LEVEL * entry.usual)
+            line.move_to(line.level, _UNKNOWN_LEVEL * entry.usual)
 
 
 @helper
@@ -89,8 +72,8 @@ def erase(plan: LaggedPlan, state: LaggedState, first: float, line: Line, tick: 
     for sample in _earlier_samples(plan, state, first):
         entry = entry_for(plan, state, sample)
         entry.weight = entry.mark = 0.0
-        copy_line(line, entry.line)
-        predict(entry.line, (entry.tick - tick) * state.tick_seconds, drive)
+        line.copy_to(entry.line)
+        entry.line.predict((entry.tick - tick) * state.tick_seconds, drive)
 
 
 @helper
@@ -98,11 +81,11 @@ def read_back(
     plan: LaggedPlan, state: LaggedState, newest: int, steps: int, noise: float, out: Pointer
 ) -> None:
     """Write the outputs for the sample `steps` before sample `newest`. `noise` is a variance, or NaN."""
-    evidence, slot = (0.0, 0.0, 0.0, 0.0, 0.0), slot_of(plan, newest)
-    entry = JumpEntry(entry_of(plan, state, slot))
+    evidence, slot = (0.0, 0.0, 0.0, 0.0, 0.0), plan.slot_of(newest)
+    entry = JumpEntry(state.entry_of(plan, slot))
     for _ in range(steps):
         slot = slot - 1 if slot else plan.delay
-        later, entry = entry, JumpEntry(entry_of(plan, state, slot))
+        later, entry = entry, JumpEntry(state.entry_of(plan, slot))
         weight, line = later.weight, later.line
         if later.mark == BEND:
             evidence = (0.0, 0.0, 0.0, 0.0, 0.0)
@@ -113,13 +96,13 @@ def read_back(
             evidence = without_level(evidence)
         gap = (later.tick - entry.tick) * state.tick_seconds
         evidence = carried_back(evidence, line, entry.line, gap, later.drive)
-    level, slope, level_variance, slope_variance = smoothed(entry.line, evidence)
+    level, slope, level_variance, slope_variance = entry.line.smoothed(evidence)
     if entry.mark == DEAD:
         level = slope = math.nan
     spacing, usual = entry_for(plan, state, newest).spacing, entry.usual
     for k in range(plan.order_count):
         if plan.orders[k]:
             most = _MOST_SLOPE_VARIANCE * usual / spacing**2 if spacing else 0.0
-            write_output(plan, state, k, slope, slope_variance, most, noise, out)
+            state.write_output(plan, k, slope, (slope_variance, most), noise, out)
         else:
-            write_output(plan, state, k, level, level_variance, MOST_VALUE_VARIANCE * usual, noise, out)
+            state.write_output(plan, k, level, (level_variance, MOST_VALUE_VARIANCE * usual), noise, out)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack
 from streamsmooth.kernels.runtime.protocol import outputs_at
 from streamsmooth.kernels.runtime.structs import Struct, floats
 from streamsmooth.kernels.state_space.lagged import (
@@ -18,12 +18,7 @@ from streamsmooth.kernels.state_space.lagged import (
     Entry,
     LaggedPlan,
     LaggedState,
-    entry_of,
     flushed,
-    is_due,
-    learn_noise,
-    slot_of,
-    write_output,
 )
 from streamsmooth.values.arrays import Floats
 
@@ -31,46 +26,6 @@ SIZE = 5
 _SQUARE = SIZE * SIZE
 _BOTH = 2 * _SQUARE  # the transition matrix, then the covariance that the driving noise adds
 _TERMS = 22  # of their Taylor series, which are then exact to rounding within `short_gap`
-
-
-class KalmanPlan(LaggedPlan):
-    states: int
-    drive: float  # the driving noise is this times the spacing of the samples
-    short_gap: float
-    per_second: Pointer = floats(SIZE)  # bandwidth^-order for each order
-    series: Pointer = floats(_TERMS * _BOTH)
-
-
-class KalmanState(LaggedState):
-    first_tick: float
-    newest: float  # the tick of the newest sample that was present
-    taken: float  # samples since the last fresh start
-    # Sums with a fading memory, which give the samples' spacing and usual weight.
-    faded_time: float
-    faded_gaps: float
-    faded_count: float
-    faded_weight: float
-    mean: Pointer = floats(SIZE)
-    covariance: Pointer = floats(_SQUARE)
-
-
-class Track(Struct):
-    estimate: float
-    variance: float
-    most_variance: float
-    link: Pointer = floats(SIZE)  # the covariance with the present state
-
-
-class KalmanEntry(Entry):
-    tracks: Pointer = floats()  # one for each order
-
-
-class LastGap(Struct):
-    """After the ring. Snapshots leave it out."""
-
-    gap: float
-    matrices: Pointer = floats(_BOTH)
-
 
 _SETTLING = 5.0  # bandwidths; samples further back have little weight
 _FORGETTING = 10.0  # bandwidths without a sample, after which the past says nothing and is dropped
@@ -81,28 +36,12 @@ _MOST_RATE_VARIANCE = 400.0
 _MOSTLY_KNOWN = 1e-3  # of _UNKNOWN; above it, the starting guess of 0 would show in the estimate
 
 
-def describe_model(plan: KalmanPlan, states: int, bandwidth: float, swing: float, damping: float) -> None:
-    """Fill in the plan. `swing` is the natural frequency in radians a bandwidth."""
-    change, series = np.zeros((SIZE, SIZE)), plan.series.reshape(_TERMS, 2, SIZE, SIZE)
-    change[:states, :states] = np.eye(states, k=1)
-    change[states - 1, states - 2 : states] = -(swing**2), -2 * damping * swing
-    series[0, 0, :states, :states] = np.eye(states)
-    series[1, 0], series[1, 1, states - 1, states - 1] = change, 1.0
-    for term in range(2, _TERMS):
-        series[term] = change @ series[term - 1] / term
-        series[term, 1] += series[term, 1].T.copy()
-    # With this drive, the spectrum of the model's signal meets that of the noise near 1 / bandwidth.
-    plan.states, plan.drive = states, 1 + (2 * damping * swing) ** 2 + swing**4
-    plan.short_gap = 0.25 / (swing * max(2 * damping, 1)) if swing else _FORGETTING
-    plan.per_second = bandwidth ** -np.arange(float(SIZE))
-
-
 @inline
 def _transform(matrix: Pointer, vector: Pointer) -> None:
     """vector = matrix vector"""
     a, b, c, d, e = vector[0], vector[1], vector[2], vector[3], vector[4]
     for i in range(SIZE):
-        row = shifted(matrix, i * SIZE)
+        row = matrix[i * SIZE :]
         vector[i] = row[0] * a + row[1] * b + row[2] * c + row[3] * d + row[4] * e
 
 
@@ -130,128 +69,161 @@ def _spread(matrices: Pointer, drive: float, covariance: Pointer) -> None:
                 covariance[i * SIZE + j] = covariance[j * SIZE + i] = total
 
 
-@helper
-def _discretise(plan: KalmanPlan, gap: float, matrices: Pointer) -> None:
-    """Sum the series for a short part of the gap, and double that part until it is the whole."""
-    doublings, sums = 0, on_stack(_BOTH)
-    while gap > plan.short_gap:
-        gap, doublings = gap / 2, doublings + 1
-    for i in range(_BOTH):
-        sums[i] = 0.0
-    for term in range(_TERMS - 1, -1, -1):
+class KalmanPlan(LaggedPlan):
+    states: int
+    drive: float  # the driving noise is this times the spacing of the samples
+    short_gap: float
+    per_second: Pointer = floats(SIZE)  # bandwidth^-order for each order
+    series: Pointer = floats(_TERMS * _BOTH)
+
+    def describe_model(self, states: int, bandwidth: float, swing: float, damping: float) -> None:
+        """Fill in the plan. `swing` is the natural frequency in radians a bandwidth."""
+        change, series = np.zeros((SIZE, SIZE)), self.series.reshape(_TERMS, 2, SIZE, SIZE)
+        change[:states, :states] = np.eye(states, k=1)
+        change[states - 1, states - 2 : states] = -(swing**2), -2 * damping * swing
+        series[0, 0, :states, :states] = np.eye(states)
+        series[1, 0], series[1, 1, states - 1, states - 1] = change, 1.0
+        for term in range(2, _TERMS):
+            series[term] = change @ series[term - 1] / term
+            series[term, 1] += series[term, 1].T.copy()
+        # With this drive, the spectrum of the model's signal meets that of the noise near 1 / bandwidth.
+        self.states, self.drive = states, 1 + (2 * damping * swing) ** 2 + swing**4
+        self.short_gap = 0.25 / (swing * max(2 * damping, 1)) if swing else _FORGETTING
+        self.per_second = bandwidth ** -np.arange(float(SIZE))
+
+    @helper
+    def discretise(self, gap: float, matrices: Pointer) -> None:
+        """Sum the series for a short part of the gap, and double that part until it is the whole."""
+        doublings, sums = 0, on_stack(_BOTH)
+        while gap > self.short_gap:
+            gap, doublings = gap / 2, doublings + 1
         for i in range(_BOTH):
-            sums[i] = sums[i] * gap + plan.series[term * _BOTH + i]
-    for i in range(_BOTH):
-        matrices[i] = sums[i]
-    for _ in range(doublings):
-        _spread(matrices, 1.0, shifted(matrices, _SQUARE))
-        _product(matrices, matrices, sums)
-        for i in range(_SQUARE):
-            matrices[i] = sums[i]
+            sums[i] = 0.0
+        for term in range(_TERMS - 1, -1, -1):
+            for i in range(_BOTH):
+                sums[i] = sums[i] * gap + self.series[term * _BOTH + i]
+        move(matrices, sums, _BOTH)
+        for _ in range(doublings):
+            _spread(matrices, 1.0, matrices[_SQUARE:])
+            _product(matrices, matrices, sums)
+            move(matrices, sums, _SQUARE)
 
 
-@inline
-def _track(plan: KalmanPlan, state: KalmanState, slot: int, k: int) -> Track:
-    return Track(KalmanEntry(entry_of(plan, state, slot)).tracks, k)
+class Track(Struct):
+    estimate: float
+    variance: float
+    most_variance: float
+    link: Pointer = floats(SIZE)  # the covariance with the present state
 
 
-@inline
-def _waiting(plan: KalmanPlan, state: KalmanState) -> int:
-    """How many slots hold earlier instants that a new sample can still correct, the next one apart."""
-    return min(state.count, plan.delay + 1) if plan.delay else 0
+class KalmanEntry(Entry):
+    tracks: Pointer = floats()  # one for each order
 
 
-@inline
-def _spacing(state: KalmanState) -> float:
-    return state.faded_time / state.faded_gaps if state.faded_gaps else 0.0
+class LastGap(Struct):
+    """After the ring. Snapshots leave it out."""
+
+    gap: float
+    matrices: Pointer = floats(_BOTH)
 
 
-@inline
-def _predict(plan: KalmanPlan, state: KalmanState, gap: float) -> None:
-    cache = LastGap(entry_of(plan, state, plan.delay + 1))
-    matrices = cache.matrices
-    if gap != cache.gap:
-        cache.gap = gap
-        _discretise(plan, gap, matrices)
-    # Tying the drive to the spacing keeps the bandwidth the same at any sampling rate.
-    drive = plan.drive * _spacing(state) * state.faded_count / state.faded_weight
-    _transform(matrices, state.mean)
-    _spread(matrices, drive, state.covariance)
-    for slot in range(_waiting(plan, state)):
-        for k in range(plan.order_count):
-            _transform(matrices, _track(plan, state, slot, k).link)
+class KalmanState(LaggedState):
+    first_tick: float
+    newest: float  # the tick of the newest sample that was present
+    taken: float  # samples since the last fresh start
+    # Sums with a fading memory, which give the samples' spacing and usual weight.
+    faded_time: float
+    faded_gaps: float
+    faded_count: float
+    faded_weight: float
+    mean: Pointer = floats(SIZE)
+    covariance: Pointer = floats(_SQUARE)
 
+    def _track(self, plan: KalmanPlan, slot: int, k: int) -> Track:
+        return Track(KalmanEntry(self.entry_of(plan, slot)).tracks, k)
 
-@inline
-def _correct(plan: KalmanPlan, state: KalmanState, x: float, weight: float) -> bool:
-    """Returns whether the state is still sound; an overflow would otherwise last for ever."""
-    covariance, column = state.covariance, on_stack(SIZE)
-    miss, precision = x - state.mean[0], 1 / (covariance[0] + 1 / weight)
-    if not (math.isfinite(miss * miss) and precision > 0):
-        return False
-    for i in range(SIZE):
-        column[i] = covariance[i]
-    sound = True
-    for i in range(SIZE):
-        state.mean[i] = flushed(state.mean[i] + column[i] * precision * miss)
-        for j in range(SIZE):
-            covariance[i * SIZE + j] -= column[i] * column[j] * precision
-        # The value's row and column again, in a form that does not cancel.
-        covariance[i] = covariance[i * SIZE] = column[i] * precision / weight
-        sound &= 0 <= covariance[i * SIZE + i] < math.inf
-    for slot in range(_waiting(plan, state)):
-        for k in range(plan.order_count):
-            track = _track(plan, state, slot, k)
-            gain = track.link[0] * precision
-            track.estimate += gain * miss
-            track.variance = max(track.variance - gain * track.link[0], 0.0)
-            for i in range(SIZE):
-                track.link[i] = flushed(track.link[i] - gain * column[i])
-    if state.taken >= plan.states:  # earlier samples only fix the state
-        learn_noise(state, miss * miss * precision)
-    return sound
+    def _waiting(self, plan: KalmanPlan) -> int:
+        """How many slots hold earlier instants that a new sample can still correct, the next one apart."""
+        return min(self.count, plan.delay + 1) if plan.delay else 0
 
+    def _spacing(self) -> float:
+        return self.faded_time / self.faded_gaps if self.faded_gaps else 0.0
 
-@inline
-def _start_anew(plan: KalmanPlan, state: KalmanState, x: float, weight: float) -> None:
-    state.taken = state.faded_time = state.faded_gaps = state.faded_count = state.faded_weight = 0.0
-    for i in range(_SQUARE):
-        state.mean[i // SIZE] = state.covariance[i] = 0.0
-    state.mean[0] = x
-    for i in range(plan.states):
-        state.covariance[i * SIZE + i] = (_UNKNOWN if i else 1.0) / weight
-    for slot in range(_waiting(plan, state)):
-        for k in range(plan.order_count):
-            for i in range(SIZE):
-                _track(plan, state, slot, k).link[i] = 0.0
+    def predict(self, plan: KalmanPlan, gap: float) -> None:
+        cache = LastGap(self.entry_of(plan, plan.delay + 1))
+        matrices = cache.matrices
+        if gap != cache.gap:
+            cache.gap = gap
+            plan.discretise(gap, matrices)
+        # Tying the drive to the spacing keeps the bandwidth the same at any sampling rate.
+        drive = plan.drive * self._spacing() * self.faded_count / self.faded_weight
+        _transform(matrices, self.mean)
+        _spread(matrices, drive, self.covariance)
+        for slot in range(self._waiting(plan)):
+            for k in range(plan.order_count):
+                _transform(matrices, self._track(plan, slot, k).link)
 
-
-@inline
-def _enter(plan: KalmanPlan, state: KalmanState, slot: int, tick: float) -> None:
-    """Put the present estimates into the ring."""
-    Entry(entry_of(plan, state, slot)).tick = tick
-    usual = state.faded_count / state.faded_weight if state.taken else 0.0
-    for k in range(plan.order_count):
-        order, track = plan.orders[k], _track(plan, state, slot, k)
-        most = MOST_VALUE_VARIANCE
-        if order:
-            most = _MOST_RATE_VARIANCE * plan.drive
-            if state.faded_time > state.faded_gaps:  # samples over a bandwidth apart leave more unknown
-                most *= _spacing(state) ** (2.0 * (plan.states - order))
-            most = min(most, _MOSTLY_KNOWN * _UNKNOWN)
-        track.estimate = state.mean[order] if state.taken else math.nan
-        track.variance, track.most_variance = state.covariance[order * SIZE + order], most * usual
+    def correct(self, plan: KalmanPlan, x: float, weight: float) -> bool:
+        """Returns whether the state is still sound; an overflow would otherwise last for ever."""
+        covariance, column = self.covariance, on_stack(SIZE)
+        miss, precision = x - self.mean[0], 1 / (covariance[0] + 1 / weight)
+        if not (math.isfinite(miss * miss) and precision > 0):
+            return False
+        move(column, covariance, SIZE)
+        sound = True
         for i in range(SIZE):
-            track.link[i] = state.covariance[order * SIZE + i]
+            self.mean[i] = flushed(self.mean[i] + column[i] * precision * miss)
+            for j in range(SIZE):
+                covariance[i * SIZE + j] -= column[i] * column[j] * precision
+            # The value's row and column again, in a form that does not cancel.
+            covariance[i] = covariance[i * SIZE] = column[i] * precision / weight
+            sound &= 0 <= covariance[i * SIZE + i] < math.inf
+        for slot in range(self._waiting(plan)):
+            for k in range(plan.order_count):
+                track = self._track(plan, slot, k)
+                gain = track.link[0] * precision
+                track.estimate += gain * miss
+                track.variance = max(track.variance - gain * track.link[0], 0.0)
+                for i in range(SIZE):
+                    track.link[i] = flushed(track.link[i] - gain * column[i])
+        if self.taken >= plan.states:  # earlier samples only fix the state
+            self.learn_noise(miss * miss * precision)
+        return sound
 
+    def start_anew(self, plan: KalmanPlan, x: float, weight: float) -> None:
+        self.taken = self.faded_time = self.faded_gaps = self.faded_count = self.faded_weight = 0.0
+        for i in range(_SQUARE):
+            self.mean[i // SIZE] = self.covariance[i] = 0.0
+        self.mean[0] = x
+        for i in range(plan.states):
+            self.covariance[i * SIZE + i] = (_UNKNOWN if i else 1.0) / weight
+        for slot in range(self._waiting(plan)):
+            for k in range(plan.order_count):
+                for i in range(SIZE):
+                    self._track(plan, slot, k).link[i] = 0.0
 
-@inline
-def _read(plan: KalmanPlan, state: KalmanState, slot: int, out: Pointer) -> None:
-    noise = state.noise_variance if state.noise_count else math.nan
-    for k in range(plan.order_count):
-        track, unit = _track(plan, state, slot, k), plan.per_second[plan.orders[k]]
-        variance, most = track.variance * unit * unit, track.most_variance * unit * unit
-        write_output(plan, state, k, track.estimate * unit, variance, most, noise, out)
+    def enter(self, plan: KalmanPlan, slot: int, tick: float) -> None:
+        """Put the present estimates into the ring."""
+        Entry(self.entry_of(plan, slot)).tick = tick
+        usual = self.faded_count / self.faded_weight if self.taken else 0.0
+        for k in range(plan.order_count):
+            order, track = plan.orders[k], self._track(plan, slot, k)
+            most = MOST_VALUE_VARIANCE
+            if order:
+                most = _MOST_RATE_VARIANCE * plan.drive
+                if self.faded_time > self.faded_gaps:  # samples over a bandwidth apart leave more unknown
+                    most *= self._spacing() ** (2.0 * (plan.states - order))
+                most = min(most, _MOSTLY_KNOWN * _UNKNOWN)
+            track.estimate = self.mean[order] if self.taken else math.nan
+            track.variance, track.most_variance = self.covariance[order * SIZE + order], most * usual
+            move(track.link, self.covariance[order * SIZE :], SIZE)
+
+    def read(self, plan: KalmanPlan, slot: int, out: Pointer) -> None:
+        noise = self.noise_variance if self.noise_count else math.nan
+        for k in range(plan.order_count):
+            track, unit = self._track(plan, slot, k), plan.per_second[plan.orders[k]]
+            variance, most = track.variance * unit * unit, track.most_variance * unit * unit
+            self.write_output(plan, k, track.estimate * unit, (variance, most), noise, out)
 
 
 def kalman_step(
@@ -264,25 +236,25 @@ def kalman_step(
     if not max(silence, gap) <= _FORGETTING:
         state.taken = 0.0
     if state.taken and gap > 0:
-        _predict(plan, state, gap)
+        state.predict(plan, gap)
     if weight:
-        if state.taken and _correct(plan, state, x, weight):
+        if state.taken and state.correct(plan, x, weight):
             fade = 1 / (1 + silence / _SETTLING)
             state.faded_time = state.faded_time * fade + silence
             state.faded_gaps = state.faded_gaps * fade + 1
             state.faded_count *= fade
             state.faded_weight *= fade
         else:
-            _start_anew(plan, state, x, weight)
+            state.start_anew(plan, x, weight)
         state.faded_count += 1
         state.faded_weight += weight
         state.taken += 1
         state.newest = tick
-    _enter(plan, state, slot_of(plan, count), tick)
+    state.enter(plan, plan.slot_of(count), tick)
     settled = (tick - state.first_tick) * per_tick >= _SETTLING
     state.ready = settled and count >= plan.delay
-    if is_due(plan, state, out):
-        _read(plan, state, slot_of(plan, count - plan.delay), out)
+    if state.is_due(plan, out):
+        state.read(plan, plan.slot_of(count - plan.delay), out)
     return 1
 
 
@@ -294,5 +266,5 @@ def read_waiting(design: Floats, states: Floats, out: Floats) -> None:
         state = KalmanState(states, channel)
         last_value = state.last_value
         for row in range(rows):
-            _read(plan, state, slot_of(plan, state.count - rows + row), outputs_at(out, row, channel))
+            state.read(plan, plan.slot_of(state.count - rows + row), outputs_at(out, row, channel))
         state.last_value = last_value

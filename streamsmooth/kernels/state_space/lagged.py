@@ -7,14 +7,22 @@ weight 1, so that the estimates do not depend on how large the noise is.
 import math
 
 from streamsmooth.kernels.runtime.compiler import inline
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.kernels.runtime.protocol import Plan, State
 from streamsmooth.kernels.runtime.structs import Struct
+
+# A value may have this many times the variance of a sample. Further into a gap, the last value is held.
+MOST_VALUE_VARIANCE = 16.0
+_NOISE_MEMORY = 100.0  # samples; enough to know the noise within 5%
+_NEGLIGIBLE = 1e-280  # a decaying number would end among the slow denormal ones
 
 
 class LaggedPlan(Plan):
     ring: int  # the word at which the ring starts in the state
     entry_size: int
+
+    def slot_of(self, sample: int) -> int:
+        return sample % (self.delay + 1) if self.delay else 0
 
 
 class LaggedState(State):
@@ -24,6 +32,53 @@ class LaggedState(State):
     noise_variance: float
     noise_count: float  # the samples that it rests on
 
+    def entry_of(self, plan: LaggedPlan, slot: int) -> Pointer:
+        return self.words[plan.ring + slot * plan.entry_size :]
+
+    def learn_noise(self, square: float) -> None:
+        """Take a prediction's squared error, divided by its expected variance, into the running mean."""
+        self.noise_count = min(self.noise_count + 1, _NOISE_MEMORY)
+        mean = self.noise_variance + (square - self.noise_variance) / self.noise_count
+        self.noise_variance = flushed(mean)
+        if not mean < math.inf:
+            self.noise_variance = self.noise_count = 0.0
+
+    def write_output(
+        self,
+        plan: LaggedPlan,
+        k: int,
+        estimate: float,
+        doubt: tuple[float, float],
+        noise: float,
+        out: Pointer,
+    ) -> None:
+        """Write output k and its standard error, for noise of the variance `noise`.
+
+        `doubt` is the estimate's variance, and the most. Above that, a value is held and a derivative is NaN.
+        """
+        variance, most = doubt
+        if plan.orders[k] != 0:
+            estimate = estimate if variance <= most else math.nan
+        elif variance <= most:
+            self.last_value = estimate
+        elif not math.isnan(estimate):
+            estimate = self.last_value
+        if plan.nan_until_ready and not self.ready:
+            estimate = math.nan
+        out[k] = estimate
+        if plan.outputs > plan.order_count:
+            out[plan.order_count + k] = math.nan if math.isnan(estimate) else math.sqrt(variance * noise)
+
+    def is_due(self, plan: LaggedPlan, out: Pointer) -> bool:
+        """Stamp this step's output. While the delay has not passed, write a placeholder and return False."""
+        oldest = self.count - plan.delay
+        if oldest >= 0:
+            self.output_tick = Entry(self.entry_of(plan, plan.slot_of(oldest))).tick
+            return True
+        self.output_tick = math.nan
+        plan.leave_out(out)
+        return False
+
 
 class Entry(Struct):
     """Of the ring."""
@@ -31,73 +86,6 @@ class Entry(Struct):
     tick: float
 
 
-# A value may have this many times the variance of a sample. Further into a gap, the last value is held.
-MOST_VALUE_VARIANCE = 16.0
-_NOISE_MEMORY = 100.0  # samples; enough to know the noise within 5%
-_NEGLIGIBLE = 1e-280  # a decaying number would end among the slow denormal ones
-
-
-@inline
-def entry_of(plan: LaggedPlan, state: LaggedState, slot: int) -> Pointer:
-    return shifted(state.words, plan.ring + slot * plan.entry_size)
-
-
-@inline
-def slot_of(plan: LaggedPlan, sample: int) -> int:
-    return sample % (plan.delay + 1) if plan.delay else 0
-
-
 @inline
 def flushed(value: float) -> float:
     return 0.0 if abs(value) < _NEGLIGIBLE else value
-
-
-@inline
-def learn_noise(state: LaggedState, square: float) -> None:
-    """Take the square of a prediction's error, divided by its expected variance, into the running mean."""
-    state.noise_count = min(state.noise_count + 1, _NOISE_MEMORY)
-    mean = state.noise_variance + (square - state.noise_variance) / state.noise_count
-    state.noise_variance = flushed(mean)
-    if not mean < math.inf:
-        state.noise_variance = state.noise_count = 0.0
-
-
-@inline
-def write_output(
-    plan: LaggedPlan,
-    state: LaggedState,
-    k: int,
-    estimate: float,
-    variance: float,
-    most: float,
-    noise: float,
-    out: Pointer,
-) -> None:
-    """Write output k and its standard error, for noise of the variance `noise`.
-
-    If the estimate's variance is above `most`, a value is held and a derivative is NaN.
-    """
-    if plan.orders[k] != 0:
-        estimate = estimate if variance <= most else math.nan
-    elif variance <= most:
-        state.last_value = estimate
-    elif not math.isnan(estimate):
-        estimate = state.last_value
-    if plan.nan_until_ready and not state.ready:
-        estimate = math.nan
-    out[k] = estimate
-    if plan.outputs > plan.order_count:
-        out[plan.order_count + k] = math.nan if math.isnan(estimate) else math.sqrt(variance * noise)
-
-
-@inline
-def is_due(plan: LaggedPlan, state: LaggedState, out: Pointer) -> bool:
-    """Stamp this step's output. While the delay has not passed, write a placeholder and return False."""
-    oldest = state.count - plan.delay
-    if oldest >= 0:
-        state.output_tick = Entry(entry_of(plan, state, slot_of(plan, oldest))).tick
-        return True
-    state.output_tick = math.nan
-    for k in range(plan.outputs):
-        out[k] = math.nan
-    return False

@@ -9,6 +9,12 @@ from streamsmooth.kernels.runtime.pointers import move
 from streamsmooth.kernels.runtime.structs import Struct
 from streamsmooth.kernels.state_space.lagged import flushed
 
+UNKNOWN_SLOPE = 1e30  # a variance that even samples a nanosecond apart outweigh
+
+# What later samples say about a line: the gradient of their log-likelihood at that line (level, slope), and
+# their information matrix (level, cross, slope).
+Evidence = tuple[float, float, float, float, float]
+
 
 class Line(Struct):
     level: float
@@ -18,60 +24,51 @@ class Line(Struct):
     slope_variance: float
     determinant: float
 
+    def copy_to(self, target: "Line") -> None:
+        move(target.words, self.words, LINE_SIZE)
+
+    def predict(self, gap: float, drive: float) -> None:
+        a, b, c, added = self.level_variance, self.cross, self.slope_variance, drive * gap
+        self.level += gap * self.slope
+        self.determinant += added * (a + gap * (b + gap * (c / 3 + added / 12)))
+        self.level_variance = a + gap * (2 * b + gap * (c + added / 3))
+        self.cross, self.slope_variance = b + gap * (c + added / 2), c + added
+
+    def squared_miss(self, x: float, variance: float) -> float:
+        """A sample's squared distance from the line, over the variance of that distance."""
+        return (x - self.level) ** 2 / (self.level_variance + variance)
+
+    def correct(self, x: float, variance: float) -> None:
+        precision = 1 / (self.level_variance + variance)
+        miss, kept = x - self.level, variance * precision
+        self.level = flushed(x - kept * miss)
+        self.slope = flushed(self.slope + self.cross * precision * miss)
+        self.slope_variance = self.determinant * precision + self.slope_variance * kept
+        self.level_variance *= kept
+        self.cross *= kept
+        self.determinant *= kept
+
+    def move_to(self, x: float, variance: float) -> None:
+        """Forget the level in favour of one sample, and keep the slope."""
+        self.level, self.level_variance, self.cross = x, variance, 0.0
+        self.determinant = variance * self.slope_variance
+
+    def turn_to(self, x: float, variance: float, gap: float) -> None:
+        """Forget both, in favour of the line from the sample that `move_to` took `gap` ago to this one."""
+        self.slope += (x - self.level) / gap
+        self.level, self.level_variance, self.cross = x, variance, variance / gap
+        self.slope_variance, self.determinant = 2 * variance / gap**2, (variance / gap) ** 2
+
+    def smoothed(self, evidence: Evidence) -> tuple[float, float, float, float]:
+        """The level, the slope and their variances, given the evidence too."""
+        pull, twist, a, b, c = evidence
+        pa, pb, pc, det = self.level_variance, self.cross, self.slope_variance, self.determinant
+        share = 1 / (1 + pa * a + 2 * pb * b + pc * c + det * max(a * c - b * b, 0.0))
+        pa, pb, pc = share * (pa + det * c), share * (pb - det * b), share * (pc + det * a)
+        return self.level + pa * pull + pb * twist, self.slope + pb * pull + pc * twist, pa, pc
+
 
 LINE_SIZE = Line.size
-UNKNOWN_SLOPE = 1e30  # a variance that even samples a nanosecond apart outweigh
-
-# What later samples say about a line: the gradient of their log-likelihood at that line (level, slope), and
-# their information matrix (level, cross, slope).
-Evidence = tuple[float, float, float, float, float]
-
-
-@inline
-def copy_line(source: Line, target: Line) -> None:
-    move(target.words, source.words, LINE_SIZE)
-
-
-@inline
-def predict(line: Line, gap: float, drive: float) -> None:
-    a, b, c, added = line.level_variance, line.cross, line.slope_variance, drive * gap
-    line.level += gap * line.slope
-    line.determinant += added * (a + gap * (b + gap * (c / 3 + added / 12)))
-    line.level_variance = a + gap * (2 * b + gap * (c + added / 3))
-    line.cross, line.slope_variance = b + gap * (c + added / 2), c + added
-
-
-@inline
-def squared_miss(line: Line, x: float, variance: float) -> float:
-    """A sample's squared distance from the line, over the variance of that distance."""
-    return (x - line.level) ** 2 / (line.level_variance + variance)
-
-
-@inline
-def correct(line: Line, x: float, variance: float) -> None:
-    precision = 1 / (line.level_variance + variance)
-    miss, kept = x - line.level, variance * precision
-    line.level = flushed(x - kept * miss)
-    line.slope = flushed(line.slope + line.cross * precision * miss)
-    line.slope_variance = line.determinant * precision + line.slope_variance * kept
-    line.level_variance *= kept
-    line.cross *= kept
-    line.determinant *= kept
-
-
-@inline
-def move_to(line: Line, x: float, variance: float) -> None:
-    """Forget the level in favour of one sample, and keep the slope."""
-    line.level, line.level_variance, line.cross = x, variance, 0.0
-    line.determinant = variance * line.slope_variance
-
-
-@inline
-def turn_to(line: Line, x: float, variance: float, gap: float) -> None:
-    """Forget both, in favour of the line from the sample that `move_to` took `gap` ago to this one."""
-    line.slope += (x - line.level) / gap
-    line.level, line.level_variance, line.cross = x, variance, variance / gap
-    line.slope_variance, line.determinant = 2 * variance / gap**2, (variance / gap) ** 2
 
 
 @inline
@@ -97,13 +94,3 @@ def carried_back(evidence: Evidence, later: Line, earlier: Line, gap: float, dri
     )
     a, b, c = share * (a + det * qc), share * (b - det * qb), share * (c + det * qa)
     return flushed(pull), flushed(twist + gap * pull), a, b + gap * a, c + gap * (2 * b + gap * a)
-
-
-@inline
-def smoothed(line: Line, evidence: Evidence) -> tuple[float, float, float, float]:
-    """The level, the slope and their variances, given the evidence too."""
-    pull, twist, a, b, c = evidence
-    pa, pb, pc, det = line.level_variance, line.cross, line.slope_variance, line.determinant
-    share = 1 / (1 + pa * a + 2 * pb * b + pc * c + det * max(a * c - b * b, 0.0))
-    pa, pb, pc = share * (pa + det * c), share * (pb - det * b), share * (pc + det * a)
-    return line.level + pa * pull + pb * twist, line.slope + pb * pull + pc * twist, pa, pc

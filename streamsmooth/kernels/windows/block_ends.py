@@ -7,7 +7,7 @@ import numpy as np
 from streamsmooth.kernels.runtime.compiler import kernel
 from streamsmooth.kernels.runtime.pointers import on_stack
 from streamsmooth.kernels.runtime.protocol import MAX_OUTPUTS, advance, outputs_at
-from streamsmooth.kernels.windows.window import WindowPlan, WindowState, push, samples
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 from streamsmooth.values.arrays import Floats
 
 
@@ -19,7 +19,7 @@ def first_means(design: Floats, states: Floats, xs: Floats, out: Floats) -> None
     past_weights = np.empty(head)
     hidden = min((head if plan.nan_until_ready else plan.delay) - WindowState(states).count, head)
     for channel in range(len(states)):
-        x, _, w, held = samples(WindowState(states, channel), 0)
+        x, _, w, held = WindowState(states, channel).samples(0)
         total = weight = 0.0
         for i in range(head - 1, -1, -1):
             j = held - head + i
@@ -54,7 +54,7 @@ def catch_up(design: Floats, states: Floats, xs: Floats, out: Floats, stepped: i
                 fed = i - plan.length + 1
             for j in range(fed, i):
                 present, expired = math.isfinite(xs[j, channel]), int(state.held == plan.length)
-                push(state, expired, xs[j, channel] if present else 0.0, float(earlier + j), 1.0 * present)
+                state.push(expired, xs[j, channel] if present else 0.0, float(earlier + j), 1.0 * present)
             state.count, fed = earlier + i, i + 1
             results = outputs_at(out, i, channel) if spoiled else unused
             advance(plan, state, xs[i, channel], 0.0, False, 1.0, results)

@@ -12,29 +12,23 @@ from llvmlite import ir
 from numba import types
 from numpy.typing import NDArray
 
-from streamsmooth.kernels.runtime.compiler import inline, kernel, primitive
+from streamsmooth.kernels.runtime.compiler import inline, kernel, operation
 from streamsmooth.kernels.windows.sorted_window import between
 from streamsmooth.values.arrays import Floats
+
+Integers = NDArray[np.int64]
 
 _SHORTEST_TILE = 128
 _CHUNK = 1 << 15  # samples sorted at once: enough to hide the calls, and few enough to stay in cache
 
 
-def _zero_counter(instruction: str) -> Any:
-    def count(typing: Any, word: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(values[0], ir.IntType(1)(0))
-
-        return types.int64(types.int64), emit
-
-    return primitive(count)
-
-
-_trailing_zeros, _leading_zeros = _zero_counter("cttz"), _zero_counter("ctlz")
+_bit_count = operation(types.int64(types.int64))
+_trailing_zeros = _bit_count(lambda builder, word: builder.cttz(word, ir.IntType(1)(0)))
+_leading_zeros = _bit_count(lambda builder, word: builder.ctlz(word, ir.IntType(1)(0)))
 
 
 @inline
-def _next_member(members: NDArray[np.int64], rank: int) -> Any:
+def _next_member(members: Integers, rank: int) -> Any:
     """The lowest member from `rank` up, which must exist."""
     index = rank >> 6
     word = members[np.uintp(index)] & (-1 << (rank & 63))
@@ -45,7 +39,7 @@ def _next_member(members: NDArray[np.int64], rank: int) -> Any:
 
 
 @inline
-def _previous_member(members: NDArray[np.int64], rank: int) -> Any:
+def _previous_member(members: Integers, rank: int) -> Any:
     """The highest member below `rank`, which must exist."""
     index = rank >> 6
     word = members[np.uintp(index)] & ~(-1 << (rank & 63))
@@ -57,13 +51,7 @@ def _previous_member(members: NDArray[np.int64], rank: int) -> Any:
 
 @kernel
 def _walk_tiles(
-    x: Floats,
-    orders: NDArray[np.intp],
-    window: int,
-    q: float,
-    ranks: Any,
-    members: NDArray[np.int64],
-    out: Floats,
+    x: Floats, orders: Integers, window: int, q: float, ranks: Integers, members: Integers, out: Floats
 ) -> None:
     length = orders.shape[1]
     for tile in range(len(orders)):

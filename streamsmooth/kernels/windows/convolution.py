@@ -9,15 +9,10 @@ from typing import Any
 import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import inline, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
-from streamsmooth.kernels.runtime.simd import LANES, divided, load, moved_on, prefetch, store, total, zeros
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
+from streamsmooth.kernels.runtime.simd import LANES, divided, lanes_from, load, prefetch, store, total, zeros
+from streamsmooth.kernels.windows import restarted_sums
 from streamsmooth.kernels.windows.fourier import correlate_segments, segment_size
-from streamsmooth.kernels.windows.restarted_sums import (
-    MOST_DEGREE,
-    polynomial_terms,
-    sliding_mean,
-    sliding_polynomial,
-)
 from streamsmooth.values.arrays import Floats
 
 Vectors = tuple[Any, ...]
@@ -65,35 +60,24 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
             for k in range(_TILE if x.size > _CACHED else 0):
                 prefetch(start_of(x), corner + (window - 1) * channels + k * gap + ahead)
                 prefetch(start_of(out), corner + k * gap + ahead)
-            sums, source = (
-                (zeros(), zeros(), zeros(), zeros(), zeros(), zeros()),
-                shifted(start_of(x), corner),
-            )
+            sums, source = ((zeros(), zeros(), zeros(), zeros(), zeros(), zeros()), start_of(x)[corner:])
             if in_registers:
                 x0, x1, x2, x3, x4 = _first_inputs(source, gap)
                 for k in range(window):
                     x5 = load(source, 5 * gap + k)
                     sums = _add_tap(sums, start_of(taps)[k], (x0, x1, x2, x3, x4), x5)[0]
-                    x0, x1, x2 = moved_on(x0, x1), moved_on(x1, x2), moved_on(x2, x3)
-                    x3, x4 = moved_on(x3, x4), moved_on(x4, x5)
+                    x0, x1, x2 = lanes_from(x0, x1, 1), lanes_from(x1, x2, 1), lanes_from(x2, x3, 1)
+                    x3, x4 = lanes_from(x3, x4, 1), lanes_from(x4, x5, 1)
             for phase in range(0 if in_registers else min(stride, window)):
-                inputs, k = _first_inputs(shifted(source, phase * channels), gap), phase
-                newest = shifted(source, phase * channels + 5 * gap)
+                inputs, k = _first_inputs(source[phase * channels :], gap), phase
+                newest = source[phase * channels + 5 * gap :]
                 while k < window:
                     sums, inputs = _add_tap(sums, start_of(taps)[k], inputs, load(newest, 0))
-                    newest, k = shifted(newest, gap), k + stride
-            s0, s1, s2, s3, s4, s5 = sums
-            if divisor != 1:
-                s0, s1, s2 = divided(s0, divisor), divided(s1, divisor), divided(s2, divisor)
-                s3, s4, s5 = divided(s3, divisor), divided(s4, divisor), divided(s5, divisor)
-            target = shifted(start_of(out), corner)
-            store(target, 0, s0)
-            store(target, gap, s1)
-            store(target, 2 * gap, s2)
-            store(target, 3 * gap, s3)
-            store(target, 4 * gap, s4)
-            store(target, 5 * gap, s5)
-            check += ((s0 + s1) + (s2 + s3) + (s4 + s5)) * 0.0
+                    newest, k = newest[gap:], k + stride
+            for k, result in enumerate(sums):
+                result = divided(result, divisor) if divisor != 1 else result
+                store(start_of(out), corner + k * gap, result)
+                check += result * 0.0
     return bool(total(check) == 0)
 
 
@@ -117,10 +101,10 @@ def correlate(
         return bool(np.isfinite(out).all())
     x = read_only(x)
     if degree == 0 and taps[0] == 1 and divisor == window and channels == 1 and window >= _LONG_MEAN:
-        return sliding_mean(x[:, 0], window, out[:, 0])
-    if degree is not None and degree <= MOST_DEGREE and window >= _LONG_POLYNOMIAL:
-        older, newer = polynomial_terms(taps, degree), polynomial_terms(taps[::-1], degree)
-        return sliding_polynomial(x, window, older, newer, divisor, out)
+        return restarted_sums.sliding_mean(x[:, 0], window, out[:, 0])
+    if degree is not None and degree <= restarted_sums.MOST_DEGREE and window >= _LONG_POLYNOMIAL:
+        older, newer = (restarted_sums.polynomial_terms(each, degree) for each in (taps, taps[::-1]))
+        return restarted_sums.sliding_polynomial(x, window, older, newer, divisor, out)
     stretches = [slice(0, rows)]
     if window >= _LONG_TAPS and segment_size(window, len(x)):
         stretches = correlate_segments(x, taps / divisor, out)

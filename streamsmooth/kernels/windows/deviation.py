@@ -11,17 +11,8 @@ import numpy as np
 
 from streamsmooth.kernels.runtime.compiler import inline, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
-from streamsmooth.kernels.windows.split_sums import LONGEST_UNSUMMED_MEAN, SQUARES, Store, window_sums
-from streamsmooth.kernels.windows.window import (
-    WindowPlan,
-    WindowState,
-    after_ring,
-    first_number,
-    is_hidden,
-    read,
-    samples,
-    slide,
-)
+from streamsmooth.kernels.windows.split_sums import SQUARES, Store
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 from streamsmooth.values.arrays import Floats
 
 _LEAST_SQUARES, _MOST_SQUARES = 1e-250, 1e290  # beyond these, terms may underflow or overflow
@@ -39,7 +30,7 @@ def _is_in_range(total: float, squares: float) -> bool:
 
 
 def read_deviation(plan: WindowPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
-    x, _, w, n = samples(state, skipped)
+    x, _, w, n = state.samples(skipped)
     mean = largest = count = total = squares = 0.0
     for i in range(n):  # a missing sample is held as 0
         mean, largest, count = mean + x[i] * (1 / n), max(largest, abs(x[i])), count + (w[i] > 0)
@@ -53,20 +44,11 @@ def read_deviation(plan: WindowPlan, state: WindowState, skipped: int, at: float
     return 1
 
 
-def deviation_step(
-    plan: WindowPlan, state: WindowState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    if not slide(plan, state, x, tick, weight, 0):
-        return 0
-    values, t, w, n = samples(state, 0)
-    if n > LONGEST_UNSUMMED_MEAN and not is_hidden(plan, state, state.output_tick):
-        sums = on_stack(3)
-        window_sums(SQUARES, Store(after_ring(state)), values, t, w, n, first_number(state), sums)
-        if _is_in_range(sums[1], sums[2]):
-            out[0] = _deviation(sums[0], sums[1], sums[2])
-            return 1
-    read(plan, state, 0, state.output_tick, out)
-    return 1
+def deviation_from_sums(plan: WindowPlan, state: WindowState, out: Pointer) -> int:
+    sums = on_stack(3)
+    Store(state.after_ring()).add_up(SQUARES, state.samples(0), state.first_number(), sums)
+    out[0] = _deviation(sums[0], sums[1], sums[2])
+    return _is_in_range(sums[1], sums[2])
 
 
 @kernel

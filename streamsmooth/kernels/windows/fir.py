@@ -2,9 +2,9 @@
 
 import math
 
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer
 from streamsmooth.kernels.runtime.simd import LANES, dot, load_before, total, zeros
-from streamsmooth.kernels.windows.window import WindowPlan, WindowState, samples
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 
 
 class FirPlan(WindowPlan):
@@ -13,8 +13,8 @@ class FirPlan(WindowPlan):
 
 def read_fir(plan: FirPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
     """Filter the deviations from a weighted mean, in which a missing sample has no part, and add it back."""
-    x, _, w, n = samples(state, skipped)
-    taps = shifted(plan.taps, plan.length - n)
+    x, _, w, n = state.samples(skipped)
+    taps = plan.taps[plan.length - n :]
     unlike = 0
     for i in range(n):
         unlike += w[i] != 1

@@ -2,29 +2,12 @@
 
 import math
 
-from streamsmooth.kernels.runtime.compiler import inline, keep_small
+from streamsmooth.kernels.runtime.compiler import inline
 from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.simd import LANES, load_before, total, zeros
-from streamsmooth.kernels.windows.split_sums import (
-    LONGEST_UNSUMMED_MEAN,
-    MEAN,
-    TIME_WEIGHTED,
-    Store,
-    add_sample,
-    window_sums,
-)
-from streamsmooth.kernels.windows.window import (
-    WindowPlan,
-    WindowState,
-    after_ring,
-    first_number,
-    is_hidden,
-    read,
-    samples,
-    slide,
-    step_by_taps,
-    taps_apply,
-)
+from streamsmooth.kernels.samples import Samples, stretch
+from streamsmooth.kernels.windows.split_sums import MEAN, TIME_WEIGHTED, Store, add_sample
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 
 
 @inline
@@ -40,24 +23,11 @@ def mean_of(sums: Pointer, level: float) -> float:
     return whole / weight  # type: ignore[no-any-return]
 
 
-def long_mean_step(
-    plan: WindowPlan, state: WindowState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    keep_small()
-    if taps_apply(plan, state) and weight == 1:
-        step_by_taps(plan, state, x, tick, out)
-        return 1
-    if not slide(plan, state, x, tick, weight, 0):
-        return 0
-    values, t, w, n = samples(state, 0)
-    if n > LONGEST_UNSUMMED_MEAN and not is_hidden(plan, state, state.output_tick):
-        store, sums = Store(after_ring(state)), on_stack(3)
-        window_sums(MEAN, store, values, t, w, n, first_number(state), sums)
-        out[0] = mean_of(sums, store.level)
-        if math.isfinite(out[0]) or sums[0] == 0:
-            return 1
-    read(plan, state, 0, state.output_tick, out)
-    return 1
+def mean_from_sums(plan: WindowPlan, state: WindowState, out: Pointer) -> int:
+    store, sums = Store(state.after_ring()), on_stack(3)
+    store.add_up(MEAN, state.samples(0), state.first_number(), sums)
+    out[0] = mean = mean_of(sums, store.level)
+    return math.isfinite(mean) or sums[0] == 0
 
 
 @inline
@@ -70,35 +40,28 @@ def _reach(plan: WindowPlan, last: float, at: float, seconds: float) -> float:
 
 
 @inline
-def _weight_within(reach: float, t: Pointer, w: Pointer, n: int, i: int) -> float:
-    stood = min(t[i + 1] - t[i], reach - (t[n - 1] - t[i + 1]))
-    return w[i] * max(stood, 0.0)  # type: ignore[no-any-return]
+def _weight_within(reach: float, samples: Samples, i: int) -> float:
+    _, t, w, n = samples
+    return w[i] * max(min(t[i + 1] - t[i], reach - (t[n - 1] - t[i + 1])), 0.0)  # type: ignore[no-any-return]
 
 
 @inline
-def _mean_over_time(sums: Pointer, level: float, x: Pointer, w: Pointer, n: int) -> float:
-    """If no value has stood for any time yet, the one that stands now."""
-    if sums[0] == 0:
+def mean_with_oldest(sums: Pointer, level: float, reach: float, samples: Samples) -> float:
+    """The time-weighted mean, from the sums of all samples but the oldest and the newest."""
+    x, _, w, n = samples
+    level = level if sums[0] > 0 else x[0]
+    if n > 1:
+        add_sample(TIME_WEIGHTED, sums, x[0], _weight_within(reach, samples, 0), level, 0.0)
+    if sums[0] == 0:  # no value has stood for any time yet, so it is the one that stands now
         return x[n - 1] if w[n - 1] > 0 else math.nan
     mean = mean_of(sums, level)
     return mean if math.isfinite(mean) and math.isfinite(sums[0]) else math.nan
 
 
-@inline
-def mean_with_oldest(
-    sums: Pointer, level: float, reach: float, x: Pointer, t: Pointer, w: Pointer, n: int
-) -> float:
-    """The time-weighted mean, from the sums of all samples but the oldest and the newest."""
-    level = level if sums[0] > 0 else x[0]
-    add_sample(TIME_WEIGHTED, sums, x[0], _weight_within(reach, t, w, n, 0), level, 0.0)
-    return _mean_over_time(sums, level, x, w, n)
-
-
 def read_time_weighted(plan: WindowPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
-    keep_small()
-    x, t, w, n = samples(state, skipped)
+    x, t, w, n = samples = state.samples(skipped)
     reach, sums, first = _reach(plan, t[n - 1], at, state.tick_seconds), on_stack(3), 0
-    while first < n - 1 and _weight_within(reach, t, w, n, first) == 0:
+    while first < n - 1 and _weight_within(reach, samples, first) == 0:
         first += 1
     level, weights, from_level, from_zero = x[first], zeros(), zeros(), zeros()
     for i in range(first + 1, n - 1, LANES):  # the start of the window cuts none of these
@@ -108,28 +71,14 @@ def read_time_weighted(plan: WindowPlan, state: WindowState, skipped: int, at: f
         from_level += weight * (value - level)
         from_zero += weight * value
     sums[0], sums[1], sums[2] = total(weights), total(from_level), total(from_zero)
-    if first < n - 1:
-        add_sample(TIME_WEIGHTED, sums, level, _weight_within(reach, t, w, n, first), level, 0.0)
-    out[0] = _mean_over_time(sums, level, x, w, n)
+    out[0] = mean_with_oldest(sums, level, reach, stretch(samples, first, n))
     return 1
 
 
-def time_weighted_step(
-    plan: WindowPlan, state: WindowState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    """A duration window keeps one expired sample: the one that stood at its start."""
-    keep_small()
-    if not slide(plan, state, x, tick, weight, 1):
-        return 0
-    values, t, w, n = samples(state, 0)
-    at = state.output_tick
-    if n <= LONGEST_UNSUMMED_MEAN or is_hidden(plan, state, at):
-        read(plan, state, 0, at, out)
-        return 1
-    # The oldest sample may count in part only, and the newest has not stood yet, so neither is stored.
-    store, sums, second = Store(after_ring(state)), on_stack(3), first_number(state) + 1
-    later, later_ticks, later_weights, _ = samples(state, 1)
-    window_sums(TIME_WEIGHTED, store, later, later_ticks, later_weights, n - 2, second, sums)
-    reach = _reach(plan, tick, at, state.tick_seconds)
-    out[0] = mean_with_oldest(sums, store.level, reach, values, t, w, n)
+def time_weighted_from_sums(plan: WindowPlan, state: WindowState, out: Pointer) -> int:
+    """The oldest sample may count in part only, and the newest has not stood yet, so neither is stored."""
+    (x, t, w, n), store, sums = state.samples(1), Store(state.after_ring()), on_stack(3)
+    store.add_up(TIME_WEIGHTED, Samples(x, t, w, n - 1), state.first_number() + 1, sums)
+    reach = _reach(plan, t[n - 1], state.output_tick, state.tick_seconds)
+    out[0] = mean_with_oldest(sums, store.level, reach, state.samples(0))
     return 1

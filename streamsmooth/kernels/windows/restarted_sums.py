@@ -10,22 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import inline, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import Pointer, shifted, start_of
-from streamsmooth.kernels.runtime.simd import (
-    LANES,
-    divided,
-    load,
-    load_across,
-    load_before,
-    load_spaced,
-    prefetch,
-    store,
-    store_before,
-    store_spaced,
-    total,
-    zeros,
-)
+from streamsmooth.kernels.runtime import simd
+from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
+from streamsmooth.kernels.runtime.simd import LANES, divided, load, prefetch, store, total, zeros
 from streamsmooth.values.arrays import Floats
 
 Terms = tuple[float, ...]
@@ -44,7 +32,6 @@ def _comb_sums(
     The lanes are independent this way, so whole vectors run through the restarted sums. `count` is whole
     blocks or part of one. Then `later` sums the rest of it, and `so_far`, which is returned, the next block.
     """
-    keep_small()
     sums, length = so_far, min(span, count)
     for block in range(0, count, span):
         sums, j = later, block + length
@@ -67,7 +54,6 @@ def _comb_sums(
 @inline
 def _sum_later_tiles(x: Pointer, span: int, later: Pointer) -> None:
     """For each tile of a block, a vector that sums the tiles after it."""
-    keep_small()
     sums, j = zeros(), span
     for tile in range((span - 1) // _TILE, -1, -1):
         store(later, tile * LANES, sums)
@@ -77,24 +63,25 @@ def _sum_later_tiles(x: Pointer, span: int, later: Pointer) -> None:
 
 
 @inline
+def _across(pointer: Pointer, index: int, offset: int) -> Any:
+    """`load` at index + offset, from the two vectors around it: one load would straddle cache lines."""
+    return simd.lanes_from(load(pointer, index), load(pointer, index + LANES), offset)
+
+
+@inline
 def _join_combs(short: Pointer, long: Pointer, count: int, window: int, ahead: Pointer, out: Pointer) -> Any:
     """A window is LANES combs side by side, the first few a tooth longer. Returns 0 if all are finite."""
-    keep_small()
     extra, check, j = window % LANES, zeros(), 0
     while j < count:
-        sums = load(long if extra > 0 else short, j) + load_across(long if extra > 1 else short, j, 1)
-        sums += load_across(long if extra > 2 else short, j, 2) + load_across(
-            long if extra > 3 else short, j, 3
-        )
+        sums = load(long if extra > 0 else short, j) + _across(long if extra > 1 else short, j, 1)
+        sums += _across(long if extra > 2 else short, j, 2) + _across(long if extra > 3 else short, j, 3)
         if LANES > 4:
-            more = load_across(long if extra > 4 else short, j, 4) + load_across(
-                long if extra > 5 else short, j, 5
-            )
-            sums += more + (load_across(long if extra > 6 else short, j, 6) + load_across(short, j, 7))
+            more = _across(long if extra > 4 else short, j, 4) + _across(long if extra > 5 else short, j, 5)
+            sums += more + (_across(long if extra > 6 else short, j, 6) + _across(short, j, 7))
         if j + LANES <= count:
             store(out, j, divided(sums, window))
         else:
-            store_before(out, j, count, divided(sums, window))
+            simd.store_before(out, j, count, divided(sums, window))
         check += sums * 0.0
         prefetch(ahead, j)  # for the next tile
         prefetch(out, j + _TILE)
@@ -105,27 +92,26 @@ def _join_combs(short: Pointer, long: Pointer, count: int, window: int, ahead: P
 @kernel
 def sliding_mean(x: Floats, window: int, out: Floats) -> bool:
     """`window` is at least LANES."""
-    keep_small()
     span = window // LANES * LANES
     stretch = max(1, _TILE // span) * span  # whole blocks
     tile, reach = _TILE if span > _LONGEST_WHOLE else stretch, stretch + span + LANES
     work = np.empty(2 * (tile + LANES) + reach + LANES + (span // _TILE + 1) * LANES)
-    short = shifted(start_of(work), -(work.ctypes.data // 8) % LANES)
-    long = shifted(short, tile + LANES)
-    padded, check = shifted(long, tile + LANES), zeros()
-    later = shifted(padded, reach)
+    short = start_of(work)[-(work.ctypes.data // 8) % LANES :]
+    long = short[tile + LANES :]
+    padded, check = long[tile + LANES :], zeros()
+    later = padded[reach:]
     for start in range(0, out.size, stretch):
-        source, count, sums = shifted(start_of(x), start), min(stretch, out.size - start), zeros()
+        source, count, sums = start_of(x)[start:], min(stretch, out.size - start), zeros()
         if start + reach > x.size:
             for j in range(0, reach, LANES):
-                store(padded, j, load_before(source, j, x.size - start))
+                store(padded, j, simd.load_before(source, j, x.size - start))
             source = padded
         if tile < stretch:
             _sum_later_tiles(source, span, later)
         for done in range(0, count, tile):
             rest = load(later, done // _TILE * LANES) if tile < stretch else zeros()
-            sums = _comb_sums(shifted(source, done), min(tile, stretch - done), span, rest, sums, short, long)
-            ahead, target = shifted(start_of(x), start + done + reach), shifted(start_of(out), start + done)
+            sums = _comb_sums(source[done:], min(tile, stretch - done), span, rest, sums, short, long)
+            ahead, target = start_of(x)[start + done + reach :], start_of(out)[start + done :]
             check += _join_combs(short, long, min(tile, count - done), window, ahead, target)
     return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
 
@@ -149,7 +135,6 @@ def sliding_polynomial(
     Repeated running sums weigh a sample by a polynomial in its distance, so a fixed mix of them gives the
     taps. The lanes hold neighbouring channels, or with too few of those, neighbouring blocks.
     """
-    keep_small()
     rows, channels = out.shape
     blocks, width = (LANES, 1) if channels < LANES else (1, LANES)
     count, fraction = min(window, rows // blocks), 1 / window
@@ -160,18 +145,18 @@ def sliding_polynomial(
             corner = min(row, rows - blocks * count) * channels + min(column, channels - width)
             sums = zeros(), zeros(), zeros(), zeros()
             for j in range(window - 1, -1, -1):
-                sample = load_spaced(start_of(x), corner + j * channels, gap)
+                sample = simd.load_spaced(start_of(x), corner + j * channels, gap)
                 sums, older_part = _add_sample(sums, sample, older, fraction)
                 store(start_of(work), j * LANES, older_part)
             sums, newer_part = (zeros(), zeros(), zeros(), zeros()), zeros()
             for j in range(count):
                 if j:
-                    sample = load_spaced(start_of(x), corner + (window - 1 + j) * channels, gap)
+                    sample = simd.load_spaced(start_of(x), corner + (window - 1 + j) * channels, gap)
                     sums, newer_part = _add_sample(sums, sample, newer, fraction)
                 result = load(start_of(work), j * LANES) + newer_part
                 if divisor != 1:
                     result = divided(result, divisor)
-                store_spaced(start_of(out), corner + j * channels, gap, result)
+                simd.store_spaced(start_of(out), corner + j * channels, gap, result)
                 check += result * 0.0
     return bool(total(check) == 0 and work.size)  # using `work` here keeps it alive until now
 

@@ -9,9 +9,10 @@ in one order. So the `store` is only a cache: an empty one gives the same bits, 
 """
 
 from streamsmooth.kernels.polynomial.power_sums import POWER_SUMS
-from streamsmooth.kernels.runtime.compiler import inline, keep_small
-from streamsmooth.kernels.runtime.pointers import Pointer, on_stack, shifted
+from streamsmooth.kernels.runtime.compiler import inline
+from streamsmooth.kernels.runtime.pointers import Pointer, on_stack
 from streamsmooth.kernels.runtime.structs import Struct, floats
+from streamsmooth.kernels.samples import Samples
 
 # Up to this many samples, reading the whole window is about as quick and needs no memory.
 LONGEST_UNSUMMED = 128
@@ -37,14 +38,93 @@ class Store(Struct):
     origin: float
     sums: Pointer = floats()  # the forward sums, then the open page, then the pages' starts
 
+    def _split_anew(self, kind: int, samples: Samples, split: int) -> None:
+        """Empty the store. Its level is a sample that stays in the window while any with weight does."""
+        (x, t, w, n), i = samples, split
+        while i < n and _weight(kind, t, w, i) == 0:
+            i += 1
+        if i == n:
+            i = split
+            while i > 0 and _weight(kind, t, w, i) == 0:
+                i -= 1
+        self.level, self.origin = x[i], t[split]
+        self.summed_forwards, self.open_page = 0, -1
+        for k in range(_width(kind)):
+            self.sums[k] = self.sums[(_PAGE + 2) * _width(kind) + k] = 0.0
+
+    def add_up(self, kind: int, samples: Samples, first: int, sums: Pointer) -> None:
+        """The sums of the samples, the oldest of which is number `first`. Neither end may ever move back."""
+        (x, t, w, n), forwards, width = samples, self.sums, _width(kind)
+        page, starts = forwards[width:], forwards[(_PAGE + 2) * width :]
+
+        # The split is the roundest binary number in (low, high], so it moves only a few times in a window.
+        # Powers of the distance from it are well conditioned only if it keeps to the window's middle half.
+        low, high = (first + (n >> 2), first + (3 * n >> 2)) if kind > MEAN else (first, first + n - 1)
+        split = self.split
+        stale = not (low < split and high < split + (split & -split))
+        if not stale and forwards[0] == 0:  # the level lies before the split only until a later one is found
+            for i in range(split - first + self.summed_forwards, n):
+                stale |= _weight(kind, t, w, i) > 0
+        if stale:
+            split = high
+            while split & (split - 1) > low:
+                split &= split - 1
+            self.split = split
+            self._split_anew(kind, samples, split - first)
+
+        before, level, origin, running = split - first, self.level, self.origin, on_stack(POWER_SUMS)
+        needed = before >> _PAGE_BITS
+        if needed != self.open_page:
+            self.open_page, number = needed, 0 if stale else needed
+            _copy(kind, starts[number * width :], running)
+            while number <= needed:
+                _copy(kind, running, starts[number * width :])
+                i, entry = before - number * _PAGE, page
+                end = max(i - _PAGE, 0)
+                _copy(kind, running, entry)
+                while i > end:
+                    i, entry = i - 1, entry[width:]
+                    add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
+                    _copy(kind, running, entry)
+                number += 1
+
+        _copy(kind, forwards, running)
+        i = before + self.summed_forwards
+        while i < n:
+            add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
+            i += 1
+        _copy(kind, running, forwards)
+        self.summed_forwards = n - before
+        for k in range(width):
+            sums[k] = running[k] + page[(before & (_PAGE - 1)) * width + k]
+
+    def open_sums(self, forwards: Pointer) -> tuple[Pointer, int, int]:
+        """For a caller that carries on the `forwards` sums of a MEAN itself, after `window_sums`.
+
+        Gives the backward sums, which for an oldest sample number `first` lie 3 * (last_first - first) on;
+        then last_first and the last number of a newest sample for which they hold.
+        """
+        split, start = self.split, self.open_page * _PAGE
+        _copy(MEAN, self.sums, forwards)
+        unused = 0 if start else 1  # the split must come after the oldest sample
+        last_newest = split + (split & -split) - 1 if forwards[0] > 0 else -1
+        return self.sums[3 + 3 * unused :], split - start - unused, last_newest
+
+    def close_sums(self, forwards: Pointer, end: int) -> None:
+        """Hand back the forward sums, which reach up to sample number `end`."""
+        _copy(MEAN, forwards, self.sums)
+        self.summed_forwards = end - self.split
+
+
+def sums_of(kind: int) -> int:
+    return max(3, 2 + 3 * kind)
+
 
 def store_size(kind: int, capacity: int) -> int:
-    return Store.size + max(3, 2 + 3 * kind) * (_PAGE + 3 + capacity // _PAGE)
+    return Store.size + sums_of(kind) * (_PAGE + 3 + capacity // _PAGE)
 
 
-@inline
-def _width(kind: int) -> int:
-    return max(3, 2 + 3 * kind)
+_width = inline(sums_of)
 
 
 @inline
@@ -75,92 +155,3 @@ def add_sample(kind: int, sums: Pointer, x: float, weight: float, level: float, 
         sums[2 + 3 * k] += odd
         sums[3 + 3 * k] += even
         sums[4 + 3 * k] += power * v
-
-
-@inline
-def _split_anew(kind: int, store: Store, x: Pointer, t: Pointer, w: Pointer, n: int, split: int) -> None:
-    """Empty the store. Its level is a sample that stays in the window while any sample with weight does."""
-    keep_small()
-    i = split
-    while i < n and _weight(kind, t, w, i) == 0:
-        i += 1
-    if i == n:
-        i = split
-        while i > 0 and _weight(kind, t, w, i) == 0:
-            i -= 1
-    store.level, store.origin = x[i], t[split]
-    store.summed_forwards, store.open_page = 0, -1
-    for k in range(_width(kind)):
-        store.sums[k] = store.sums[(_PAGE + 2) * _width(kind) + k] = 0.0
-
-
-@inline
-def window_sums(
-    kind: int, store: Store, x: Pointer, t: Pointer, w: Pointer, n: int, first: int, sums: Pointer
-) -> None:
-    """The sums of n samples, the oldest of which is number `first`. Neither end may ever move back."""
-    keep_small()
-    forwards, width = store.sums, _width(kind)
-    page, starts = shifted(forwards, width), shifted(forwards, (_PAGE + 2) * width)
-
-    # The split is the roundest binary number in (low, high], so it moves only a few times in a window.
-    # Powers of the distance from it are well conditioned only if it keeps to the window's middle half.
-    low, high = (first + (n >> 2), first + (3 * n >> 2)) if kind > MEAN else (first, first + n - 1)
-    split = store.split
-    stale = not (low < split and high < split + (split & -split))
-    if not stale and forwards[0] == 0:  # the level lies before the split only until a later one is found
-        for i in range(split - first + store.summed_forwards, n):
-            stale |= _weight(kind, t, w, i) > 0
-    if stale:
-        split = high
-        while split & (split - 1) > low:
-            split &= split - 1
-        store.split = split
-        _split_anew(kind, store, x, t, w, n, split - first)
-
-    before, level, origin, running = split - first, store.level, store.origin, on_stack(POWER_SUMS)
-    needed = before >> _PAGE_BITS
-    if needed != store.open_page:
-        store.open_page, number = needed, 0 if stale else needed
-        _copy(kind, shifted(starts, number * width), running)
-        while number <= needed:
-            _copy(kind, running, shifted(starts, number * width))
-            i, entry = before - number * _PAGE, page
-            end = max(i - _PAGE, 0)
-            _copy(kind, running, entry)
-            while i > end:
-                i, entry = i - 1, shifted(entry, width)
-                add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
-                _copy(kind, running, entry)
-            number += 1
-
-    _copy(kind, forwards, running)
-    i = before + store.summed_forwards
-    while i < n:
-        add_sample(kind, running, x[i], _weight(kind, t, w, i), level, t[i] - origin)
-        i += 1
-    _copy(kind, running, forwards)
-    store.summed_forwards = n - before
-    for k in range(width):
-        sums[k] = running[k] + page[(before & (_PAGE - 1)) * width + k]
-
-
-@inline
-def open_sums(store: Store, forwards: Pointer) -> tuple[Pointer, int, int]:
-    """For a caller that carries on the `forwards` sums of a MEAN itself, after `window_sums`.
-
-    Gives the backward sums, which for an oldest sample number `first` lie 3 * (last_first - first) on;
-    then last_first and the last number of a newest sample for which they hold.
-    """
-    split, start = store.split, store.open_page * _PAGE
-    _copy(MEAN, store.sums, forwards)
-    unused = 0 if start else 1  # the split must come after the oldest sample
-    last_newest = split + (split & -split) - 1 if forwards[0] > 0 else -1
-    return shifted(store.sums, 3 + 3 * unused), split - start - unused, last_newest
-
-
-@inline
-def close_sums(store: Store, forwards: Pointer, end: int) -> None:
-    """Hand back the forward sums, which reach up to sample number `end`."""
-    _copy(MEAN, forwards, store.sums)
-    store.summed_forwards = end - store.split

@@ -7,17 +7,9 @@ from typing import Any
 from numba import carray, types
 
 from streamsmooth.kernels.runtime.compiler import inline, primitive
-from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, bare, caller, element, move, on_stack, part
+from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, bare, call, element, move, on_stack
 from streamsmooth.kernels.runtime.structs import Struct, appended, floats
-from streamsmooth.kernels.windows.window import (
-    WindowPlan,
-    WindowState,
-    after_ring,
-    is_hidden,
-    make_room,
-    samples,
-    slide,
-)
+from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 
 
 class FunctionPlan(WindowPlan):
@@ -34,7 +26,6 @@ class Handed(Struct):
 
 HANDED_ROWS = 2
 _HEADER = WindowState.size
-_call = caller(types.intp(FLOATS, FLOATS, types.intp, FLOATS, FLOATS))
 _TYPES = {float: types.float64, int: types.intp, bool: types.boolean}
 
 
@@ -55,16 +46,16 @@ def over_pointers(function: Any, kinds: tuple[type, ...]) -> Callable[..., int]:
 
         return own(FLOATS), emit
 
-    def call(t: Pointer, x: Pointer, n: int, parameters: Pointer, out: Pointer) -> int:
+    def bridge(t: Pointer, x: Pointer, n: int, parameters: Pointer, out: Pointer) -> int:
         out[0] = function(carray(bare(t, n), n), carray(bare(x, n), n), *unpacked(parameters))
         return 1
 
-    return call
+    return bridge
 
 
 @inline
 def _copy_present(state: WindowState, times: Pointer, values: Pointer) -> int:
-    x, t, w, n = samples(state, 0)
+    x, t, w, n = state.samples(0)
     seconds = state.tick_seconds
     if state.clean >= n:
         for i in range(n):
@@ -80,23 +71,23 @@ def _copy_present(state: WindowState, times: Pointer, values: Pointer) -> int:
 
 
 def function_step(
-    plan: FunctionPlan, state: WindowState, x: float, tick: float, weight: float, out: Pointer
+    plan: FunctionPlan, state: WindowState, x: float, tick: float, w: float, out: Pointer
 ) -> int:
-    handed, capacity = Handed(after_ring(state)), state.capacity
-    times, values = part(handed.rows, 0, capacity), part(handed.rows, capacity, capacity)
+    handed, capacity = Handed(state.after_ring()), state.capacity
+    times, values = handed.rows[:capacity], handed.rows[capacity : 2 * capacity]
     handed.failed = 0
 
     # Sliding changes only the header and the slot after the end of each row.
-    make_room(state)
-    header, slot = on_stack(_HEADER), part(state.ring, state.oldest + state.held, 2 * capacity + 1)
+    state.make_room()
+    header, slot = on_stack(_HEADER), state.ring[state.oldest + state.held :]
     move(header, state.words, _HEADER)
     displaced = slot[0], slot[capacity], slot[2 * capacity]
-    if not slide(plan, state, x, tick, weight, 0):
+    if not state.slide(plan, x, tick, w):
         return 0
 
     out[0] = math.nan
-    present = 0 if is_hidden(plan, state, state.output_tick) else _copy_present(state, times, values)
-    if present == 0 or _call(plan.function, (times, values, present, plan.parameters, out)):
+    present = 0 if state.is_hidden(plan, state.output_tick) else _copy_present(state, times, values)
+    if present == 0 or call(plan.function, (times, values, present, plan.parameters, out)):
         return 1
     handed.failed = _copy_present(state, times, values)  # the function may have written to its copy
     slot[0], slot[capacity], slot[2 * capacity] = displaced

@@ -5,30 +5,44 @@ takes the place of the oldest weight, and a new value that of the oldest tick. A
 copied back to the start. So the window is always contiguous, oldest first, for vector loops to read.
 
 While the window is full of untimed samples of weight 1, an output is its dot product with the plan's *taps*.
-Otherwise a *reader* works it out for the tick `at`, from `samples(state, skipped)`, of which there are some:
+Otherwise a *reader* works it out for the tick `at`, from `state.samples(skipped)`, of which there are some.
+For a long window, a *sums reader* may try first, and return 0 if its result is in doubt:
 
     def read(plan: WindowPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int
+    def read_sums(plan: WindowPlan, state: WindowState, out: Pointer) -> int
 """
 
 import math
 
-from numba import types
-
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small, kernel
-from streamsmooth.kernels.runtime.pointers import FLOATS, Pointer, caller, move, part, shifted
+from streamsmooth.kernels.runtime.pointers import Pointer, call, move
 from streamsmooth.kernels.runtime.protocol import Plan, State, outputs_at
 from streamsmooth.kernels.runtime.simd import dot
 from streamsmooth.kernels.runtime.structs import appended, floats
+from streamsmooth.kernels.samples import Samples
 from streamsmooth.values.arrays import Floats
+
+RING_ROWS = 4
+# Times like 0.1 * i are a rounding error off, which must not decide whether a sample is in the window.
+TIME_ROUNDING = 2.0**-51
 
 
 class WindowPlan(Plan):
     length: int  # in samples, or 0 for a duration window
     duration: float  # in seconds, or 0 for a window in samples
     delay_seconds: float  # of a duration window
+    spared: int  # how many expired samples a duration window keeps
     reader: int  # its address
+    sums_reader: int  # likewise, or 0
+    most_unsummed: int  # samples; up to so many, the reader is about as quick
     taps: Pointer = appended()  # `length` for each output, oldest first
     divisor: float  # the mean's taps are all 1, and their sum is divided by this
+
+    def by_taps(self, output: int, earlier: Pointer, x: float) -> float:
+        """The sum for the newest sample x. A vector load would have to wait for it to be stored."""
+        keep_small()
+        taps, last = self.taps[output * self.length :], self.length - 1
+        return dot(taps, earlier, last) + taps[last] * x  # type: ignore[no-any-return]
 
 
 class WindowState(State):
@@ -41,97 +55,110 @@ class WindowState(State):
     placeholders: int  # outputs that the delay has held back
     ring: Pointer = floats()  # RING_ROWS times the capacity, and then whatever else the filter keeps
 
+    def push(self, expired: int, x: float, tick: float, weight: float) -> None:
+        """Drop the `expired` oldest samples and add one. No more than `capacity` may then be held."""
+        self.make_room()
+        capacity, oldest, held = self.capacity, self.oldest, self.held
+        slot = self.ring[oldest + held :]
+        slot[0], slot[capacity], slot[2 * capacity] = x, tick, weight
+        self.oldest, self.held = oldest + expired, held + 1 - expired
+        self.unbridged += 1
+        self.clean = self.clean + 1 if weight == 1 else 0
 
-RING_ROWS = 4
-# Times like 0.1 * i are a rounding error off, which must not decide whether a sample is in the window.
-TIME_ROUNDING = 2.0**-51
+    def make_room(self) -> None:
+        """After this, the next `push` moves no sample."""
+        if self.oldest + self.held >= 2 * self.capacity:
+            self._rewind()
 
-call_reader = caller(types.intp(FLOATS, FLOATS, types.intp, types.float64, FLOATS))
+    @helper
+    def _rewind(self) -> None:
+        keep_apart()
+        move(self.ring, self.ring[self.oldest :], 2 * self.capacity + self.held)
+        self.oldest = 0
 
+    def samples(self, skipped: int) -> Samples:
+        """Oldest first, less the `skipped` oldest."""
+        rows, capacity, n = self.ring[self.oldest + skipped :], self.capacity, self.held - skipped
+        return Samples(rows[:n], rows[capacity:][:n], rows[2 * capacity :][:n], n)
 
-@helper
-def rewind(state: WindowState) -> None:
-    """Move the rows back to the start of the ring."""
-    keep_apart()
-    move(state.ring, shifted(state.ring, state.oldest), 2 * state.capacity + state.held)
-    state.oldest = 0
+    def after_ring(self) -> Pointer:
+        """Scratch rows for the reader, running sums, or a memory that outlasts the window."""
+        return self.ring[RING_ROWS * self.capacity :]
 
+    def first_number(self) -> int:
+        """How many samples came before the oldest, in a step that has called `slide`."""
+        return self.count + 1 - self.held
 
-@inline
-def make_room(state: WindowState) -> None:
-    """After this, the next `push` moves no sample."""
-    if state.oldest + state.held >= 2 * state.capacity:
-        rewind(state)
+    def taps_apply(self, plan: WindowPlan) -> bool:
+        """To a further sample of weight 1."""
+        return plan.has_taps and not self.timed and self.clean >= plan.length
 
+    def step_by_taps(self, plan: WindowPlan, x: float, tick: float, out: Pointer) -> None:
+        keep_small()
+        earlier = self.samples(1).x
+        for k in range(plan.outputs):
+            out[k] = plan.by_taps(k, earlier, x)
+        if plan.divisor > 1:  # as an expression, the compiler would divide in any case
+            out[0] /= plan.divisor
+        self.push(1, x, tick, 1.0)
+        self.output_tick = tick - plan.delay
 
-@inline
-def push(state: WindowState, expired: int, x: float, tick: float, weight: float) -> None:
-    """Drop the `expired` oldest samples and add one. No more than `capacity` may then be held."""
-    make_room(state)
-    capacity, oldest, held = state.capacity, state.oldest, state.held
-    slot = shifted(state.ring, oldest + held)
-    slot[0], slot[capacity], slot[2 * capacity] = x, tick, weight
-    state.oldest, state.held = oldest + expired, held + 1 - expired
-    state.unbridged += 1
-    state.clean = state.clean + 1 if weight == 1 else 0
+    def run_by_taps(self, plan: WindowPlan, xs: Pointer, rows: int, out: Pointer) -> int:
+        """Whole steps for as many of `xs` as are finite and fit in the ring's lap; gives their number.
 
+        All are stored before any is read. Within a lap, those that they push out stay before the window.
+        """
+        if not self.taps_apply(plan):
+            return 0
+        self.make_room()
+        earlier, most, run = self.ring[self.oldest + 1 :], min(rows, plan.length - self.oldest), 0
+        while run < most and math.isfinite(xs[run]):
+            self.push(1, xs[run], float(self.count + run), 1.0)
+            run += 1
+        self.count += run
+        self.last_tick, self.output_tick = self.count - 1, self.count - 1 - plan.delay
+        for k in range(plan.outputs):
+            for i in range(run):
+                out[i * plan.outputs + k] = plan.by_taps(k, earlier[i:], xs[i])
+        for i in range(run if plan.divisor > 1 else 0):
+            out[i] /= plan.divisor
+        return run
 
-@inline
-def samples(state: WindowState, skipped: int) -> tuple[Pointer, Pointer, Pointer, int]:
-    """The values, ticks and weights, oldest first and less the `skipped` oldest, and their number."""
-    ring, start, capacity, n = state.ring, state.oldest + skipped, state.capacity, state.held - skipped
-    return part(ring, start, n), part(ring, start + capacity, n), part(ring, start + 2 * capacity, n), n
+    def slide(self, plan: WindowPlan, x: float, tick: float, weight: float) -> bool:
+        """Move the window on and set `output_tick` and `ready`; or return False if the ring is too small."""
+        if self.count == 0:
+            self.first_tick = tick
+        if plan.length:
+            if self.held == plan.length:  # a branch is predicted, while a computed count is waited for
+                self.push(1, x, tick, weight)
+            else:
+                self.push(0, x, tick, weight)
+            _, t, _, n = self.samples(0)
+            at, ready = t[n - 1 - plan.delay] if n > plan.delay else math.nan, n == plan.length
+        else:
+            span, delay = plan.duration / self.tick_seconds, plan.delay_seconds / self.tick_seconds
+            (_, t, _, n), slack, expired = self.samples(0), time_slack(tick, span), 0
+            while expired + plan.spared < n and tick - t[expired + plan.spared] >= span - slack:
+                expired += 1
+            if n - expired >= self.capacity:
+                return False
+            self.push(expired, x, tick, weight)
+            age = tick - self.first_tick
+            at, ready = tick - delay if age >= delay - slack else math.nan, age >= span - slack
+        if math.isnan(at):
+            self.placeholders += 1
+        self.output_tick, self.ready = at, ready
+        return True
 
+    def is_hidden(self, plan: WindowPlan, at: float) -> bool:
+        """Whether the output for tick `at` is NaN because of the delay or the warm-up."""
+        return math.isnan(at) or (plan.nan_until_ready and not self.ready)
 
-@inline
-def after_ring(state: WindowState) -> Pointer:
-    """Scratch rows for the reader, running sums, or a memory that outlasts the window."""
-    return shifted(state.ring, RING_ROWS * state.capacity)
-
-
-@inline
-def taps_apply(plan: WindowPlan, state: WindowState) -> bool:
-    """To a further sample of weight 1."""
-    return plan.has_taps and not state.timed and state.clean >= plan.length
-
-
-@inline
-def by_taps(plan: WindowPlan, output: int, earlier: Pointer, x: float) -> float:
-    """The sum for the newest sample x. A vector load would have to wait for it to be stored."""
-    keep_small()
-    last = plan.length - 1
-    taps = shifted(plan.taps, output * plan.length)
-    return dot(taps, earlier, last) + taps[last] * x  # type: ignore[no-any-return]
-
-
-@inline
-def step_by_taps(plan: WindowPlan, state: WindowState, x: float, tick: float, out: Pointer) -> None:
-    keep_small()
-    earlier = samples(state, 1)[0]
-    for k in range(plan.outputs):
-        out[k] = by_taps(plan, k, earlier, x)
-    if plan.divisor > 1:  # as an expression, the compiler would divide in any case
-        out[0] /= plan.divisor
-    push(state, 1, x, tick, 1.0)
-    state.output_tick = tick - plan.delay
-
-
-@inline
-def advance_by_taps(plan: Plan, state: State, x: float, out: Pointer) -> bool:
-    """`advance` for any filter, if it has taps that apply to this untimed sample."""
-    keep_small()
-    if not (taps_apply(WindowPlan(plan), WindowState(state)) and math.isfinite(x)):
-        return False
-    count = state.count
-    step_by_taps(WindowPlan(plan), WindowState(state), x, float(count), out)
-    state.count, state.last_tick = count + 1, count
-    return True
-
-
-@inline
-def first_number(state: WindowState) -> int:
-    """How many samples came before the oldest, in a step that has called `slide`."""
-    return state.count + 1 - state.held
+    def read(self, plan: WindowPlan, skipped: int, at: float, out: Pointer) -> None:
+        if self.is_hidden(plan, at):
+            plan.leave_out(out)
+        else:
+            call(plan.reader, (plan, self, skipped, at, out))
 
 
 @inline
@@ -139,68 +166,18 @@ def time_slack(tick: float, span: float) -> float:
     return min(TIME_ROUNDING * max(abs(tick), span), 0.25 * span)
 
 
-@inline
-def slide(plan: WindowPlan, state: WindowState, x: float, tick: float, weight: float, spared: int) -> bool:
-    """Move the window on and set `output_tick` and `ready`; or return False if the ring is too small.
-
-    A duration window keeps the newest `spared` of its expired samples.
-    """
+def window_step(plan: WindowPlan, state: WindowState, x: float, tick: float, w: float, out: Pointer) -> int:
     keep_small()
-    if state.count == 0:
-        state.first_tick = tick
-    if plan.length:
-        if state.held == plan.length:  # a branch is predicted, while a computed count is waited for
-            push(state, 1, x, tick, weight)
-        else:
-            push(state, 0, x, tick, weight)
-        _, t, _, n = samples(state, 0)
-        at = t[n - 1 - plan.delay] if n > plan.delay else math.nan
-        ready = n == plan.length
-    else:
-        span, delay = plan.duration / state.tick_seconds, plan.delay_seconds / state.tick_seconds
-        slack = time_slack(tick, span)
-        _, t, _, n = samples(state, 0)
-        expired = 0
-        while expired + spared < n and tick - t[expired + spared] >= span - slack:
-            expired += 1
-        if n - expired >= state.capacity:
-            return False
-        push(state, expired, x, tick, weight)
-        age = tick - state.first_tick
-        at = tick - delay if age >= delay - slack else math.nan
-        ready = age >= span - slack
-    if math.isnan(at):
-        state.placeholders += 1
-    state.output_tick, state.ready = at, ready
-    return True
-
-
-@inline
-def is_hidden(plan: WindowPlan, state: WindowState, at: float) -> bool:
-    """Whether the output for tick `at` is NaN because of the delay or the warm-up."""
-    return math.isnan(at) or (plan.nan_until_ready and not state.ready)
-
-
-@inline
-def read(plan: WindowPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> None:
-    keep_small()
-    if not is_hidden(plan, state, at):
-        call_reader(plan.reader, (plan, state, skipped, at, out))
-        return
-    for k in range(plan.outputs):
-        out[k] = math.nan
-
-
-def window_step(
-    plan: WindowPlan, state: WindowState, x: float, tick: float, weight: float, out: Pointer
-) -> int:
-    keep_small()
-    if taps_apply(plan, state) and weight == 1:
-        step_by_taps(plan, state, x, tick, out)
-    elif slide(plan, state, x, tick, weight, 0):
-        read(plan, state, 0, state.output_tick, out)
-    else:
+    if state.taps_apply(plan) and w == 1:
+        state.step_by_taps(plan, x, tick, out)
+        return 1
+    if not state.slide(plan, x, tick, w):
         return 0
+    is_long = (
+        plan.sums_reader and state.held > plan.most_unsummed and not state.is_hidden(plan, state.output_tick)
+    )
+    if not (is_long and call(plan.sums_reader, (plan, state, out))):
+        state.read(plan, 0, state.output_tick, out)
     return 1
 
 
@@ -209,5 +186,5 @@ def read_many(plan: Floats, states: Floats, skipped: Floats, ticks: Floats, out:
     """out[i, channel] = the estimate for ticks[i] from the present window."""
     for i in range(ticks.size):
         for channel in range(len(states)):
-            state = WindowState(states, channel)
-            read(WindowPlan(plan), state, int(skipped[i]), ticks[i], outputs_at(out, i, channel))
+            results = outputs_at(out, i, channel)
+            WindowState(states, channel).read(WindowPlan(plan), int(skipped[i]), ticks[i], results)

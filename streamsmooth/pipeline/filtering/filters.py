@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from streamsmooth.errors import WindowFullError
-from streamsmooth.filters.base.filter import Estimates
+from streamsmooth.filters.base.portion import Estimates
 from streamsmooth.filters.fleets import advance_each, room_in
 from streamsmooth.pipeline.columns import Columns, Rows, entries, gather, members, scatter
 from streamsmooth.pipeline.filtering import rising

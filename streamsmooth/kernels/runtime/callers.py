@@ -1,0 +1,58 @@
+"""The native step for compiled callers: a fleet's loop, and a user's numba function."""
+
+from typing import Any
+
+from numba import types
+
+from streamsmooth.kernels.runtime.compiler import kernel
+from streamsmooth.kernels.runtime.fastcall import take_sample
+from streamsmooth.kernels.runtime.objects import DONE, OUT_OF_MEMORY, WORD, Owner, api
+from streamsmooth.kernels.runtime.pointers import floats_at, move, start_of
+from streamsmooth.kernels.runtime.protocol import outputs_at
+from streamsmooth.values.arrays import Floats
+
+LENT_STEP = WORD(WORD, types.float64, types.float64, WORD, types.float64, WORD, WORD)
+_take_gil, _return_gil = (
+    api("PyGILState_Ensure", types.intc),
+    api("PyGILState_Release", types.void, types.intc),
+)
+
+
+def lent_step(self: int, x: float, t: float, timed: int, weight: float, address: int, outputs: int) -> int:
+    """For a user's code, which may be cached on disk and so must know nothing of plans and states.
+
+    It holds the GIL, as the native method does, so that two threads never work on one state.
+    """
+    gil, owner, out = _take_gil(), Owner(self), floats_at(address, outputs)
+    suits = owner.is_idle() and owner.plan().outputs == outputs
+    is_done = suits and take_sample(owner, x, t, timed > 0, weight, out) == DONE
+    _return_gil(gil)
+    return is_done
+
+
+@kernel
+def advance_runs(owners: Any, blank: Floats, starts: Any, ends: Any, block: tuple[Floats, ...]) -> None:
+    """Step the filter at each address from its row in `starts` to that in `ends`, and move `starts` on.
+
+    A run stops short at a step that needs Python. Unless `blank` is empty, each state first becomes a copy
+    of it. The `block` is what `advance_rows` takes, for one channel with times.
+    """
+    xs, t, weights, out, trace = block
+    for run in range(len(owners)):
+        owner, row = Owner(owners[run]), starts[run]
+        last = max(owner.plan().stages - 1, 0)
+        if blank.size:
+            move(owner.state(0).words, start_of(blank), blank.size)
+        while row < ends[run]:
+            weight = weights[row, 0] if weights.size else 1.0
+            outcome = take_sample(owner, xs[row, 0], t[row], True, weight, outputs_at(out, row, 0))
+            if outcome == OUT_OF_MEMORY:
+                raise MemoryError("no memory left for a filter step")
+            if outcome != DONE:
+                break
+            if trace.size:
+                trace[row, 0], trace[row, 1] = owner.stage(last).state(0).time(), 1.0
+                for k in range(last + 1):
+                    trace[row, 1] *= owner.stage(k).state(0).ready
+            row += 1
+        starts[run] = row
