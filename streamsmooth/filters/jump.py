@@ -7,7 +7,6 @@ from streamsmooth.kernels.state_space import jump
 from streamsmooth.kernels.state_space.jump_history import JumpEntry
 from streamsmooth.registry import register
 from streamsmooth.values import durations
-from streamsmooth.values.arrays import Floats
 from streamsmooth.values.durations import Duration
 from streamsmooth.values.settings import flag, positive_number
 
@@ -69,11 +68,8 @@ class Jump(LaggedFilter):
 
         plan = self._new_plan(jump.JumpPlan, jump.jump_step, threshold=self.threshold)
         plan.noise, plan.bandwidth = self.noise or 0, self.bandwidth or 0
-        self._start_lagged(plan, jump.JumpState.size, JumpEntry.size)
+        self._start_lagged(plan, jump.read_jump, jump.JumpState.size, JumpEntry.size)
 
     def _carry_on_from(self, old: "Jump") -> None:
         self._require_same(old, "delay")
         super()._carry_on_from(old)
-
-    def _read_pending(self, ticks: Floats, out: Floats) -> None:
-        jump.read_waiting(self._plan, self._state, out)

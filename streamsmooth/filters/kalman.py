@@ -87,7 +87,7 @@ class Kalman(LaggedFilter):
         swing = math.tau * self.bandwidth / self.period if self.period else 0.0
         plan.describe_model(self.degree + 1, self.bandwidth, swing, self.damping)
         entry_size = kalman.KalmanEntry.size + len(self._orders) * kalman.Track.size
-        self._start_lagged(plan, kalman.KalmanState.size, entry_size, kalman.LastGap.size)
+        self._start_lagged(plan, kalman.read_kalman, kalman.KalmanState.size, entry_size, kalman.LastGap.size)
 
     def settled_model(self, samples: int) -> tuple[Floats, Floats]:
         """The state's transition matrix and covariance after so many even samples. Time is in bandwidths."""
@@ -112,6 +112,3 @@ class Kalman(LaggedFilter):
                     track.estimate *= units[order]
                     track.variance *= units[order] ** 2
                     track.link *= units[order] * units
-
-    def _read_pending(self, ticks: Floats, out: Floats) -> None:
-        kalman.read_waiting(self._plan, self._state, out)

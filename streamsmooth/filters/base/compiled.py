@@ -14,6 +14,7 @@ from streamsmooth.filters.base.read_only import guard_settings
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.objects import Buffers
 from streamsmooth.kernels.runtime.protocol import Plan, SavedState, State
+from streamsmooth.kernels.runtime.rows import advance_rows
 from streamsmooth.kernels.runtime.structs import entry_point
 from streamsmooth.values.arrays import Floats
 
@@ -120,11 +121,11 @@ class CompiledFilter(Buffers, Filter):
             input_checks.require_order(self, t, bool(_timed(state)), _last_tick(state))
 
     def _check_shapes(self, portion: Portion) -> None:
-        rows, channels, outputs = len(portion.xs), len(self._state), _outputs(self._plan)
-        shapes = (rows, channels), (rows,), (rows, channels), (rows, channels, outputs), (rows, 2)
-        for array, shape in zip(portion, shapes, strict=True):
-            if array is not None and array.shape != shape:
-                raise ValueError(f"{self.spec} was made for {channels} channels and {outputs} outputs")
+        (xs, t, weights, out, trace), channels, outputs = portion, len(self._state), _outputs(self._plan)
+        fits = out.shape == (*xs.shape, outputs) == (len(xs), channels, outputs)
+        fits &= (t is None or t.shape == (len(xs),)) and (weights is None or weights.shape == xs.shape)
+        if not (fits and (trace is None or trace.shape == (len(xs), 2))):
+            raise ValueError(f"{self.spec} was made for {channels} channels and {outputs} outputs")
 
     def _new_output(self, samples: int) -> Floats:
         return np.empty((samples, len(self._state), _outputs(self._plan)))
@@ -145,14 +146,15 @@ class CompiledFilter(Buffers, Filter):
             self._step_through(portion)
 
     def _step_through(self, portion: Portion) -> None:
-        left = len(portion.xs)
-        while left := left - self._rows_kernel(left)(self._plan, self._state, *portion.for_kernel()):
+        while (done := self._rows_kernel(portion)(self._plan, self._state, portion.for_kernel())) < len(
+            portion.xs
+        ):
             self._grow()
-            portion = portion.rows(-left)
+            portion = portion.rows(done)
 
-    def _rows_kernel(self, rows: int) -> Callable[..., int]:
-        """`advance_rows`, or a kernel that gives the same for that many rows, sooner."""
-        return protocol.advance_rows
+    def _rows_kernel(self, portion: Portion) -> Callable[..., int]:
+        """`advance_rows`, or a kernel that gives the same for these rows, sooner."""
+        return advance_rows
 
     def _pending(self) -> Estimates:
         ticks = self._pending_ticks()

@@ -7,7 +7,8 @@ import numpy as np
 from streamsmooth.filters.base import arguments
 from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.kernels.runtime.protocol import State
-from streamsmooth.kernels.state_space.lagged import Entry, LaggedPlan
+from streamsmooth.kernels.runtime.structs import entry_point
+from streamsmooth.kernels.state_space.lagged import Entry, LaggedPlan, read_waiting
 from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import whole_number
 
@@ -28,15 +29,20 @@ class LaggedFilter(CompiledFilter):
         self.warmup = arguments.warmup_mode(warmup)
         return {"delay": self.delay, "warmup": self.warmup}
 
-    def _start_lagged(self, plan: LaggedPlan, ring: int, entry_size: int, scratch: int = 0) -> None:
+    def _start_lagged(
+        self, plan: LaggedPlan, reader: Any, ring: int, entry_size: int, scratch: int = 0
+    ) -> None:
         """The ring starts at word `ring` of the state. The `scratch` words after it are not saved."""
-        plan.ring, plan.entry_size = ring, entry_size
+        plan.reader, plan.ring, plan.entry_size = entry_point(reader, type(plan)), ring, entry_size
         self._ring = range(ring, ring + (self.delay + 1) * entry_size, entry_size)
         self._start(plan, self._ring.stop + scratch)
 
     def _pending_ticks(self) -> Floats:
         slots = np.arange(max(self._samples - self.delay, 0), self._samples) % (self.delay + 1)
         return self._state[0].take(self._ring.start + slots * self._ring.step + Entry.place("tick"))
+
+    def _read_pending(self, ticks: Floats, out: Floats) -> None:
+        read_waiting(self._plan, self._state.copy(), out)
 
     def _save_memory(self) -> Floats:
         return self._state[:, State.size : self._ring.stop]

@@ -1,10 +1,11 @@
 """What a filter is handed once its input has been checked, and what it gives back."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamsmooth.kernels.runtime.rows import Arrays
 from streamsmooth.kernels.windows.convolution import read_only
 from streamsmooth.values.arrays import Floats
 
@@ -21,13 +22,10 @@ class Portion(NamedTuple):
     def rows(self, start: int | None, stop: int | None = None) -> "Portion":
         return Portion._make([None if each is None else each[start:stop] for each in self])
 
-    def for_kernel(self) -> tuple[Any, ...]:
-        """With empty arrays in place of None."""
+    def for_kernel(self) -> Arrays:
         xs, t, weights, out, trace = self
-        t, weights = (
-            _NO_TIMES if t is None else read_only(t),
-            _NO_WEIGHTS if weights is None else read_only(weights),
-        )
+        t = _NO_TIMES if t is None else read_only(t)
+        weights = _NO_WEIGHTS if weights is None else read_only(weights)
         return read_only(xs), t, weights, out, _NO_TRACE if trace is None else trace
 
 

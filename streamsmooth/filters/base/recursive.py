@@ -38,14 +38,12 @@ class RecursiveFilter(CompiledFilter):
         """Its second-order sections at a spacing of `dt`, as SciPy has them. Only for a linear filter."""
         raise NotImplementedError
 
-    def _advance(self, portion: Portion) -> None:
-        xs, _, _, out, trace = portion.for_kernel()
-        is_small = len(xs) < _FEWEST_ROWS or xs.size <= MOST_SAMPLES  # so that it rounds as a native one
-        if portion.t is not None or portion.weights is not None or is_small:
-            super()._advance(portion)
-            return
-        self._check_order(None)
-        blocks.advance_plain_rows(self._plan, self._state, xs, out, trace)
+    def _rows_kernel(self, portion: Portion) -> Callable[..., int]:
+        is_small = (
+            len(portion.xs) < _FEWEST_ROWS or portion.xs.size <= MOST_SAMPLES
+        )  # it rounds as a native one
+        is_plain = portion.t is None and portion.weights is None
+        return blocks.advance_plain_rows if is_plain and not is_small else super()._rows_kernel(portion)
 
     def _carry_on_from(self, old: Any) -> None:
         head = RecursiveState.size

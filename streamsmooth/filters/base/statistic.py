@@ -40,12 +40,7 @@ class StatisticFilter(WindowedFilter):
         """out[i] = the statistic of the present samples in x[i : i + window]. False asks for steps."""
 
     def _advance(self, portion: Portion) -> None:
-        (xs, t, weights, out, trace), window, rows, earlier = (
-            portion,
-            self.window,
-            len(portion.xs),
-            self._samples,
-        )
+        (xs, t, weights, out, trace), window, rows = portion, self.window, len(portion.xs)
         if not isinstance(window, int) or rows < 2 * window + WORTH_SLIDING:
             super()._advance(portion)
             return
@@ -53,6 +48,7 @@ class StatisticFilter(WindowedFilter):
         def ticks(start: int, stop: int) -> Floats:
             return np.arange(earlier + start, earlier + stop, 1.0) if t is None else t[start:stop]
 
+        earlier = self._samples
         super()._advance(portion.rows(0, window))
         present = np.isfinite(xs) if weights is None else np.isfinite(xs) & (weights > 0)
         for channel in range(xs.shape[1]):

@@ -1,22 +1,11 @@
 """The part of a filter that reads a long window from running sums (see kernels/windows/split_sums.py)."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-from streamsmooth.kernels.runtime.protocol import advance_rows
 from streamsmooth.kernels.windows.long_fits import cubic_from_sums, line_from_sums, parabola_from_sums
-from streamsmooth.kernels.windows.mean_rows import long_mean_rows
 from streamsmooth.kernels.windows.means import mean_from_sums
-from streamsmooth.kernels.windows.split_sums import (
-    LONGEST_UNSUMMED,
-    LONGEST_UNSUMMED_MEAN,
-    MEAN,
-    TIME_WEIGHTED,
-    store_size,
-)
-
-_WORTH_COMPILING = 256  # rows; a shorter block spends most of its time on being called
+from streamsmooth.kernels.windows.split_sums import LONGEST_UNSUMMED, LONGEST_UNSUMMED_MEAN, MEAN, store_size
 
 
 class Sums(NamedTuple):
@@ -28,11 +17,6 @@ class Sums(NamedTuple):
     def size(self, capacity: int) -> int:
         """Only a window that is long, or a duration that grows to be, pays for them in memory."""
         return store_size(self.kind, capacity) if capacity > self.most_unsummed else 0
-
-    def rows_kernel(self, rows: int, capacity: int) -> Callable[..., int]:
-        if self.kind in (MEAN, TIME_WEIGHTED) and rows >= _WORTH_COMPILING and self.size(capacity):
-            return partial(long_mean_rows, int(self.kind == TIME_WEIGHTED))
-        return advance_rows
 
 
 _BY_DEGREE = {

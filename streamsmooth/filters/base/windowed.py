@@ -1,6 +1,7 @@
 """Filters whose output is a function of a sliding window (see kernels/windows/window.py)."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,15 @@ from streamsmooth.filters.base.sums import Sums
 from streamsmooth.kernels.resolution import Resolution
 from streamsmooth.kernels.runtime import protocol
 from streamsmooth.kernels.runtime.protocol import SavedState
+from streamsmooth.kernels.runtime.rows import advance_rows
 from streamsmooth.kernels.runtime.small_blocks import MOST_SAMPLES
 from streamsmooth.kernels.runtime.structs import entry_point
 from streamsmooth.kernels.windows import window as ring
 from streamsmooth.kernels.windows.block_ends import catch_up, first_means
 from streamsmooth.kernels.windows.convolution import MIN_ROWS, correlate, read_only
+from streamsmooth.kernels.windows.mean_rows import long_mean_rows
 from streamsmooth.kernels.windows.saved_window import SavedWindow, is_sound, lay_out, write_out
+from streamsmooth.kernels.windows.split_sums import MEAN, TIME_WEIGHTED
 from streamsmooth.kernels.windows.window import RING_ROWS, TIME_ROUNDING, WindowPlan, WindowState
 from streamsmooth.values import durations
 from streamsmooth.values.arrays import Floats
@@ -169,8 +173,16 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
     def _could_overflow(self, samples: int) -> bool:
         return isinstance(self.window, float) and _held(self._state) + samples > self._max_samples
 
-    def _rows_kernel(self, rows: int) -> Callable[..., int]:
-        return self._sums.rows_kernel(rows, _capacity(self._state)) if self._sums else protocol.advance_rows
+    def _rows_kernel(self, portion: Portion) -> Callable[..., int]:
+        sums, is_worth_compiling = self._sums, len(portion.xs) >= MOST_SAMPLES
+        if (
+            sums
+            and sums.kind in (MEAN, TIME_WEIGHTED)
+            and is_worth_compiling
+            and sums.size(_capacity(self._state))
+        ):
+            return partial(long_mean_rows, int(sums.kind == TIME_WEIGHTED))
+        return advance_rows
 
     def _advance(self, portion: Portion) -> None:
         (xs, t, weights, out, trace), head = portion, int(self.window) - 1
@@ -187,7 +199,7 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         xs, divisor = read_only(xs), _divisor(self._plan)
         stepped = head if divisor == 1 else 0  # only the mean divides
         if stepped:
-            self._step_through(Portion(xs[:head], None, None, out[:head]))
+            advance_rows(self._plan, self._state, Portion(xs[:head], None, None, out[:head]).for_kernel())
         elif head:
             first_means(self._plan, self._state, xs, out)
         single, finite = len(self._taps) == 1, True

@@ -17,11 +17,9 @@ import numpy as np
 from streamsmooth.kernels.recursive.instants import RecursivePlan, RecursiveState
 from streamsmooth.kernels.runtime.compiler import inline, kernel
 from streamsmooth.kernels.runtime.pointers import Pointer, call, start_of
-from streamsmooth.kernels.runtime.protocol import advance
+from streamsmooth.kernels.runtime.rows import Arrays, Rows, advance_at, rows_in
 from streamsmooth.kernels.runtime.simd import LANES
 from streamsmooth.values.arrays import Floats
-
-Run = tuple[Pointer, Pointer, int]  # the samples, room for the outputs, and the number of rows
 
 _RUN_ROWS = 512  # few enough to stay in the cache between passes
 _SPARE_SLOTS = 4
@@ -33,44 +31,54 @@ def faults_in(plan: RecursivePlan, memory: Pointer) -> Pointer:
 
 
 @inline
-def _run(states: Floats, plan: RecursivePlan, first: int, lanes: int, run: Run, memory: Pointer) -> None:
+def _run(states: Floats, plan: RecursivePlan, rows: Rows, first: int, lanes: int, memory: Pointer) -> None:
     """Channels from `first` on. A step must follow, to bring the rest of their states up to date."""
-    (xs, out, rows), channels, size = run, len(states), plan.memory_size
+    channels, size, length = rows.channels, plan.memory_size, rows.length
     for i in range((size + _SPARE_SLOTS) * LANES):
         memory[i] = 0.0
     for lane in range(lanes):
         for slot in range(size):
             memory[slot * LANES + lane] = RecursiveState(states, first + lane).both_memories(plan)[1][slot]
-    call(plan.run if lanes == 1 else plan.wide_run, (plan, memory, xs, out, channels, rows))
+    call(
+        plan.run if lanes == 1 else plan.wide_run,
+        (plan, memory, rows.xs[first:], rows.out[first:], channels, length),
+    )
     for lane in range(lanes):
         state = RecursiveState(states, first + lane)
         is_hidden = plan.nan_until_ready and not state.ready
         if math.isnan(faults_in(plan, memory)[lane]) or state.missed or not state.ties or is_hidden:
-            for i in range(lane, rows * channels, channels):
-                advance(plan, state, xs[i], 0.0, False, 1.0, out[i:])
+            for row in range(length):
+                advance_at(plan, state, rows, row, first + lane)
             continue
         for slot in range(size):
             state.both_memories(plan)[1][slot] = memory[slot * LANES + lane]
-        state.output = out[(rows - 1) * channels + lane]
-        state.count += rows
-        state.instant += rows
+        state.output = rows.out[(length - 1) * channels + first + lane]
+        state.count += length
+        state.instant += length
 
 
 @kernel
-def advance_plain_rows(words: Floats, states: Floats, xs: Floats, out: Floats, trace: Floats) -> None:
-    """As `advance_rows` does, with a plan's `words`. Single steps and runs take turns."""
-    plan, (samples, channels) = RecursivePlan(words), xs.shape
+def advance_plain_rows(design: Floats, states: Floats, arrays: Arrays) -> int:
+    """In place of `advance_rows`. Single steps and runs take turns."""
+    plan, whole, trace = RecursivePlan(design), rows_in(arrays), arrays[4]
     for i in range(len(trace)):
         trace[i, 0] = (RecursiveState(states).count + i) * plan.dt
         trace[i, 1] = trace[i, 0] >= plan.settling
-    memory, done = np.empty((plan.memory_size + _SPARE_SLOTS) * LANES), 0
-    while done < samples:
-        source, target = start_of(xs)[done * channels :], start_of(out)[done * channels :]
-        for k in range(channels):
-            advance(plan, RecursiveState(states, k), source[k], 0.0, False, 1.0, target[k:])
-        rows, first = min(_RUN_ROWS, max(samples - done - 2, 0)) & -LANES, 0
-        while rows and first < channels:
-            lanes, start = LANES if plan.wide_run and first + LANES <= channels else 1, channels + first
-            _run(states, plan, first, lanes, (source[start:], target[start:], rows), start_of(memory))
+    memory, done, channels = np.empty((plan.memory_size + _SPARE_SLOTS) * LANES), 0, whole.channels
+    while done < whole.length:
+        for channel in range(channels):
+            advance_at(plan, RecursiveState(states, channel), whole, done, channel)
+        length, start, first = (
+            min(_RUN_ROWS, max(whole.length - done - 2, 0)) & -LANES,
+            (done + 1) * channels,
+            0,
+        )
+        rows = Rows(
+            length, channels, whole.xs[start:], whole.t, False, whole.weights, False, whole.out[start:]
+        )
+        while length and first < channels:
+            lanes = LANES if plan.wide_run and first + LANES <= channels else 1
+            _run(states, plan, rows, first, lanes, start_of(memory))
             first += lanes
-        done += 1 + rows
+        done += 1 + length
+    return done

@@ -11,7 +11,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, start_of
 from streamsmooth.values.arrays import Floats
 
 ROUNDING = 1e-14
@@ -58,13 +59,20 @@ def _weighted_median(keys: Floats, masses: Floats, order: Indices, count: int, s
 
 
 @helper
+def _dot(a: Pointer, b: Pointer, n: int) -> tuple[float, float]:
+    keep_apart()  # or where the size is not used, products would be fused, and ties would fall otherwise
+    total = size = 0.0
+    for j in range(n):
+        total += a[j] * b[j]
+        size += abs(a[j] * b[j])
+    return total, size
+
+
+@inline
 def _times(a: Floats, row: int, b: Floats, other: int) -> tuple[float, float]:
     """The dot product of two rows, and the sum of its terms' sizes, which bounds its rounding error."""
-    total = size = 0.0
-    for j in range(a.shape[1]):
-        total += a[row, j] * b[other, j]
-        size += abs(a[row, j] * b[other, j])
-    return total, size
+    n = a.shape[1]
+    return _dot(start_of(a)[row * n :], start_of(b)[other * n :], n)
 
 
 @inline

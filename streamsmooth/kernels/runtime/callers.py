@@ -8,7 +8,7 @@ from streamsmooth.kernels.runtime.compiler import kernel
 from streamsmooth.kernels.runtime.fastcall import take_sample
 from streamsmooth.kernels.runtime.objects import DONE, OUT_OF_MEMORY, WORD, Owner, api
 from streamsmooth.kernels.runtime.pointers import floats_at, move, start_of
-from streamsmooth.kernels.runtime.protocol import outputs_at
+from streamsmooth.kernels.runtime.rows import Arrays, rows_in, sample_at
 from streamsmooth.values.arrays import Floats
 
 LENT_STEP = WORD(WORD, types.float64, types.float64, WORD, types.float64, WORD, WORD)
@@ -31,21 +31,21 @@ def lent_step(self: int, x: float, t: float, timed: int, weight: float, address:
 
 
 @kernel
-def advance_runs(owners: Any, blank: Floats, starts: Any, ends: Any, block: tuple[Floats, ...]) -> None:
+def advance_runs(owners: Any, blank: Floats, starts: Any, ends: Any, arrays: Arrays) -> None:
     """Step the filter at each address from its row in `starts` to that in `ends`, and move `starts` on.
 
     A run stops short at a step that needs Python. Unless `blank` is empty, each state first becomes a copy
-    of it. The `block` is what `advance_rows` takes, for one channel with times.
+    of it. The samples have times, and one channel.
     """
-    xs, t, weights, out, trace = block
+    rows, trace = rows_in(arrays), arrays[4]
     for run in range(len(owners)):
         owner, row = Owner(owners[run]), starts[run]
         last = max(owner.plan().stages - 1, 0)
         if blank.size:
             move(owner.state(0).words, start_of(blank), blank.size)
         while row < ends[run]:
-            weight = weights[row, 0] if weights.size else 1.0
-            outcome = take_sample(owner, xs[row, 0], t[row], True, weight, outputs_at(out, row, 0))
+            x, t, weight, out = sample_at(rows, row, 0, owner.plan().outputs)
+            outcome = take_sample(owner, x, t, True, weight, out)
             if outcome == OUT_OF_MEMORY:
                 raise MemoryError("no memory left for a filter step")
             if outcome != DONE:

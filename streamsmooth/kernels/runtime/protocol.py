@@ -104,27 +104,6 @@ def advance_once(plan: Floats, state: Floats, x: float, t: float, timed: bool, w
     return advance(Plan(plan), State(state), x, t, timed, w, start_of(out))
 
 
-@kernel
-def advance_rows(
-    design: Floats, states: Floats, xs: Floats, t: Floats, weights: Floats, out: Floats, trace: Floats
-) -> int:
-    """Step through xs (samples, channels) into out (samples, channels, outputs); return the rows done.
-
-    `t`, `weights` (shaped like xs) and `trace` (samples, 2: output time and readiness) may be empty.
-    """
-    plan, (samples, channels) = Plan(design), xs.shape
-    timed, weighted, first = t.size > 0, weights.size > 0, State(states)
-    for i in range(samples):
-        time = t[i] if timed else 0.0
-        for channel in range(channels):
-            state, weight = State(states, channel), weights[i, channel] if weighted else 1.0
-            if not advance(plan, state, xs[i, channel], time, timed, weight, outputs_at(out, i, channel)):
-                return i
-        if trace.size:
-            trace[i, 0], trace[i, 1] = first.time(), first.ready
-    return int(samples)
-
-
 @brief_kernel
 def give_header(states: Floats, saved: Floats) -> None:
     SavedState(saved).take_from(State(states))

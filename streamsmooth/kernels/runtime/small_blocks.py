@@ -12,35 +12,19 @@ from numba import types
 
 from streamsmooth.kernels.runtime import objects
 from streamsmooth.kernels.runtime.compiler import helper, inline, keep_apart, keep_small
-from streamsmooth.kernels.runtime.objects import (
-    DECLINED,
-    DONE,
-    WORD,
-    Array,
-    Float,
-    Owner,
-    keep,
-    none,
-    release,
-)
+from streamsmooth.kernels.runtime.objects import DECLINED, DONE, WORD, Array, Owner, address_getter, none
 from streamsmooth.kernels.runtime.pointers import Pointer, as_integers, bare, move, on_stack
-from streamsmooth.kernels.runtime.stages import Rows, take_rows
+from streamsmooth.kernels.runtime.rows import Rows
+from streamsmooth.kernels.runtime.stages import take_rows
 
 # Samples in all channels. From about here on a convolution is quicker, and other threads should get a turn.
 MOST_SAMPLES = 256
 
 _CONTIGUOUS_AND_ALIGNED, _WRITABLE, _FORCE_CAST = 0x101, 0x400, 0x10
-_FLOAT64, _NUMERIC, _INT, _SHAPE = (
-    np.dtype(float).num,
-    tuple(b"fiu"),
-    types.intc,
-    types.CPointer(types.float64),
-)
-_array_type, _float64_dtype, _tuple_type, _list_type, _int_type = map(
-    objects.address_getter,
-    ("array", "f8", "tuple", "list", "int"),
-    (np.ndarray, np.dtype(float), tuple, list, int),
-)
+_FLOAT64, _NUMERIC = np.dtype(float).num, tuple(b"fiu")
+_INT, _SHAPE = types.intc, types.CPointer(types.float64)
+_array_type, _float64_dtype = address_getter("array", np.ndarray), address_getter("f8", np.dtype(float))
+_tuple_type, _list_type, _int_type = (address_getter(kind.__name__, kind) for kind in (tuple, list, int))
 _make_array = objects.api("PyArray_New", WORD, WORD, _INT, _SHAPE, _INT, WORD, WORD, _INT, _INT, WORD)
 _converted = objects.api("PyArray_FromArray", WORD, WORD, WORD, _INT)
 _get_row = objects.api("PySequence_GetItem", WORD, WORD, WORD)
@@ -65,14 +49,14 @@ def _read_array(given: int, columns: int, into: Pointer) -> int:
     if rows * max(columns, 1) > MOST_SAMPLES or array.letter() not in _NUMERIC:
         return 0
     plain, is_plain = given, _holds_floats(array, _CONTIGUOUS_AND_ALIGNED)
-    keep(given if is_plain else _float64_dtype())  # the conversion takes a reference to the dtype
+    objects.keep(given if is_plain else _float64_dtype())  # the conversion takes a reference to the dtype
     if not is_plain:
         plain = _converted(given, _float64_dtype(), _CONTIGUOUS_AND_ALIGNED | _FORCE_CAST)
     if not plain:
         objects.clear_error()
         return 0
     move(into, Array(plain).floats(), rows * max(columns, 1))
-    release(plain)
+    objects.release(plain)
     return rows
 
 
@@ -90,7 +74,7 @@ def _read_numbers(given: int, columns: int, into: Pointer) -> int:
     items = objects.words_at(sequence.list_items, rows) if is_list else objects.tuple_items(given)
     for i in range(rows):
         # Only these types, since the code of another could change the list meanwhile.
-        item, is_number = Float(items[i]), False
+        item, is_number = objects.Float(items[i]), False
         if item.kind == objects.float_type() or item.kind == objects.numpy_float64():
             into[i], is_number = item.value, True
         elif item.kind == _int_type() or items[i] == none():
@@ -102,27 +86,31 @@ def _read_numbers(given: int, columns: int, into: Pointer) -> int:
 
 def channels_step(owner: Owner, sample: int, t: float, timed: bool, weight: float) -> int:
     keep_small()
-    xs, given, shape = on_stack(MOST_SAMPLES), on_stack(2), on_stack(2)
+    xs, weights, time, shape = on_stack(MOST_SAMPLES), on_stack(MOST_SAMPLES), on_stack(1), on_stack(2)
     channels = _read_numbers(sample, 0, xs)
     if not (channels and owner.takes_plain_times() and channels == owner.plan().channels):
         return DECLINED
     is_tuple, extents = int(owner.plan().returns_tuple), as_integers(shape)
-    given[0], given[1], extents[0], extents[1] = t, weight, owner.plan().outputs, channels
+    time[0], extents[0], extents[1] = t, owner.plan().outputs, channels
+    for channel in range(channels if weight != 1 else 0):
+        weights[channel] = weight
     # Several outputs are the rows of an array in Fortran order.
     array = _new_array(shape[1 - is_tuple :], 1 + is_tuple, is_tuple)
     if not array:
         return objects.OUT_OF_MEMORY
-    outcome = take_rows(owner, Rows(1, channels, xs, given, timed, given[1:], True, Array(array).floats()))
+    outcome = take_rows(
+        owner, Rows(1, channels, xs, time, timed, weights, weight != 1, Array(array).floats())
+    )
     if outcome == DONE and not is_tuple:
         return int(array)
     result = objects.new_tuple(extents[0]) if outcome == DONE else outcome
     for k in range(extents[0] if outcome == DONE and result else 0):
         objects.tuple_items(result)[k] = row = _get_row(array, k)
         if not row:
-            release(result)
+            objects.release(result)
             result = objects.OUT_OF_MEMORY
             break
-    release(array)
+    objects.release(array)
     return int(result)
 
 
@@ -142,16 +130,17 @@ def _try_block(owner: Owner, samples: int, times: int, weighting: int, given: in
     rows = _read_numbers(samples, channels, xs)
     is_plain = rows > 0 and (not timed or _read_numbers(times, 0, t) == rows)
     is_plain = is_plain and (not weighted or _read_numbers(weighting, 0, weights) == rows)
-    for i in range(rows if is_plain and (timed or weighted) else 0):
-        is_plain &= (not timed or t[max(i - 1, 0)] <= t[i] < math.inf) and (
-            not weighted or 0 <= weights[i] < math.inf
-        )
-    if not (
-        is_plain and owner.is_idle() and owner.plan().channels == channels
-    ):  # a conversion may have warned
+    for i in range(rows if is_plain and timed else 0):
+        is_plain &= t[max(i - 1, 0)] <= t[i] < math.inf
+    for i in range(rows if is_plain and weighted else 0):
+        is_plain &= 0 <= weights[i] < math.inf
+    # The filter is looked at again, since a conversion may have run the code of a warning.
+    if not (is_plain and owner.is_idle() and owner.plan().channels == channels):
         return DECLINED
 
     shape, outputs, width = on_stack(3), owner.plan().outputs, max(channels, 1)
+    for i in range(rows * width - 1 if weighted else 0, 0, -1):  # a row's weight holds in each channel
+        weights[i] = weights[i // width]
     extents, dimensions = as_integers(shape), 2 if channels else 1
     extents[0], extents[1], extents[dimensions] = rows, channels, outputs
     dimensions += int(owner.plan().returns_tuple)
@@ -166,8 +155,8 @@ def _try_block(owner: Owner, samples: int, times: int, weighting: int, given: in
         return array
     if outcome == DONE:
         move(Array(given).floats(), Array(array).floats(), rows * width * outputs)
-        keep(given)
-    release(array)
+        objects.keep(given)
+    objects.release(array)
     return given if outcome == DONE else outcome
 
 
@@ -178,5 +167,5 @@ def small_block(self: int, arguments: int, count: int, keywords: int) -> Any:
         result = _try_block(owner, given[0], given[1], given[2], given[3])
         if result != DECLINED:
             return result or objects.no_memory()
-    keep(none())
+    objects.keep(none())
     return none()

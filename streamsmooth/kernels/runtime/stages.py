@@ -5,7 +5,6 @@ are first copied aside.
 """
 
 import math
-from typing import NamedTuple
 
 from numba import types
 
@@ -15,6 +14,7 @@ from streamsmooth.kernels.runtime.fastcall import advance_quickly, is_in_order
 from streamsmooth.kernels.runtime.objects import DECLINED, DONE, OUT_OF_MEMORY, WORD, Array, Owner, api
 from streamsmooth.kernels.runtime.pointers import Pointer, floats_at, move, on_stack
 from streamsmooth.kernels.runtime.protocol import ALWAYS, ANY_TIME, WHEN_FULL, Plan
+from streamsmooth.kernels.runtime.rows import Rows, sample_at
 from streamsmooth.kernels.windows.window import WindowPlan, WindowState
 
 
@@ -22,19 +22,6 @@ class ChainPlan(Plan):
     on_grid: int  # so many stages take untimed samples without times
     rate_stage: int  # the one that can make a false start (see filters/base/false_start.py)
     rate_sliver: float  # a sliver of its window, or 0 if there is no such stage
-
-
-class Rows(NamedTuple):
-    """Samples (length, channels), with checked times and weights, and room for their outputs."""
-
-    length: int
-    channels: int
-    xs: Pointer
-    t: Pointer
-    timed: bool
-    weights: Pointer
-    weighted: bool
-    out: Pointer
 
 
 _MOST_COPIED = 32_768  # floats; copying more takes longer than the way through Python
@@ -76,9 +63,7 @@ def _copy_states(owner: Owner, count: int, aside: int, back: bool) -> int:
 @inline
 def _pass_through(owner: Owner, count: int, on_grid: int, rows: Rows, row: int, channel: int) -> int:
     """One sample through every stage. Gives the place of one that refused, else their number."""
-    place, outputs = row * rows.channels + channel, owner.plan().outputs
-    x, out = rows.xs[place], rows.out[place * outputs :][:outputs]
-    t, weight = rows.t[row] if rows.timed else 0.0, rows.weights[row] if rows.weighted else 1.0
+    x, t, weight, out = sample_at(rows, row, channel, owner.plan().outputs)
     missing = not (math.isfinite(x) and weight > 0)
     for k in range(count):
         plan, state = owner.stage(k).plan(), WindowState(owner.stage(k).state(channel))

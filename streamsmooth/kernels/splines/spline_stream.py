@@ -51,6 +51,17 @@ class Site(Struct):
         a, b = self.summary, self.scatter
         (a[0], a[1], a[2], a[3], a[4]), (b[0], b[1], b[2]) = side
 
+    def mend(self) -> None:
+        """An overflow would last for ever, and a steady signal would decay into slow denormal numbers."""
+        (level, lever, spread, firmness, pull), scatter = self.side()
+        if not abs(level) + abs(pull) + lever + spread + firmness + abs(self.last_value) < math.inf:
+            self.keep(NO_SIDE)  # also if there has been no sample yet
+            self.last_value = 0.0
+        elif abs(pull) < _NEGLIGIBLE:
+            self.keep(((level if abs(level) > _NEGLIGIBLE else 0.0, lever, spread, firmness, 0.0), scatter))
+        if not scatter[0] + scatter[2] < math.inf:
+            self.keep((self.side()[0], NO_SCATTER))
+
 
 class SplineState(State):
     first_tick: float  # of the first sample that was present
@@ -138,16 +149,14 @@ def spline_step(plan: SplinePlan, state: SplineState, x: float, tick: float, w: 
         if w == 0:
             last_value = end_point(before.side()[0])[0] if before.weight else before.last_value
         side = carry_side(before.side(), gap, plan.agility_over(gap))
-    (level, lever, spread, firmness, pull), scatter = side = absorb_side(side, x, w, plan.noise)
-    if not abs(level) + abs(pull) + lever + spread + firmness + abs(last_value) < math.inf:
-        side, last_value = NO_SIDE, 0.0  # no sample yet, or an overflow, which would otherwise last for ever
-    elif abs(pull) < _NEGLIGIBLE:  # a steady signal would decay into slow denormal numbers
-        side = (level if abs(level) > _NEGLIGIBLE else 0.0, lever, spread, firmness, 0.0), scatter
     entry = Site(state.ring, slot)
-    entry.keep(side if scatter[0] + scatter[2] < math.inf else (side[0], NO_SCATTER))
+    entry.keep(absorb_side(side, x, w, plan.noise))
     entry.tick, entry.weight, entry.last_value = tick, w, last_value
+    entry.mend()
     state.ready, state.output_tick = count >= max(delay, 1), math.nan
-    if count >= delay:
+    if delay == 0:  # as a constant, it leaves the compiler no loop to make
+        state.output_tick = state.read_back(plan, 0, 0, out, 0)
+    elif count >= delay:
         state.output_tick = state.read_back(plan, slot, delay, out, 0)
     else:
         plan.leave_out(out)

@@ -7,9 +7,8 @@ samples, and is put back if the stream returns to it.
 
 import math
 
-from streamsmooth.kernels.runtime.compiler import helper, kernel
+from streamsmooth.kernels.runtime.compiler import helper
 from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack
-from streamsmooth.kernels.runtime.protocol import outputs_at
 from streamsmooth.kernels.runtime.structs import Struct, floats
 from streamsmooth.kernels.state_space.jump_history import (
     BEND,
@@ -25,7 +24,6 @@ from streamsmooth.kernels.state_space.jump_noise import NoiseState
 from streamsmooth.kernels.state_space.jump_start import OPENING, Spare
 from streamsmooth.kernels.state_space.lagged import LaggedPlan
 from streamsmooth.kernels.state_space.lines import LINE_SIZE, UNKNOWN_SLOPE, Line
-from streamsmooth.values.arrays import Floats
 
 _LINES, _QUICKEST = 11, 0.5  # the bandwidths double from half a sample to 512 samples
 _NEXT_DRIVE = 1 / 16  # which doubles the bandwidth
@@ -297,13 +295,6 @@ def jump_step(plan: JumpPlan, state: JumpState, x: float, tick: float, weight: f
     return 1
 
 
-@kernel
-def read_waiting(design: Floats, states: Floats, out: Floats) -> None:
-    """out (rows, channels, outputs) gets the estimates for the newest samples; rows is 1 to delay."""
-    plan, rows = JumpPlan(design), len(out)
-    for channel in range(len(states)):
-        state = JumpState(states, channel)
-        last_value, noise = state.last_value, state.known_variance(plan)
-        for row in range(rows):
-            read_back(plan, state, state.count - 1, rows - 1 - row, noise, outputs_at(out, row, channel))
-        state.last_value = last_value
+def read_jump(plan: JumpPlan, state: JumpState, steps: int, out: Pointer) -> int:
+    read_back(plan, state, state.count - 1, steps, state.known_variance(plan), out)
+    return 1

@@ -9,9 +9,8 @@ import math
 
 import numpy as np
 
-from streamsmooth.kernels.runtime.compiler import helper, inline, kernel
+from streamsmooth.kernels.runtime.compiler import helper, inline
 from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack
-from streamsmooth.kernels.runtime.protocol import outputs_at
 from streamsmooth.kernels.runtime.structs import Struct, floats
 from streamsmooth.kernels.state_space.lagged import (
     MOST_VALUE_VARIANCE,
@@ -20,7 +19,6 @@ from streamsmooth.kernels.state_space.lagged import (
     LaggedState,
     flushed,
 )
-from streamsmooth.values.arrays import Floats
 
 SIZE = 5
 _SQUARE = SIZE * SIZE
@@ -258,13 +256,6 @@ def kalman_step(
     return 1
 
 
-@kernel
-def read_waiting(design: Floats, states: Floats, out: Floats) -> None:
-    """out (rows, channels, outputs) gets the estimates for the newest samples; rows is 1 to delay."""
-    plan, rows = KalmanPlan(design), len(out)
-    for channel in range(len(states)):
-        state = KalmanState(states, channel)
-        last_value = state.last_value
-        for row in range(rows):
-            state.read(plan, plan.slot_of(state.count - rows + row), outputs_at(out, row, channel))
-        state.last_value = last_value
+def read_kalman(plan: KalmanPlan, state: KalmanState, steps: int, out: Pointer) -> int:
+    state.read(plan, plan.slot_of(state.count - 1 - steps), out)
+    return 1

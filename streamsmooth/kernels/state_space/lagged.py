@@ -6,10 +6,11 @@ weight 1, so that the estimates do not depend on how large the noise is.
 
 import math
 
-from streamsmooth.kernels.runtime.compiler import inline
-from streamsmooth.kernels.runtime.pointers import Pointer
-from streamsmooth.kernels.runtime.protocol import Plan, State
+from streamsmooth.kernels.runtime.compiler import inline, kernel
+from streamsmooth.kernels.runtime.pointers import Pointer, call
+from streamsmooth.kernels.runtime.protocol import Plan, State, outputs_at
 from streamsmooth.kernels.runtime.structs import Struct
+from streamsmooth.values.arrays import Floats
 
 # A value may have this many times the variance of a sample. Further into a gap, the last value is held.
 MOST_VALUE_VARIANCE = 16.0
@@ -20,6 +21,7 @@ _NEGLIGIBLE = 1e-280  # a decaying number would end among the slow denormal ones
 class LaggedPlan(Plan):
     ring: int  # the word at which the ring starts in the state
     entry_size: int
+    reader: int  # the address of read(plan, state, steps, out), for the sample so many before the newest
 
     def slot_of(self, sample: int) -> int:
         return sample % (self.delay + 1) if self.delay else 0
@@ -89,3 +91,12 @@ class Entry(Struct):
 @inline
 def flushed(value: float) -> float:
     return 0.0 if abs(value) < _NEGLIGIBLE else value
+
+
+@kernel
+def read_waiting(design: Floats, states: Floats, out: Floats) -> None:
+    """out (rows, channels, outputs) gets the estimates for the newest samples. It spoils the state."""
+    for channel in range(len(states)):
+        for row in range(len(out)):
+            plan, results = LaggedPlan(design), outputs_at(out, row, channel)
+            call(plan.reader, (plan, State(states, channel), len(out) - 1 - row, results))

@@ -75,16 +75,15 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
                     sums, inputs = _add_tap(sums, start_of(taps)[k], inputs, load(newest, 0))
                     newest, k = newest[gap:], k + stride
             for k, result in enumerate(sums):
-                result = divided(result, divisor) if divisor != 1 else result
-                store(start_of(out), corner + k * gap, result)
-                check += result * 0.0
+                store(start_of(out), corner + k * gap, divided(result, divisor) if divisor != 1 else result)
+            check += ((sums[0] + sums[1]) + (sums[2] + sums[3]) + (sums[4] + sums[5])) * 0.0
     return bool(total(check) == 0)
 
 
 def read_only(array: Floats) -> Floats:
     """numba compiles anew for read-only arrays, so kernels are given all their inputs that way."""
     view = array.view()
-    view.flags.writeable = False
+    view.setflags(False)
     return view
 
 
