@@ -56,7 +56,8 @@ def exported(commit: str) -> Path:
     folder = Path(sys.prefix) / "releases" / commit
     if not folder.exists():
         archive = subprocess.check_output(["git", "archive", commit, "streamsmooth"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
     return folder
 
 

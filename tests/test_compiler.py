@@ -72,3 +72,15 @@ f.step(2.0)"""
     done = subprocess.run([sys.executable, "-c", program], env=checked, capture_output=True, text=True)
     assert done.stdout == "1.0\n"
     assert "access outside a buffer" in done.stderr
+
+
+def test_the_checked_mode_holds_a_kernel_to_its_slice():
+    program = """import numba, numpy as np
+from streamsmooth.kernels.runtime.pointers import start_of
+read = numba.njit(lambda array, i: start_of(array)[1:3][i])
+print(read(np.arange(9.0), 1), flush=True)
+read(np.arange(9.0), 2)"""
+    checked = os.environ | {"STREAMSMOOTH_CHECKED": "1"}
+    done = subprocess.run([sys.executable, "-c", program], env=checked, capture_output=True, text=True)
+    assert done.stdout == "2.0\n"
+    assert "access outside a buffer" in done.stderr

@@ -26,7 +26,6 @@ from streamsmooth.values.arrays import Floats
 from streamsmooth.values.settings import whole_number
 
 MAX_STAGES = 100
-_minds_gaps = Plan.getter("minds_gaps")
 
 
 @register("chain")
@@ -77,6 +76,7 @@ class Chain(Buffers, Filter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
+        self._is_plain = not any(map(_minds_gaps, self.filters))
         self._rate_stage, sliver = false_start.rate_stage(self.filters)
         plan = ChainPlan(ChainPlan.new(stages=len(stages), on_grid=self._on_grid, rate_sliver=sliver))
         plan.rate_stage = self._rate_stage
@@ -152,6 +152,10 @@ class Chain(Buffers, Filter):
     def reset(self) -> None:
         self._state, self._epoch = tuple(stage.fresh() for stage in self._state), 0
 
+    def _reset_for_similar(self) -> None:
+        for stage in self.filters:
+            stage._reset_for_similar()
+
     def _set_epoch(self, epoch: int) -> None:
         super()._set_epoch(epoch)
         for stage in self.filters:
@@ -190,9 +194,20 @@ class Chain(Buffers, Filter):
         return super()._step_checked(x, t, weight) if out is None else out.ravel().tolist()
 
     def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+        if self._is_plain and (t is None or self._harmless_until() == math.inf):
+            return self._all_or_nothing(self._take_in_turn, x, t, weight)
         times, weights = None if t is None else np.array([t]), None if weight == 1 else np.array([[weight]])
         self._advance(portion := Portion(np.array([[x]]), times, weights, self._new_output(1)))
         return portion.out.ravel().tolist()
+
+    def _take_in_turn(self, x: float, t: float | None, weight: float) -> list[float]:
+        """What `_walk` does with a plain sample, in a seventh of the time."""
+        for passed, stage in enumerate(self.filters, 1):
+            results = _stepped(stage, x, t, weight)
+            if math.isnan(time := stage._elapsed):
+                return [math.nan] * len(self.suffixes)
+            x, t, weight = results[0], None if t is None and passed < self._on_grid else time, 1.0
+        return results
 
     def _harmless_until(self) -> float:
         return math.inf if self._rate_stage < 0 else false_start.harmless_until(self._state[self._rate_stage])
@@ -218,15 +233,10 @@ class Chain(Buffers, Filter):
             placeholders, done = len(xs) - len(time), done + len(xs)
             out[:placeholders], out[placeholders:] = math.nan, values
             if trace is not None:
-                trace[:placeholders], trace[placeholders:, 0], trace[placeholders:, 1] = (
-                    (math.nan, 0),
-                    time,
-                    ready,
-                )
+                trace[:placeholders] = math.nan, 0
+                trace[placeholders:, 0], trace[placeholders:, 1] = time, ready
 
-    def _walk(
-        self, xs: Floats, t: Any, weights: Any, in_doubt: bool = False, ends: bool = False
-    ) -> Estimates:
+    def _walk(self, xs: Floats, t: Any, weights: Any, in_doubt: bool, ends: bool = False) -> Estimates:
         """Through one stage after another. If the stream `ends`, each also passes on what it holds back."""
         given, rates, ready = (xs, weights), self._state[self._rate_stage], np.ones(len(xs), bool)
         start = rates._held()[0, 1] if in_doubt else None
@@ -235,7 +245,7 @@ class Chain(Buffers, Filter):
                 twins = false_start.without_rates(self._state[index - 1 :], start)
                 self._state = (*self._state[:index], *twins[1:])
             stage = self._state[index]
-            if isinstance(stage, Buffers) and _minds_gaps(stage._plan) and not ends:
+            if _minds_gaps(stage) and not ends:
                 time, values, now_ready = _bridging(stage, xs, t, _missing(*given)[len(given[0]) - len(xs) :])
             else:
                 time, values, now_ready = _estimates(stage, xs, t, weights)
@@ -249,7 +259,7 @@ class Chain(Buffers, Filter):
         return result
 
     def _pending(self) -> Estimates:
-        return self._walk(np.empty((0, self.channels or 1)), None, None, ends=True)
+        return self._walk(np.empty((0, self.channels or 1)), None, None, in_doubt=False, ends=True)
 
     def _finish(self) -> Estimates:
         return self._all_or_nothing(super()._finish)
@@ -282,6 +292,18 @@ class Chain(Buffers, Filter):
 guard_settings(Chain)
 
 
+def _minds_gaps(stage: Filter) -> bool:
+    return isinstance(stage, PolynomialFilter) and stage._follows_fit and Plan(stage._plan).minds_gaps
+
+
+def _stepped(stage: Filter, x: float, t: float | None, weight: float) -> list[float]:
+    """`_take`, but by `step` if a user has written that method."""
+    if "step" not in overridden_verbs(stage.__class__):
+        return stage._take(x, t, weight)
+    result = stage.step(x, None if t is None else stage._epoch + t, *(() if weight == 1 else (weight,)))
+    return list(result) if stage._returns_tuple else [result]
+
+
 def _missing(xs: Floats, weights: Floats | None) -> NDArray[np.bool_]:
     return ~np.isfinite(xs) if weights is None else ~np.isfinite(xs) | (weights == 0)
 
@@ -292,8 +314,8 @@ def _estimates(stage: Any, xs: Floats, t: Floats | None, weights: Floats | None)
         return stage._traced(xs, t, weights)  # type: ignore[no-any-return]
     out, trace = stage._new_output(len(xs)), np.empty((len(xs), 2))
     for i in range(len(xs)):
-        weight = () if weights is None else (weights.item(i),)
-        out[i] = stage.step(xs.item(i), None if t is None else stage._epoch + t.item(i), *weight)
+        time, weight = None if t is None else t.item(i), 1.0 if weights is None else weights.item(i)
+        out[i] = _stepped(stage, xs.item(i), time, weight)
         trace[i] = stage._elapsed, stage.ready
     return without_placeholders(out, trace)
 

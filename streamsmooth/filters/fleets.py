@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from streamsmooth.filters.alignment import aligned
 from streamsmooth.filters.base import arguments, snapshots
-from streamsmooth.filters.base.compiled import CompiledFilter
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import is_all_compiled
 from streamsmooth.filters.base.portion import Estimates, Portion
@@ -33,7 +32,7 @@ Indices = NDArray[np.intp]
 _LONG_RUN = 4096  # rows; beside so many a call from Python costs nothing, and a block may be quicker
 _FEW = 3  # usual intervals; a longer silence is an outage
 _ROUNDING = 1 + 1e-9
-_NO_BLANK, _link = np.empty(0), cache(objects.link)
+_link = cache(objects.link)
 
 
 def room_in(filters: Sequence[Filter]) -> Indices:
@@ -51,9 +50,13 @@ def advance_each(
     filters: Sequence[Filter], bounds: Indices, xs: Floats, t: Floats, weights: Floats | None
 ) -> Estimates:
     """Give each filter its run. The time of a delay's placeholder is NaN. Ask `room_in` first."""
-    portion, starts, ends = _portion(filters[0], xs, t, weights, True), bounds[:-1].copy(), bounds[1:].copy()
-    if _steps_natively(filters[0], portion, len(filters)):
-        advance_runs(np.fromiter(map(id, filters), np.intp), _NO_BLANK, starts, ends, portion.for_kernel())
+    portion, starts, ends = _portion(filters[0], xs, t, weights, True), bounds[:-1].copy(), bounds[1:]
+    left = np.arange(len(filters) if _steps_natively(filters[0], portion, len(filters)) else 0)
+    owners = np.fromiter(map(id, filters), np.intp)
+    while len(left):
+        advance_runs(owners[left], reached := starts[left], ends[left], portion.for_kernel(), False)
+        starts[left] = reached
+        left = np.fromiter((run for run in left[reached < ends[left]] if _grew(filters[run])), np.intp)
     for run in np.flatnonzero(starts < ends).tolist():
         filters[run]._advance(portion.rows(starts[run], ends[run]))
     assert portion.trace is not None
@@ -78,11 +81,11 @@ def aligned_each(
         made._advance(portion.rows(bounds[left[0]], bounds[left[0] + 1]))
         made._reset_for_similar()
         left = left[1:]
-        if isinstance(made, CompiledFilter) and _steps_natively(made, portion, len(bounds) - 1):
-            some, blank = left[:batch], made._state.flatten()
+        if len(left) and _steps_natively(made, portion, len(bounds) - 1):
+            some = left[:batch]
             reached, ends = bounds[some], bounds[some + 1]
-            advance_runs(np.full(len(some), id(made), np.intp), blank, reached, ends, portion.for_kernel())
-            made._state[:], stuck = blank, some[reached < ends]
+            advance_runs(np.full(len(some), id(made), np.intp), reached, ends, portion.for_kernel(), True)
+            stuck = some[reached < ends]
             left, batch = np.concatenate((stuck, left[batch:])), 1 if len(stuck) else 8 * batch
     return out
 
@@ -127,6 +130,14 @@ def _portion(design: Filter, xs: Floats, t: Floats | None, weights: Floats | Non
     t, weights = (None if each is None else np.ascontiguousarray(each) for each in (t, weights))
     weights, trace = None if weights is None else weights[:, None], np.empty((len(xs), 2)) if traced else None
     return Portion(np.ascontiguousarray(xs)[:, None], t, weights, design._new_output(len(xs)), trace)
+
+
+def _grew(made: Filter) -> bool:
+    """Enlarge the rings that are full, and say whether there were any."""
+    full = [stage for stage in stages_of(made) if isinstance(stage, WindowedFilter) and stage._may_grow()]
+    for stage in full:
+        stage._grow()
+    return bool(full)
 
 
 def _steps_natively(design: Filter, portion: Portion, runs: int) -> bool:

@@ -82,3 +82,21 @@ def test_a_later_stage_keeps_its_own_step_with_any_times_and_needs_no_weight(t):
     chain, xs = ss.Chain(ss.Median(1), Doubling(2)), [1, 3, 6]
     assert chain.fresh().process(xs, t).tolist() == [2, 4, 9]
     assert [chain.step(x, None if t is None else t[i]) for i, x in enumerate(xs)] == [2, 4, 9]
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_a_chain_with_a_python_stage_steps_as_its_stages_do_by_hand(dated):
+    class Halved(ss.PythonFilter):
+        def update(self, x, t):
+            return x / 2
+
+    rng = np.random.default_rng(0)
+    xs, weights, t = rng.normal(size=80), rng.uniform(0.5, 2, 80), np.cumsum(rng.integers(1, 9, 80)) / 8
+    first, last = ss.MovingAverage("20s", delay="2s"), ss.SavitzkyGolay(5, 1, delay=1, deriv=(0, 1))
+    chain = ss.Chain(first, Halved(), last)
+    times = np.datetime64("2026-03-04") + (1000 * t).astype("timedelta64[ms]") if dated else t
+    stepped = [chain.step(*sample) for sample in zip(xs, times, weights, strict=True)]
+    means = first.estimates(xs, t, weights)
+    expected = last.process(means.values[:, 0] / 2, means.time)
+    assert np.isnan(stepped[: -len(expected)]).all()
+    assert_allclose(stepped[-len(expected) :], expected, atol=1e-12)

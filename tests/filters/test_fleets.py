@@ -15,6 +15,9 @@ SPECS = [
     "exponential(tau=4)",
     'chain(median(3, delay=1), savgol("30s", 1, delay="5s", deriv=(0, 1)))',
     'chain(savgol("20s", 1, deriv=1), moving(3))',
+    "chain(savgol(9, 1), lowess(11, robust=True))",
+    'chain(moving("9s"), median("20s"))',
+    'chain(median("30s"), fit("exp1", 6))',
 ]
 
 

@@ -237,7 +237,15 @@ class Filter(metaclass=FilterType):
         >>> f.retuned(window=2).step(5)
         4.5
         """
-        return self._continued(self._redesigned(settings))
+        new = self._redesigned(settings)
+        if self._samples:
+            if new.channels != self.channels:
+                raise ValueError("channels cannot be retuned: make a new filter")
+            if new.dt != self.dt and not self._is_timed:
+                raise ValueError("dt cannot be retuned while it dates the samples: give them times")
+            new._set_epoch(self._epoch)
+            self._read_whole(lambda: new._take_over(self))
+        return new
 
     def _redesigned(self, changes: dict[str, Any]) -> Self:
         """`_with_settings`, but by a user's own constructor if that has them all."""
@@ -248,17 +256,6 @@ class Filter(metaclass=FilterType):
             return type(self)(*call.args, **call.kwargs)
         others = self._alternatives if changes.keys() & self._alternatives else ()
         return self._with_settings(dict.fromkeys(others) | changes)
-
-    def _continued(self, new: Self) -> Self:
-        """Bring `new`, which has no samples, to where this filter stands."""
-        if self._samples:
-            if new.channels != self.channels:
-                raise ValueError("channels cannot be retuned: make a new filter")
-            if new.dt != self.dt and not self._is_timed:
-                raise ValueError("dt cannot be retuned while it dates the samples: give them times")
-            new._set_epoch(self._epoch)
-            self._read_whole(lambda: new._take_over(self))
-        return new
 
     def _take_over(self, old: "Filter") -> None:
         if getattr(self, "_settings", None) and self._settings == old._settings:
@@ -369,6 +366,9 @@ class Filter(metaclass=FilterType):
     def _advance_from(self, epoch: int, portion: Portion) -> None:
         """`_advance`, which sets the epoch if these are the first samples."""
         self._check_shapes(portion)
+        if epoch == self._epoch:
+            self._advance(portion)
+            return
         try:
             self._set_epoch(epoch)
             self._advance(portion)

@@ -39,7 +39,7 @@ class LaggedFilter(CompiledFilter):
 
     def _pending_ticks(self) -> Floats:
         slots = np.arange(max(self._samples - self.delay, 0), self._samples) % (self.delay + 1)
-        return self._state[0].take(self._ring.start + slots * self._ring.step + Entry.place("tick"))
+        return np.array(self._state[0, self._ring.start + slots * self._ring.step + Entry.place("tick")])
 
     def _read_pending(self, ticks: Floats, out: Floats) -> None:
         read_waiting(self._plan, self._state.copy(), out)

@@ -154,6 +154,9 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         if learnt is not None:
             self._resolutions()[:] = learnt
 
+    def _may_grow(self) -> bool:
+        return bool(_held(self._state) == _capacity(self._state) < self._max_samples)
+
     def _grow(self) -> None:
         capacity = _capacity(self._state)
         if capacity >= self._max_samples:

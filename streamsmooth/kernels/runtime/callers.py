@@ -2,14 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from numba import types
 
 from streamsmooth.kernels.runtime.compiler import kernel
 from streamsmooth.kernels.runtime.fastcall import take_sample
 from streamsmooth.kernels.runtime.objects import DONE, OUT_OF_MEMORY, WORD, Owner, api
-from streamsmooth.kernels.runtime.pointers import floats_at, move, start_of
+from streamsmooth.kernels.runtime.pointers import floats_at
 from streamsmooth.kernels.runtime.rows import Arrays, rows_in, sample_at
-from streamsmooth.values.arrays import Floats
+from streamsmooth.kernels.runtime.stages import copy_states
 
 LENT_STEP = WORD(WORD, types.float64, types.float64, WORD, types.float64, WORD, WORD)
 _take_gil, _return_gil = (
@@ -31,18 +32,18 @@ def lent_step(self: int, x: float, t: float, timed: int, weight: float, address:
 
 
 @kernel
-def advance_runs(owners: Any, blank: Floats, starts: Any, ends: Any, arrays: Arrays) -> None:
+def advance_runs(owners: Any, starts: Any, ends: Any, arrays: Arrays, restarts: bool) -> None:
     """Step the filter at each address from its row in `starts` to that in `ends`, and move `starts` on.
 
-    A run stops short at a step that needs Python. Unless `blank` is empty, each state first becomes a copy
-    of it. The samples have times, and one channel.
+    The samples have times, and one channel. A run stops short at a step that needs Python. With `restarts`,
+    the filters are all the same one, and it is put back as it was after each run.
     """
-    rows, trace = rows_in(arrays), arrays[4]
+    rows, trace, first = rows_in(arrays), arrays[4], Owner(owners[0])
+    count = max(first.plan().stages, 1)
+    before = np.empty(copy_states(first, count, 0, False) if restarts else 0)
+    copy_states(first, count * restarts, np.intp(before.ctypes.data), False)
     for run in range(len(owners)):
         owner, row = Owner(owners[run]), starts[run]
-        last = max(owner.plan().stages - 1, 0)
-        if blank.size:
-            move(owner.state(0).words, start_of(blank), blank.size)
         while row < ends[run]:
             x, t, weight, out = sample_at(rows, row, 0, owner.plan().outputs)
             outcome = take_sample(owner, x, t, True, weight, out)
@@ -51,8 +52,9 @@ def advance_runs(owners: Any, blank: Floats, starts: Any, ends: Any, arrays: Arr
             if outcome != DONE:
                 break
             if trace.size:
-                trace[row, 0], trace[row, 1] = owner.stage(last).state(0).time(), 1.0
-                for k in range(last + 1):
+                trace[row, 0], trace[row, 1] = owner.stage(count - 1).state(0).time(), 1.0
+                for k in range(count):
                     trace[row, 1] *= owner.stage(k).state(0).ready
             row += 1
         starts[run] = row
+        copy_states(first, count * restarts, np.intp(before.ctypes.data), True)

@@ -5,6 +5,7 @@ are first copied aside.
 """
 
 import math
+from typing import Any
 
 from numba import types
 
@@ -46,8 +47,8 @@ def _last_that_may_refuse(owner: Owner, count: int, on_grid: int, rows: Rows) ->
 
 
 @helper
-def _copy_states(owner: Owner, count: int, aside: int, back: bool) -> int:
-    """To the address `aside` or back from there, or nowhere if it is 0. Gives the number of floats."""
+def copy_states(owner: Owner, count: int, aside: Any, back: bool) -> int:
+    """Those of `count` stages, to the address `aside` (unless it is 0) or back. Gives their size."""
     keep_apart()
     done = 0
     for k in range(count):
@@ -104,11 +105,11 @@ def take_rows(owner: Owner, rows: Rows) -> int:
 
     is_single, aside = rows.length * rows.channels == 1, 0
     if last >= is_single:  # with a single sample, the stage that refuses is itself unchanged
-        size = _copy_states(owner, count - is_single, 0, False)
+        size = copy_states(owner, count - is_single, 0, False)
         aside = _allocate(8 * size) if size <= _MOST_COPIED else 0
         if not aside:
             return DECLINED
-        _copy_states(owner, count - is_single, aside, False)
+        copy_states(owner, count - is_single, aside, False)
 
     reached, row, channel = count, 0, 0
     by_runs = rows.length > 1 and count * rows.channels == 1 and not (rows.timed or rows.weighted)
@@ -124,7 +125,7 @@ def take_rows(owner: Owner, rows: Rows) -> int:
 
     if aside:
         if reached < count:
-            _copy_states(owner, count - is_single, aside, True)
+            copy_states(owner, count - is_single, aside, True)
         _free(aside)
     if reached == count:
         return DONE

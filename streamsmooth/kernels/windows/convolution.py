@@ -83,7 +83,7 @@ def _correlate(x: Floats, taps: Floats, divisor: float, out: Floats) -> bool:
 def read_only(array: Floats) -> Floats:
     """numba compiles anew for read-only arrays, so kernels are given all their inputs that way."""
     view = array.view()
-    view.setflags(False)
+    view.setflags(write=False)
     return view
 
 
