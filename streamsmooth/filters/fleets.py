@@ -141,6 +141,5 @@ def _grew(made: Filter) -> bool:
 
 
 def _steps_natively(design: Filter, portion: Portion, runs: int) -> bool:
-    return (
-        portion.t is not None and len(portion.xs) < _LONG_RUN * runs and is_all_compiled(design) and _link()
-    )
+    has_short_runs = portion.t is not None and len(portion.xs) < _LONG_RUN * runs
+    return has_short_runs and is_all_compiled(design) and _link()

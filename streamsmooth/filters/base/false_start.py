@@ -41,10 +41,8 @@ def is_shown(stage: PolynomialFilter, start: Floats) -> bool:
 
 def without_rates(stages: Sequence[Filter], times: Floats) -> list[Filter]:
     """Twins of the stages, which have had nothing but missing samples at these times."""
-    twins, values = (
-        [stage.fresh() for stage in stages],
-        np.full((len(times), stages[0].channels or 1), np.nan),
-    )
+    twins = [stage.fresh() for stage in stages]
+    values = np.full((len(times), stages[0].channels or 1), np.nan)
     for stage, twin in zip(stages, twins, strict=True):
         twin._set_epoch(stage._epoch)
         times, estimates, _ = twin._traced(values, times, None)

@@ -73,11 +73,8 @@ def _carried_on(fit: PolynomialFilter, time: float) -> tuple[float, ...] | None:
     """
     ticks = fit._held()[0, 1]
     first, last = ticks[[0, -1]]
-    counted, is_out = (
-        isinstance(fit.window, int),
-        (time - last) * (len(ticks) - 1) > HOLE * (last - first) > 0,
-    )
-    if not counted and not (is_out and time + fit.delay - last < fit.window):
+    is_out = (time - last) * (len(ticks) - 1) > HOLE * (last - first) > 0
+    if isinstance(fit.window, float) and not (is_out and time + fit.delay - last < fit.window):
         return None
     if not is_out:
         return tuple(_read_at(fit, FitPlan(fit._plan), [time])[0].tolist())

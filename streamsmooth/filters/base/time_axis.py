@@ -18,11 +18,8 @@ from streamsmooth.values.labelled import time_index
 from streamsmooth.values.times import epoch_style
 
 _UNITS = {1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
-_SECOND, _PLAIN_1970, _ZONED_1970 = (
-    timedelta(seconds=1),
-    datetime(1970, 1, 1),
-    datetime(1970, 1, 1, tzinfo=UTC),
-)
+_SECOND = timedelta(seconds=1)
+_PLAIN_1970, _ZONED_1970 = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _TICKS_A_SECOND: dict[Any, int] = {
     np.dtype(f"M8[{unit}]"): 1000**i for i, unit in enumerate(("s", "ms", "us", "ns"))
 }

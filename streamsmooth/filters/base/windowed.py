@@ -106,10 +106,8 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         plan = self._new_plan(kind, step, **members)
         plan.reader = entry_point(reader, kind) if reader else 0
         if self._sums:
-            plan.sums_reader, plan.most_unsummed = (
-                entry_point(self._sums.reader, kind),
-                self._sums.most_unsummed,
-            )
+            plan.sums_reader = entry_point(self._sums.reader, kind)
+            plan.most_unsummed = self._sums.most_unsummed
         if isinstance(window, int):
             plan.length = self._max_samples = capacity = window
         else:
@@ -279,9 +277,8 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         elif isinstance(old.window, float) and old.delay == self.delay:
             waiting = min(before.placeholders, self._max_samples)
         else:
-            waiting = int(
-                np.count_nonzero((ticks[-1] - self._held()[0, 1]) * self._tick_seconds < self.delay)
-            )
+            ages = (ticks[-1] - self._held()[0, 1]) * self._tick_seconds
+            waiting = int(np.count_nonzero(ages < self.delay))
         for channel in range(len(held)):
             WindowState(self._state, channel).placeholders = waiting
         if self._learns_resolution:
@@ -290,7 +287,5 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
 
     def _capacity_for(self, held: int) -> int:
         """A duration's ring gets the size that growing would give it for one more sample."""
-        most = self._max_samples
-        return (
-            most if isinstance(self.window, int) else min(max(1 << held.bit_length(), _FIRST_CAPACITY), most)
-        )
+        grown = min(max(1 << held.bit_length(), _FIRST_CAPACITY), self._max_samples)
+        return self._max_samples if isinstance(self.window, int) else grown

@@ -114,12 +114,8 @@ def read_fit_in_full(plan: FitPlan, state: WindowState, skipped: int, at: float,
     keep_small()
     samples, seconds, derivatives = state.samples(skipped), state.tick_seconds, on_stack(_TERMS)
     step, scratch = step_and_scratch(state) if plan.robust else (0.0, state.after_ring())
-    shaped, demand, n, heaviest = (
-        plan.shaped(samples, at, scratch),
-        plan.demand(state, plan.degree, at),
-        samples.n,
-        0.0,
-    )
+    shaped, demand = plan.shaped(samples, at, scratch), plan.demand(state, plan.degree, at)
+    n, heaviest = samples.n, 0.0
     for i in range(n if plan.tricube else 0):
         heaviest = max(heaviest, shaped.w[i])
     final = shaped = samples if plan.tricube and heaviest == 0 else shaped

@@ -68,14 +68,9 @@ def advance_plain_rows(design: Floats, states: Floats, arrays: Arrays) -> int:
     while done < whole.length:
         for channel in range(channels):
             advance_at(plan, RecursiveState(states, channel), whole, done, channel)
-        length, start, first = (
-            min(_RUN_ROWS, max(whole.length - done - 2, 0)) & -LANES,
-            (done + 1) * channels,
-            0,
-        )
-        rows = Rows(
-            length, channels, whole.xs[start:], whole.t, False, whole.weights, False, whole.out[start:]
-        )
+        length, first = min(_RUN_ROWS, max(whole.length - done - 2, 0)) & -LANES, 0
+        xs, out = whole.xs[(done + 1) * channels :], whole.out[(done + 1) * channels :]
+        rows = Rows(length, channels, xs, whole.t, False, whole.weights, False, out)
         while length and first < channels:
             lanes = LANES if plan.wide_run and first + LANES <= channels else 1
             _run(states, plan, rows, first, lanes, start_of(memory))

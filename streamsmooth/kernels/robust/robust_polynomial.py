@@ -79,13 +79,8 @@ def _screen(samples: Samples, degree: int, step: float, final: Pointer) -> tuple
 def _bisquare(samples: Samples, terms: int, basis: Floats, step: float, final: Pointer) -> float:
     """Leave the settled weights in `final`, and return the spread."""
     (y, _, w, n), coarsest, weight = samples, 0.5 * step / rules.MAD_OF_NORMAL, 0.0
-    adjustment, adjusted, fitted, robust, values = (
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-        np.empty(n),
-    )
+    adjustment, adjusted, robust = np.empty(n), np.empty(n), np.empty(n)
+    fitted, values = np.empty(n), np.empty(n)
     split, rejected = _screen(samples, terms - 1, step, final)
     for i in range(n):
         leverage = 0.0
@@ -119,13 +114,8 @@ def _bisquare(samples: Samples, terms: int, basis: Floats, step: float, final: P
 def read_bisquare(plan: FitPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
     (step, scratch), demand = step_and_scratch(state), plan.demand(state, plan.degree, at)
     final = samples = present(state.samples(skipped), scratch)
-    work, derivatives, terms, reached, spread = (
-        workspace(samples.n, plan.degree),
-        on_stack(_TERMS),
-        0,
-        -1,
-        math.nan,
-    )
+    work, derivatives = workspace(samples.n, plan.degree), on_stack(_TERMS)
+    terms, reached, spread = 0, -1, math.nan
     if samples.n:
         terms = 1 + fit_by_basis(samples, Demand(plan.degree, at, UNCHECKED, 0.0), work, derivatives)
         if samples.n > terms:
@@ -202,16 +192,9 @@ def _overreaches(samples: Samples, degree: int, at: float, residuals: Floats, th
 
 
 def read_least_absolute(plan: FitPlan, state: WindowState, skipped: int, at: float, out: Pointer) -> int:
-    (step, scratch), demand, degree = (
-        step_and_scratch(state),
-        plan.demand(state, plan.degree, at),
-        plan.degree,
-    )
-    samples, rest, derivatives = (
-        present(state.samples(skipped), scratch),
-        scratch[3 * state.held :],
-        on_stack(_TERMS),
-    )
+    (step, scratch), degree = step_and_scratch(state), plan.degree
+    samples, rest = present(state.samples(skipped), scratch), scratch[3 * state.held :]
+    demand, derivatives = plan.demand(state, degree, at), on_stack(_TERMS)
     if degree and is_coarse(samples.x, samples.n, step):  # LAR would lie flat on the longest step
         return _read_bisquare(plan, state, skipped, at, out)
     count = kept = samples.n

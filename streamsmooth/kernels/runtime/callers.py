@@ -13,10 +13,8 @@ from streamsmooth.kernels.runtime.rows import Arrays, rows_in, sample_at
 from streamsmooth.kernels.runtime.stages import copy_states
 
 LENT_STEP = WORD(WORD, types.float64, types.float64, WORD, types.float64, WORD, WORD)
-_take_gil, _return_gil = (
-    api("PyGILState_Ensure", types.intc),
-    api("PyGILState_Release", types.void, types.intc),
-)
+_take_gil = api("PyGILState_Ensure", types.intc)
+_return_gil = api("PyGILState_Release", types.void, types.intc)
 
 
 def lent_step(self: int, x: float, t: float, timed: int, weight: float, address: int, outputs: int) -> int:

@@ -26,9 +26,8 @@ class Rows(NamedTuple):
 @inline
 def rows_in(arrays: Arrays) -> Rows:
     xs, t, w, out, _ = arrays
-    return Rows(
-        len(xs), xs.shape[1], start_of(xs), start_of(t), t.size > 0, start_of(w), w.size > 0, start_of(out)
-    )
+    (length, channels), timed, weighted = xs.shape, t.size > 0, w.size > 0
+    return Rows(length, channels, start_of(xs), start_of(t), timed, start_of(w), weighted, start_of(out))
 
 
 @inline

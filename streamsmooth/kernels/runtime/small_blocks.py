@@ -98,15 +98,14 @@ def channels_step(owner: Owner, sample: int, t: float, timed: bool, weight: floa
     array = _new_array(shape[1 - is_tuple :], 1 + is_tuple, is_tuple)
     if not array:
         return objects.OUT_OF_MEMORY
-    outcome = take_rows(
-        owner, Rows(1, channels, xs, time, timed, weights, weight != 1, Array(array).floats())
-    )
+    row = Rows(1, channels, xs, time, timed, weights, weight != 1, Array(array).floats())
+    outcome = take_rows(owner, row)
     if outcome == DONE and not is_tuple:
         return int(array)
     result = objects.new_tuple(extents[0]) if outcome == DONE else outcome
     for k in range(extents[0] if outcome == DONE and result else 0):
-        objects.tuple_items(result)[k] = row = _get_row(array, k)
-        if not row:
+        objects.tuple_items(result)[k] = item = _get_row(array, k)
+        if not item:
             objects.release(result)
             result = objects.OUT_OF_MEMORY
             break

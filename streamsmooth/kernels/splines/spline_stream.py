@@ -130,9 +130,8 @@ class SplineState(State):
             if left:
                 slot, entry, gap = self.before(plan, slot, entry.tick)
                 if gap > 0:
-                    value, slope, second, _ = retreat(
-                        entry.side()[0], gap, plan.agility_over(gap), value, slope
-                    )
+                    summary, agility = entry.side()[0], plan.agility_over(gap)
+                    value, slope, second, _ = retreat(summary, gap, agility, value, slope)
         if stride or self._is_in_doubt(plan, entry):
             self._restrain(plan, newest, steps, out, stride)
         return entry.tick

@@ -10,16 +10,8 @@ import math
 from streamsmooth.kernels.runtime.compiler import helper
 from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack
 from streamsmooth.kernels.runtime.structs import Struct, floats
-from streamsmooth.kernels.state_space.jump_history import (
-    BEND,
-    DEAD,
-    JUMP,
-    entry_for,
-    erase,
-    read_back,
-    revise,
-    set_apart,
-)
+from streamsmooth.kernels.state_space import jump_history as history
+from streamsmooth.kernels.state_space.jump_history import BEND, DEAD, JUMP
 from streamsmooth.kernels.state_space.jump_noise import NoiseState
 from streamsmooth.kernels.state_space.jump_start import OPENING, Spare
 from streamsmooth.kernels.state_space.lagged import LaggedPlan
@@ -146,10 +138,8 @@ class JumpState(NoiseState):
             if behind == _LOST and index > best:  # a slow line would take long to find its way back
                 Line(self.bank, best).copy_to(Line(self.bank, index))
                 behind = _LOST / 2
-            self.scores[index], self.shares[index] = (
-                behind,
-                math.exp(-behind / 2) if behind < _LOST else 0.0,
-            )
+            self.scores[index] = behind
+            self.shares[index] = math.exp(-behind / 2) if behind < _LOST else 0.0
             total += self.shares[index]
         for index in range(_LINES):
             self.shares[index] *= 1 / total
@@ -177,7 +167,7 @@ class JumpState(NoiseState):
         if abs(self.run) > _LONGEST_SPIKE and gap > 0:
             for index in range(_LINES):
                 Line(self.bank, index).turn_to(x, variance, gap)
-            revise(plan, self, self.run_start, BEND)
+            history.revise(plan, self, self.run_start, BEND)
             self.run = self.doubt = 0.0
             return 0
         for index in range(_LINES):
@@ -197,7 +187,7 @@ class JumpState(NoiseState):
             return False
         move(self.bank, self.before, _BANK_SIZE)
         self._predict_bank(plan, gap)
-        erase(plan, self, self.doubt_start, before, self.before_tick, drive)
+        history.erase(plan, self, self.doubt_start, before, self.before_tick, drive)
         self.doubt = 0.0
         return True
 
@@ -210,18 +200,16 @@ class JumpState(NoiseState):
         self.run = self.doubt = self.above.sum = self.below.sum = 0.0
         self.replace_noise(spare.mean_square, spare.misses)
         if spare.first - (self.count - self.taken) <= _BLIND:
-            set_apart(plan, self, self.count - self.taken, spare.first)
+            history.set_apart(plan, self, self.count - self.taken, spare.first)
         else:
-            revise(plan, self, spare.first, BEND)
+            history.revise(plan, self, spare.first, BEND)
         spare.first = 0.0
 
     @helper
     def take(self, plan: JumpPlan, x: float, tick: float, weight: float, line: Line) -> int:
         """Bring the bank up to a sample, and return its mark. `line` is scratch space."""
         gap, variance = (tick - self.newest) * self.tick_seconds, 1 / weight
-        is_copy = (
-            gap == 0 and x == self.resolution.reading
-        )  # a reading sent again says nothing about the noise
+        is_copy = gap == 0 and x == self.resolution.reading  # it says nothing about the noise
         self._note_arrival(gap, weight)
         self._predict_bank(plan, gap)
         self.blend(self.bank, line)
@@ -257,7 +245,7 @@ class JumpState(NoiseState):
         self.above.sum = self.below.sum = 0.0
         for index in range(_LINES):
             Line(self.bank, index).move_to(x, variance)
-        revise(plan, self, began, JUMP)
+        history.revise(plan, self, began, JUMP)
         return JUMP if began == self.count else 0
 
 
@@ -266,7 +254,7 @@ _TAKEN = JumpState.place("taken")
 
 def jump_step(plan: JumpPlan, state: JumpState, x: float, tick: float, weight: float, out: Pointer) -> int:
     count = state.count
-    entry = entry_for(plan, state, count)
+    entry = history.entry_for(plan, state, count)
     line, mark = entry.line, 0
     if weight:
         if state.taken:
@@ -291,10 +279,10 @@ def jump_step(plan: JumpPlan, state: JumpState, x: float, tick: float, weight: f
     entry.spacing, entry.usual = state.spacing, 1 / state.usual_weight
     state.ready = count >= max(plan.delay, _WARM_UP)
     if state.is_due(plan, out):
-        read_back(plan, state, count, plan.delay, state.known_variance(plan), out)
+        history.read_back(plan, state, count, plan.delay, state.known_variance(plan), out)
     return 1
 
 
 def read_jump(plan: JumpPlan, state: JumpState, steps: int, out: Pointer) -> int:
-    read_back(plan, state, state.count - 1, steps, state.known_variance(plan), out)
+    history.read_back(plan, state, state.count - 1, steps, state.known_variance(plan), out)
     return 1

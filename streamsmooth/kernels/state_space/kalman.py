@@ -12,13 +12,8 @@ import numpy as np
 from streamsmooth.kernels.runtime.compiler import helper, inline
 from streamsmooth.kernels.runtime.pointers import Pointer, move, on_stack
 from streamsmooth.kernels.runtime.structs import Struct, floats
-from streamsmooth.kernels.state_space.lagged import (
-    MOST_VALUE_VARIANCE,
-    Entry,
-    LaggedPlan,
-    LaggedState,
-    flushed,
-)
+from streamsmooth.kernels.state_space import lagged
+from streamsmooth.kernels.state_space.lagged import Entry, LaggedPlan, LaggedState, flushed
 
 SIZE = 5
 _SQUARE = SIZE * SIZE
@@ -206,7 +201,7 @@ class KalmanState(LaggedState):
         usual = self.faded_count / self.faded_weight if self.taken else 0.0
         for k in range(plan.order_count):
             order, track = plan.orders[k], self._track(plan, slot, k)
-            most = MOST_VALUE_VARIANCE
+            most = lagged.MOST_VALUE_VARIANCE
             if order:
                 most = _MOST_RATE_VARIANCE * plan.drive
                 if self.faded_time > self.faded_gaps:  # samples over a bandwidth apart leave more unknown

@@ -12,6 +12,8 @@ from streamsmooth.kernels.runtime.protocol import Plan, State, outputs_at
 from streamsmooth.kernels.runtime.structs import Struct
 from streamsmooth.values.arrays import Floats
 
+Doubt = tuple[float, float]  # an estimate's variance, and the most that it may have
+
 # A value may have this many times the variance of a sample. Further into a gap, the last value is held.
 MOST_VALUE_VARIANCE = 16.0
 _NOISE_MEMORY = 100.0  # samples; enough to know the noise within 5%
@@ -46,17 +48,11 @@ class LaggedState(State):
             self.noise_variance = self.noise_count = 0.0
 
     def write_output(
-        self,
-        plan: LaggedPlan,
-        k: int,
-        estimate: float,
-        doubt: tuple[float, float],
-        noise: float,
-        out: Pointer,
+        self, plan: LaggedPlan, k: int, estimate: float, doubt: Doubt, noise: float, out: Pointer
     ) -> None:
         """Write output k and its standard error, for noise of the variance `noise`.
 
-        `doubt` is the estimate's variance, and the most. Above that, a value is held and a derivative is NaN.
+        If its variance is too large, a value is held and a derivative is NaN.
         """
         variance, most = doubt
         if plan.orders[k] != 0:

@@ -13,12 +13,8 @@ from streamsmooth.kernels.windows.window import WindowState
 @inline
 def _read_sums(degree: int, plan: FitPlan, state: WindowState, out: Pointer) -> bool:
     """It leaves ill-conditioned sums, and lowering the degree, to the direct fit."""
-    samples, store, sums, derivatives = (
-        state.samples(0),
-        Store(state.after_ring()),
-        on_stack(POWER_SUMS),
-        on_stack(4),
-    )
+    samples, store = state.samples(0), Store(state.after_ring())
+    sums, derivatives = on_stack(POWER_SUMS), on_stack(4)
     store.add_up(degree, samples, state.first_number(), sums)
     span, demand = samples.t[samples.n - 1] - samples.t[0], plan.demand(state, degree, state.output_tick)
     reached = solve_power_sums(sums, store.origin, store.level, span, demand, derivatives)

@@ -1,4 +1,4 @@
-"""A block through a long mean: what its step in means.py does, bit for bit, with the sums in registers.
+"""A block through a long mean: what its steps do, bit for bit, with the sums in registers.
 
 `ends` is 1 for a time-weighted mean, whose sums leave out the oldest and the newest sample, and otherwise 0.
 """

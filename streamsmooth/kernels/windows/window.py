@@ -173,11 +173,9 @@ def window_step(plan: WindowPlan, state: WindowState, x: float, tick: float, w: 
         return 1
     if not state.slide(plan, x, tick, w):
         return 0
-    is_long = (
-        plan.sums_reader and state.held > plan.most_unsummed and not state.is_hidden(plan, state.output_tick)
-    )
-    if not (is_long and call(plan.sums_reader, (plan, state, out))):
-        state.read(plan, 0, state.output_tick, out)
+    at, is_long = state.output_tick, plan.sums_reader and state.held > plan.most_unsummed
+    if not (is_long and not state.is_hidden(plan, at) and call(plan.sums_reader, (plan, state, out))):
+        state.read(plan, 0, at, out)
     return 1
 
 
