@@ -7,6 +7,7 @@ import typer
 
 from streamsmooth.cli.plans import doubts, plan_lines
 from streamsmooth.gateway.config import read_config
+from streamsmooth.gateway.routes import sharers
 from streamsmooth.gateway.service import Gateway
 from streamsmooth.values.text import printable
 from streamsmooth.values.warning_limiter import logger
@@ -25,6 +26,8 @@ def command(
         pipeline = route.pipeline
         work = pipeline.spec or ("peaks" if pipeline.options.peaks else "no filter")
         print(f"{name}: {route.source_name} -> {work} -> {route.sink_name}")
+        if others := [other for other in sharers(routes, name) if other != name]:
+            print(f"  shares its source with {', '.join(others)}")
         for line in plan_lines(pipeline.site):
             print(f"  {printable(line, 2500)}")
         for doubt in doubts(pipeline.site):

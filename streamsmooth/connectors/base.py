@@ -1,7 +1,7 @@
 """The two interfaces that every connector implements. A gateway knows nothing else about one."""
 
 import re
-from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -74,7 +74,7 @@ class Connector:
         return {}
 
     def claims(self) -> Iterable[str]:
-        """What it does that "only one pipeline can", such as "read standard input"."""
+        """What it does that "only one pipeline can", such as "write to out.csv"."""
         return ()
 
     def reporter(self, endpoint: "Endpoint") -> Reporter | None:
@@ -103,7 +103,8 @@ class Source(Connector):
     fields_vary: bool = False  # new fields may come at any time, so that a CSV header cannot be written
     own_topics: re.Pattern[str] | None = None  # messages on these topics are output, not to be filtered again
     subscription: str | None = None  # the topics that it asks a broker for
-    shared: tuple[str, object] | None = None  # what it reads for all that name it, and with which options
+    shared: tuple[Hashable, object] | None = None  # what it reads for all that name it, and with what options
+    sharers = 1  # set before opening: the pipelines that begin to read it together
     mixes_sensors = False  # set before opening by a reader that takes several sensors' rows as a `MixedBlock`
     checks_resume_point: ClassVar[bool] = False  # if so, it gets one that it saved under another URL too
 

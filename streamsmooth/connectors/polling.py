@@ -4,13 +4,15 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections import deque
+from collections.abc import AsyncIterator, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple, Self
 
 import msgspec
 
 from streamsmooth.connectors.base import NO_ANSWER, Batch, Source
+from streamsmooth.connectors.feeds import Feed, Tap
 from streamsmooth.records import Input, Unusable
 from streamsmooth.values.options import about
 
@@ -19,6 +21,7 @@ logger = logging.getLogger("streamsmooth")
 _MISSES = 2  # in a row, before a device counts as away; one may be a garbled frame
 _SHARE_OF_THE_AWAY = 0.2  # of a busy line's time, which is the most that waiting for them may take
 _SLOW_ROUNDS = 5  # in a row that are worth a warning; fewer may be the machine's hiccup
+_FRESH = 1.0  # seconds, at most, for which an answer that has waited can be stamped as if it had just come
 
 
 class PollOptions(msgspec.Struct, frozen=True, kw_only=True):
@@ -53,14 +56,21 @@ class _Device:
     is_reported: bool = False
 
 
-class PollingSource(Source):
+class Polled(NamedTuple):
+    time: float
+    device: str
+    answer: Any  # None if there was none, for this problem
+    problem: str = ""
+
+
+class Poller(Feed[Polled]):
     """Asks the devices of one line in turn, every `poll` seconds. A subclass writes `_ask`.
 
     Devices that are away come last, and only as far as the others keep their schedule or most of the time.
     `longest_ask` is the seconds that asking one of them can take.
     """
 
-    fields_vary = True  # devices differ, and a field may have its first number late
+    waits = False  # a pipeline that is held up misses polls, and the others do not
 
     def __init__(self, devices: Sequence[str], poll: float, longest_ask: float) -> None:
         self._devices = [_Device(name) for name in devices]
@@ -68,14 +78,12 @@ class PollingSource(Source):
         self._spare_from = -math.inf  # when the line next has time for a device that is away
         self._line_problem = ""
         self._slow_rounds = 0
+        self.fresh_for = min(poll, _FRESH)
+        self._latest: deque[Polled] = deque(maxlen=len(devices))
 
-    async def _ask(self, device: str) -> Sequence[Input]:
+    async def _ask(self, device: str) -> object:
         """Raises a ConnectionError that names the device and the reason, if there is no reading."""
         raise NotImplementedError
-
-    def _remembered(self) -> Mapping[str, bytes | None] | None:
-        """For `Batch.memory`."""
-        return None
 
     def _has_line_alone(self) -> bool:
         return True
@@ -84,7 +92,13 @@ class PollingSource(Source):
     def connected(self) -> bool:  # type: ignore[override]
         return not self._line_problem and any(device.misses < _MISSES for device in self._devices)
 
-    async def __aiter__(self) -> AsyncIterator[Batch]:
+    def note(self, pieces: list[Polled]) -> None:
+        self._latest += pieces
+
+    def past(self) -> list[Polled]:
+        return list(self._latest)
+
+    async def pieces(self) -> AsyncIterator[list[Polled]]:
         schedule = Schedule(self._poll, time.monotonic())
         while True:
             await asyncio.sleep(schedule.due - time.monotonic())
@@ -96,28 +110,28 @@ class PollingSource(Source):
                 for device in present + sorted(away, key=lambda device: device.asked_at):
                     if device.misses >= _MISSES and not self._has_time(schedule.due):
                         break
-                    if (items := await self._try(device)) is not None:
+                    if (answer := await self._try(device)) is not None:
                         answered.add(device.name)
                         busy_for += time.monotonic() - device.asked_at
-                        yield Batch(items, memory=self._remembered())  # at once: arrival is its time
+                        yield [Polled(time.monotonic(), device.name, answer)]  # at once: arrival is its time
             except LineDownError as error:
                 if not self._line_problem:
                     logger.warning("%s; trying again at each poll", error)
                 self._line_problem = str(error)
             self._note_duration(busy_for)
             if silent := [device for device in self._devices if device.name not in answered]:
-                problem = self._line_problem
-                yield Batch([Unusable(NO_ANSWER, problem or each.problem, each.name) for each in silent])
+                now, problem = time.monotonic(), self._line_problem
+                yield [Polled(now, each.name, None, problem or each.problem) for each in silent]
 
     def _has_time(self, next_round: float) -> bool:
         now = time.monotonic()
         is_idle = now + self._longest_ask <= next_round or not self.connected
         return now >= self._spare_from or (is_idle and self._has_line_alone())
 
-    async def _try(self, device: _Device) -> Sequence[Input] | None:
+    async def _try(self, device: _Device) -> object:
         device.asked_at = time.monotonic()
         try:
-            items = await self._ask(device.name)
+            answer = await self._ask(device.name)
         except LineDownError:
             raise
         except ConnectionError as error:
@@ -135,7 +149,7 @@ class PollingSource(Source):
         if device.is_reported or self._line_problem:
             logger.info("%s answers again", device.name)
         device.misses, device.is_reported, self._line_problem = 0, False, ""
-        return items
+        return answer
 
     def _note_duration(self, busy_for: float) -> None:
         if self._slow_rounds < _SLOW_ROUNDS:
@@ -146,3 +160,45 @@ class PollingSource(Source):
                     busy_for,
                     self._poll,
                 )
+
+
+class PollingSource(Source):
+    """One poller answers all the sources that have the same `question`. A subclass writes `_read`."""
+
+    fields_vary = True  # devices differ, and a field may have its first number late
+
+    def __init__(self, poller: Poller, question: Hashable, *, listening: bool) -> None:
+        self._tap = Tap(poller, None if listening else question)
+        self.shared = None if listening else (question, None)
+        self._fresh_for = poller.fresh_for
+
+    def _read(self, device: str, answer: Any) -> Sequence[Input]:
+        raise NotImplementedError
+
+    def _remembered(self) -> Mapping[str, bytes | None] | None:
+        """For `Batch.memory`."""
+        return None
+
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self._tap.feed.connected
+
+    async def __aenter__(self) -> Self:
+        await self._tap.__aenter__()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._tap.__aexit__()
+
+    async def __aiter__(self) -> AsyncIterator[Batch]:
+        ready_at, polls = time.monotonic(), self._tap.past
+        while True:
+            items: list[Input] = []
+            for answered_at, device, answer, problem in polls:
+                if answer is None:
+                    items.append(Unusable(NO_ANSWER, problem, device))
+                elif answered_at > ready_at - self._fresh_for:
+                    items += self._read(device, answer)
+            if (memory := self._remembered()) or items:
+                yield Batch(items, memory=memory)
+            ready_at, polls = time.monotonic(), await self._tap.read() or []

@@ -87,6 +87,10 @@ class Route:
     def sink_name(self) -> str:
         return ", ".join(f"events to {o.name}" if o.for_events else o.name for o in self.outlets) or "nowhere"
 
+    def shares_source_with(self, other: "Route") -> bool:
+        mine, theirs = self.source.shared, other.source.shared
+        return mine is not None and theirs is not None and mine[0] == theirs[0]
+
     @property
     def needs_its_end(self) -> bool:
         """Whether stopping leaves a job undone: a recording is half read, or an output file never appears."""

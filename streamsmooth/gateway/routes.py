@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 from streamsmooth.connectors.base import Connector
 from streamsmooth.connectors.endpoint import Endpoint, Progress
@@ -20,6 +20,7 @@ def checked_routes(config: Config, progress: Progress | None = None) -> dict[str
     for name, route in routes.items():
         with _blame(config, name):
             route.avoid_feedback(list(routes.values()))
+        route.source.sharers = len(sharers(routes, name))
     _refuse_sharing(config, routes)
     _refuse_stray_secrets(config, routes)
     return routes
@@ -28,6 +29,11 @@ def checked_routes(config: Config, progress: Progress | None = None) -> dict[str
 def route_of(config: Config, name: str, progress: Progress | None = None) -> Route:
     with _blame(config, name):
         return Route(config.pipelines[name], keeps_state=config.gateway.state is not None, progress=progress)
+
+
+def sharers(routes: Mapping[str, Route], name: str) -> list[str]:
+    """The pipelines that name the same source as this one, itself among them."""
+    return [other for other in routes if other == name or routes[other].shares_source_with(routes[name])]
 
 
 @contextlib.contextmanager
@@ -42,7 +48,7 @@ def _blame(config: Config, name: str) -> Iterator[None]:
 
 def _refuse_sharing(config: Config, routes: Mapping[str, Route]) -> None:
     everywhere: Counter[str] = Counter()
-    opened: dict[str, object] = {}
+    opened: dict[Hashable, object] = {}
     for name, route in routes.items():
         claims = Counter(route.claims())
         for claim, count in claims.items():

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import functools
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 
 from streamsmooth.connectors.endpoint import Progress
 from streamsmooth.errors import UserError
@@ -138,18 +138,29 @@ class Gateway:
             if getattr(config.gateway, key) != getattr(self._config.gateway, key):
                 raise UserError(f"{key} can only be changed by a restart")
         routes = checked_routes(config, self._progress)
-        running = {name: job.route for name, job in self.jobs.items()}
-        pipes = {
-            old.source_name: (name, old.wiring) for name, old in running.items() if old.source.opens_once
-        }
         for name, route in routes.items():
-            if pipes.get(route.source_name) not in (None, (name, route.wiring)):
-                raise UserError(
-                    f"{config.where(name)}a pipe cannot be opened again, so only a restart can change its "
-                    "pipeline's name, its sinks or how it is read"
-                )
+            self._refuse_reopening(config, routes, name)
             route.pipeline.compile()
         return config, routes
+
+    def _refuse_reopening(self, config: Config, routes: Mapping[str, Route], name: str) -> None:
+        route = routes[name]
+        readers = {
+            reader: job
+            for reader, job in self.jobs.items()
+            if job.route.source.opens_once
+            and (job.route.source_name == route.source_name or job.route.shares_source_with(route))
+        }
+        if readers and (name not in readers or readers[name].route.wiring != route.wiring):
+            raise UserError(
+                f"{config.where(name)}a pipe cannot be opened again, so only a restart can add a pipeline "
+                "to it, or change one's name, its sinks or how it is read"
+            )
+        for reader, job in readers.items():
+            if reader not in routes and not (job.runner and job.runner.source_is_open.is_set()):
+                raise UserError(
+                    f"{name} may be waiting for {reader} to open their pipe: remove it by a restart"
+                )
 
     async def _apply(self, config: Config, routes: dict[str, Route]) -> None:
         running = {name: job.route for name, job in self.jobs.items()}

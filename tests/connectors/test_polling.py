@@ -14,12 +14,11 @@ from streamsmooth.connectors import polling
 from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.errors import UserError
 from streamsmooth.gateway.listen import listen
-from streamsmooth.records import Record
 from tests.support.brokers import free_port
 from tests.support.instruments import plain, reading
 
 
-class Simulated(polling.PollingSource):
+class Simulated(polling.Poller):
     """`takes(device, now)` gives the seconds to an answer, or None for silence, which costs one second."""
 
     def __init__(self, monkeypatch, devices, poll, takes):
@@ -36,16 +35,14 @@ class Simulated(polling.PollingSource):
         self.now += seconds or 1.0
         if seconds is None:
             raise ConnectionError(f"{device} is silent")
-        return [Record({"x": 0.0}, key=device)]
+        return 0.0
 
     async def times(self, until):
         times = {}
-        async with contextlib.aclosing(aiter(self)) as batches:
+        async with contextlib.aclosing(self.pieces()) as pieces:
             while self.now < until:
-                for item in (await anext(batches)).items:
-                    times.setdefault(item.key if isinstance(item, Record) else item.reason, []).append(
-                        self.now
-                    )
+                for each in await anext(pieces):
+                    times.setdefault("no_answer" if each.answer is None else each.device, []).append(self.now)
         return times
 
 

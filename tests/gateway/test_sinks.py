@@ -204,12 +204,6 @@ async def test_a_pipeline_that_joins_a_shared_port_later_knows_its_header(site):
         os.close(port)
 
 
-def test_two_pipelines_cannot_split_a_named_pipe(cli, site):
-    os.mkfifo(site.folder / "pipe")
-    config = site.write('source = "pipe"\npipeline.a.to = "a.csv"\npipeline.b.to = "b.csv"')
-    assert "only one pipeline can read the pipe" in cli("check", config)[2]
-
-
 def test_a_shared_port_has_one_speed(cli, site):
     config = site.write("""
         filter = "moving(2)"

@@ -2,26 +2,25 @@
 
 import asyncio
 import os
-import queue
 import stat
 import sys
-import threading
 import time
-from collections.abc import AsyncIterator, Callable, Iterable
-from contextlib import ExitStack, closing, suppress
-from functools import partial
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, ExitStack, closing, suppress
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
 from streamsmooth.connectors.base import Batch, Saved, Source
 from streamsmooth.connectors.endpoint import Endpoint, Progress
+from streamsmooth.connectors.feeds import Tap
 from streamsmooth.connectors.files.bookmark import Bookmark, is_of_file
+from streamsmooth.connectors.files.pipe import Pipe
 from streamsmooth.connectors.files.replay import Replay, ReplayOptions
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadOptions
 from streamsmooth.formats.table import STANDARD_STREAM, errors_named
 from streamsmooth.formats.table.blocks import Item
-from streamsmooth.formats.table.containers import StoredTable, pipe_chunks
+from streamsmooth.formats.table.containers import StoredTable
 from streamsmooth.formats.table.options import TableOptions
 from streamsmooth.formats.table.reader import CHUNK_BYTES, TableReader
 from streamsmooth.records import Input
@@ -29,7 +28,6 @@ from streamsmooth.registry import register
 from streamsmooth.values.warning_limiter import WarningLimiter
 
 _SECONDS_FOR_MORE_LINES = 0.05
-_PIPE_READ_BYTES = 1 << 16
 
 
 @register("file")
@@ -58,7 +56,7 @@ class FileSource(Source):
         self._payload = payload
         self._replay = None if pace is None else Replay(pace, self._options.dt)
         self._progress = progress
-        self._resources = ExitStack()
+        self._resources = AsyncExitStack()
         self._batch: Callable[[list[Input]], Batch] = Batch
         self.status = os.fstat(sys.stdin.fileno()) if self.path == STANDARD_STREAM else os.stat(self.path)
         if stat.S_ISDIR(self.status.st_mode):
@@ -66,6 +64,9 @@ class FileSource(Source):
         regular = stat.S_ISREG(self.status.st_mode)
         self.size = self.status.st_size if regular else None
         self.position = 0
+        # All who read a redirected file move one offset, so it is taken before any of them has begun.
+        is_redirected = regular and self.path == STANDARD_STREAM
+        self._start = os.lseek(sys.stdin.fileno(), 0, os.SEEK_CUR) if is_redirected else 0
         self.rereadable = regular
         self.opens_once = not regular or self.path == STANDARD_STREAM
         self.live = self._options.live and not regular
@@ -74,7 +75,10 @@ class FileSource(Source):
     @classmethod
     def from_endpoint(cls, endpoint: Endpoint) -> Self:
         table, pace = endpoint.read(TableOptions), endpoint.read(ReplayOptions).pace
-        return cls(endpoint.address, table, payload=endpoint.payload, pace=pace, progress=endpoint.progress)
+        source = cls(endpoint.address, table, payload=endpoint.payload, pace=pace, progress=endpoint.progress)
+        if source.opens_once and not endpoint.listening:
+            source.shared = (source.status.st_dev, source.status.st_ino), None  # whatever it is called
+        return source
 
     @property
     def time_name(self) -> str | None:
@@ -86,12 +90,6 @@ class FileSource(Source):
     @property
     def is_table(self) -> bool:
         return self._reader.is_delimited
-
-    def claims(self) -> Iterable[str]:
-        """Two readers of one pipe would each get some of its lines."""
-        if self.path == STANDARD_STREAM:
-            return ["read standard input"]
-        return [f"read the pipe {os.path.realpath(self.path)}"] if stat.S_ISFIFO(self.status.st_mode) else []
 
     def starts_over(self, resume_point: bytes) -> bool:
         """Only the very same file does. In any other, the new rows carry on from the state."""
@@ -110,16 +108,20 @@ class FileSource(Source):
         if self.size is not None:
             with errors_named(self.path), ExitStack() as opened:
                 self._file = opened.enter_context(self._open())
+                self._file.seek(self._start)
                 self._stored = StoredTable(self._file, options, CHUNK_BYTES)
                 self._resources.push(opened.pop_all())
             options, reread = self._stored.options, self._stored.chunks
         mixed = self.mixes_sensors and self._replay is None
         self._reader = TableReader(options, payload=self._payload, reread=reread, mixed=mixed)
         self._resources.enter_context(closing(self._reader))
+        if self.size is None:
+            self._pipe = Tap(Pipe(self._open, self.sharers), self.shared)
+            await self._resources.enter_async_context(self._pipe)
         return self
 
     async def __aexit__(self, *exception: object) -> None:
-        self._resources.close()
+        await self._resources.aclose()
 
     async def __aiter__(self) -> AsyncIterator[Batch]:
         with errors_named(self.path):
@@ -155,74 +157,21 @@ class FileSource(Source):
         return self._reader.feed(chunk)
 
     async def _read_pipe(self) -> AsyncIterator[list[Item]]:
-        pipe = self._resources.enter_context(closing(_Pipe(self._open)))
-        reader = self._reader
+        pipe, reader = self._pipe, self._reader
         held_since, reports = time.monotonic(), WarningLimiter(time.monotonic)
         while True:
-            was_waiting = reader.waiting
-            chunk = await pipe.read(_SECONDS_FOR_MORE_LINES if was_waiting else None)
-            if chunk == b"":
-                return
+            was_waiting, chunks = reader.waiting, None
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_SECONDS_FOR_MORE_LINES if was_waiting else None):
+                    chunks = await pipe.read()
             now = time.monotonic()
             if not was_waiting:
                 held_since = now
-            if chunk:
-                yield self._feed(chunk, self.position + len(chunk))
-            if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.empty():
+            if data := b"".join(chunks or ()):
+                yield self._feed(data, self.position + len(data))
+            if chunks and not chunks[-1]:
+                return
+            if reader.waiting and now - held_since >= _SECONDS_FOR_MORE_LINES and pipe.is_empty:
                 yield reader.hurry(now - held_since)
-            if reader.tally and not pipe.ended and reports.admits("tally"):
+            if reader.tally and reports.admits("tally"):
                 reader.tally.report()
-
-
-class _Pipe:
-    """Read by a thread of its own, since not every platform can wait for a pipe on the event loop."""
-
-    def __init__(self, open_file: Callable[[], BinaryIO]) -> None:
-        self._chunks: queue.Queue[bytes | Exception] = queue.Queue(CHUNK_BYTES // _PIPE_READ_BYTES)
-        self._arrived = asyncio.Event()
-        self._closed = False
-        self.ended = False
-        wake = partial(asyncio.get_running_loop().call_soon_threadsafe, self._arrived.set)
-        threading.Thread(target=self._pump, args=(open_file, wake), daemon=True).start()
-
-    def _pump(self, open_file: Callable[[], BinaryIO], wake: Callable[[], object]) -> None:
-        def hand_over(chunk: bytes | Exception) -> None:
-            self._chunks.put(chunk)
-            with suppress(RuntimeError):  # the loop has ended
-                wake()
-
-        try:
-            with open_file() as file:
-                for chunk in pipe_chunks(file, _PIPE_READ_BYTES):
-                    hand_over(chunk)
-                    if self._closed:
-                        break
-            hand_over(b"")
-        except (OSError, UserError) as error:
-            hand_over(error)
-
-    def empty(self) -> bool:
-        return self._chunks.empty() and not self.ended
-
-    async def read(self, timeout: float | None) -> bytes | None:
-        """All that has arrived; empty at the end, and None if nothing came in time."""
-        while self.empty():
-            self._arrived.clear()
-            try:
-                async with asyncio.timeout(timeout):
-                    await self._arrived.wait()
-            except TimeoutError:
-                return None
-        data = b""
-        for _ in range(self._chunks.qsize()):
-            chunk = self._chunks.get()
-            if isinstance(chunk, Exception):
-                raise chunk
-            self.ended = not chunk
-            data += chunk
-        return data
-
-    def close(self) -> None:
-        self._closed = True
-        while not self._chunks.empty():
-            self._chunks.get()

@@ -16,7 +16,7 @@ from streamsmooth.connectors.modbus.registers import (
     parse_register,
     requests_for,
 )
-from streamsmooth.connectors.polling import LineDownError, PollingSource, PollOptions
+from streamsmooth.connectors.polling import LineDownError, Poller, PollingSource, PollOptions
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.records import Input, Record
@@ -58,9 +58,9 @@ class ModbusSource(PollingSource):
 
     def __init__(self, endpoint: Endpoint) -> None:
         options: ModbusOptions = endpoint.options
-        self._line, place = _line_to(endpoint)
+        line, place = _line_to(endpoint)
         numbers = parse_devices(",".join(options.device))
-        if isinstance(self._line, SerialLine) and 0 in numbers:
+        if isinstance(line, SerialLine) and 0 in numbers:
             raise UserError("on a serial line, device 0 means all devices, and none of them answers it")
         given = options.register
         texts = (
@@ -70,17 +70,38 @@ class ModbusSource(PollingSource):
         )
         by_device = _by_device([parse_register(text) for text in texts], numbers)
         wanted = _wanted_names(endpoint.payload, by_device.values())
+        chosen = {
+            number: [each for each in registers if each.name in wanted]
+            for number, registers in by_device.items()
+        }
+        asked = [
+            (number, each.name, each.table, each.address, each.layout.format, each.swapped)
+            for number, registers in chosen.items()
+            for each in registers
+        ]
+        question = place, line.shared, options.answer_timeout, options.poll, *asked
+        super().__init__(_Devices(line, place, chosen, options.poll), question, listening=endpoint.listening)
+        self.shared = line.shared or self.shared  # those who ask other things still take turns on one line
+
+    def _read(self, device: str, answer: Mapping[str, float | None]) -> Sequence[Input]:
+        return [Record(dict(answer), key=device)]
+
+
+class _Devices(Poller):
+    """An answer is the values of one device's registers."""
+
+    def __init__(self, line: Line, place: str, chosen: Mapping[int, Sequence[Register]], poll: float) -> None:
+        self._line = line
         self._numbers: dict[str, int] = {}  # these three by key
         self._names: dict[str, list[str]] = {}
         self._requests: dict[str, list[Request]] = {}
-        for number, registers in by_device.items():
-            if chosen := [each for each in registers if each.name in wanted]:
+        for number, registers in chosen.items():
+            if registers:
                 key = f"{place}/{number}"
-                self._numbers[key], self._requests[key] = number, requests_for(chosen)
-                self._names[key] = [each.name for each in chosen]
+                self._numbers[key], self._requests[key] = number, requests_for(registers)
+                self._names[key] = [each.name for each in registers]
         self._reported: set[tuple[str, str]] = set()  # the key, and what it refused
-        self.shared = self._line.shared
-        super().__init__(list(self._numbers), options.poll, self._line.longest_read)
+        super().__init__(list(self._numbers), poll, line.longest_read)
 
     async def __aenter__(self) -> Self:
         self._line = self._line.join()
@@ -92,7 +113,7 @@ class ModbusSource(PollingSource):
     def _has_line_alone(self) -> bool:
         return self._line.users == 1
 
-    async def _ask(self, device: str) -> Sequence[Input]:
+    async def _ask(self, device: str) -> dict[str, float | None]:
         values: dict[str, float | None] = dict.fromkeys(self._names[device])
         requests, place = self._requests[device], 0
         while place < len(requests):
@@ -112,7 +133,7 @@ class ModbusSource(PollingSource):
             except ConnectionError as error:
                 raise ConnectionError(f"the Modbus device {device} {error}") from None
             place += 1
-        return [Record(values, key=device)]
+        return values
 
     def _report(self, device: str, refused: Request, refusal: Exception) -> None:
         table, address = refused.table, refused.address

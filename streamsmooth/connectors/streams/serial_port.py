@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Literal, Self, TypeVar
 
 from streamsmooth.connectors.endpoint import Endpoint
-from streamsmooth.connectors.streams.feeds import LineSource
+from streamsmooth.connectors.streams.lines import LineSource
 from streamsmooth.connectors.streams.wires import WireFeed, WireOptions, WireSink
 from streamsmooth.errors import UserError, import_extra
 from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions

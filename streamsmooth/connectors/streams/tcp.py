@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from typing import Self
 
 from streamsmooth.connectors.endpoint import Endpoint
-from streamsmooth.connectors.streams.feeds import Feed, LineSource, Piece
+from streamsmooth.connectors.streams.lines import LineFeed, LineSource, Piece
 from streamsmooth.connectors.streams.senders import Address, Senders
 from streamsmooth.connectors.streams.wires import WireFeed, WireOptions, WireSink
 from streamsmooth.errors import UserError
@@ -86,10 +86,11 @@ class _TcpWire:
         return "Check the address; if the instrument connects to this machine instead, add ?listen=true."
 
 
-class _Listener(Feed):
+class _Listener(LineFeed):
     """Accepts connections, and reads each."""
 
     def __init__(self, address: Address, options: TcpOptions) -> None:
+        super().__init__()
         self._address, self._options = address, options
         self._pieces: asyncio.Queue[Piece | None] = asyncio.Queue(1)  # when it is full, senders wait
         self._numbers = itertools.count()

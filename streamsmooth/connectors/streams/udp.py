@@ -13,7 +13,7 @@ import msgspec
 
 from streamsmooth.connectors.base import Sink
 from streamsmooth.connectors.endpoint import Endpoint
-from streamsmooth.connectors.streams.feeds import Feed, LineSource, Piece
+from streamsmooth.connectors.streams.lines import LineFeed, LineSource, Piece
 from streamsmooth.connectors.streams.senders import Address, Senders
 from streamsmooth.connectors.streams.wires import LineEncoder, explain
 from streamsmooth.errors import UserError
@@ -46,8 +46,9 @@ async def _socket_for(address: Address) -> tuple[socket.socket, Any]:
     return endpoint, resolved
 
 
-class _Datagrams(Feed):
+class _Datagrams(LineFeed):
     def __init__(self, address: Address) -> None:
+        super().__init__()
         self._address = address
 
     async def __aenter__(self) -> Self:

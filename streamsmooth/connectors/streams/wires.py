@@ -10,7 +10,7 @@ import msgspec
 
 from streamsmooth.connectors.backoff import Backoff
 from streamsmooth.connectors.base import Connector, Sink
-from streamsmooth.connectors.streams.feeds import Feed, Piece
+from streamsmooth.connectors.streams.lines import LineFeed, Piece
 from streamsmooth.errors import UserError
 from streamsmooth.formats.output.encoders import DEFAULT_MEASUREMENT
 from streamsmooth.formats.output.writers import Writer, format_for
@@ -131,7 +131,11 @@ class _Wired(Connector):
         await self._wire.close()
 
 
-class WireFeed(_Wired, Feed):
+class WireFeed(_Wired, LineFeed):
+    def __init__(self, wire: Wire, options: WireOptions) -> None:
+        _Wired.__init__(self, wire, options)
+        LineFeed.__init__(self)
+
     async def pieces(self) -> AsyncIterator[list[Piece]]:
         while True:
             await self._reopen()
