@@ -16,16 +16,17 @@ def many_sensors(sensors=100_000):
     )
 
 
-def long_run(messages=2_000_000, samples=100):
+def long_run(messages=2_000_000, samples=100, shared=False):
     """Medians, since one sample swings by some MB with the checkpoint that happens to be under way."""
     sizes = []
-    with gateway(1000) as (traffic, process):
+    with gateway(1000, shared=shared) as (traffic, process):
         for _ in range(samples):
             deque(traffic.flood(messages // samples), maxlen=0)
             sizes.append(megabytes(process))
     early, late = statistics.median(sizes[: samples // 4]), statistics.median(sizes[-samples // 4 :])
+    pipelines = " for two pipelines" * shared
     return Row(
-        f"memory over {messages:,} messages: median of the first quarter, and of the last",
+        f"memory over {messages:,} messages{pipelines}: median of the first quarter, and of the last",
         f"{early:.1f} MB, {late:.1f} MB (at most {max(sizes):.1f})",
         target="no growth (under 2%)",
         met=late < 1.02 * early,
@@ -33,7 +34,7 @@ def long_run(messages=2_000_000, samples=100):
 
 
 def rows() -> list[Row]:
-    return [many_sensors(), long_run()]
+    return [many_sensors(), long_run(), long_run(shared=True)]
 
 
 if __name__ == "__main__":

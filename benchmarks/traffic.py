@@ -7,6 +7,7 @@ import socket
 import struct
 import tempfile
 import time
+from pathlib import Path
 
 import psutil
 
@@ -86,10 +87,19 @@ class Traffic:
 
 
 @contextlib.contextmanager
-def gateway(sensors, *topics, protocol="5", filter=FILTER, flags=()):
-    """Mosquitto and a gateway with state on. Yields the traffic that feeds it, and its process."""
+def gateway(sensors, *topics, protocol="5", filter=FILTER, flags=(), shared=False):
+    """Mosquitto and a gateway with state on. Yields the traffic that feeds it, and its process.
+
+    With `shared`, a second pipeline does the same work on the same source.
+    """
     with tempfile.TemporaryDirectory() as folder, Mosquitto(folder) as broker:
         route = [broker.url("sensors/#"), "--to", broker.url("smooth/{topic}"), "--filter", filter, *flags]
+        if shared:
+            (config := Path(folder, "gateway.toml")).write_text(
+                f'source = "{route[0]}"\npipeline.first.to = "{route[2]}"\n'
+                f'pipeline.second.to = "{broker.url("second/{topic}")}"\n'
+            )
+            route[:3] = "--config", config
         with (
             GatewayProcess(folder, *route, "--protocol", protocol, "--state", f"{folder}/state") as running,
             contextlib.closing(Traffic(broker.port, sensors, b"smooth/#", *topics)) as traffic,

@@ -27,7 +27,10 @@ def command(
         work = pipeline.spec or ("peaks" if pipeline.options.peaks else "no filter")
         print(f"{name}: {route.source_name} -> {work} -> {route.sink_name}")
         if others := [other for other in sharers(routes, name) if other != name]:
-            print(f"  shares its source with {', '.join(others)}")
+            key = route.session_key
+            may_differ = route.start.keeps_state and key is not None and not key.is_named
+            unless = ", unless the state gives it a session of its own" * may_differ
+            print(f"  shares its source with {', '.join(others)}{unless}")
         for line in plan_lines(pipeline.site):
             print(f"  {printable(line, 2500)}")
         for doubt in doubts(pipeline.site):

@@ -38,6 +38,8 @@ def list_sensors(
             print("  ".join(map(str.ljust, row, widths)).rstrip())
     else:
         logger.info("no sensor has been saved in %s", folder)
+    for pipeline, messages in upkeep.backlogs_in(folder).items():
+        logger.info("%s: %s messages wait for it", pipeline, f"{messages:,}")
     for queue in upkeep.spools_in(folder):
         if queue.outputs:
             logger.info(

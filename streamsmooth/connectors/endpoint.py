@@ -38,6 +38,7 @@ class Endpoint:
     own: Mapping[str, Any] = field(default_factory=dict)  # those of the settings that are for this sink alone
     ordinal: int = 0  # how many of its pipeline's sinks of this kind come before it
     needed: Sequence[str] = ()  # the names that the pipeline's expressions use
+    suffix: str = ""  # for names that its pipeline would otherwise have in common with another
 
     def __post_init__(self) -> None:
         self.scheme, self._entry = _find(self.text, SINKS if self.is_sink else SOURCES)

@@ -7,17 +7,24 @@ the state is saved, and only then are the inputs acknowledged.
 import asyncio
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from streamsmooth.connectors.base import Batch
 from streamsmooth.gateway.cadence import Cadence
 from streamsmooth.gateway.flow import Flow
 from streamsmooth.gateway.tasks import until
 
-if TYPE_CHECKING:
-    from streamsmooth.gateway.state import PipelineState
+
+class Saver(Protocol):
+    async def save(
+        self,
+        changes: Mapping[str, bytes | None],
+        receipts: bytes,
+        replaces: bool,
+        memory: Mapping[str, bytes | None],
+    ) -> None: ...
 
 
 @dataclass(slots=True)
@@ -34,7 +41,7 @@ class _Owed:
 class Checkpoints:
     """Without `state`, a checkpoint still confirms and acknowledges. `spacing` is the option `checkpoint`."""
 
-    def __init__(self, flow: Flow, state: "PipelineState | None", spacing: float = 0.0) -> None:
+    def __init__(self, flow: Flow, state: Saver | None, spacing: float = 0.0) -> None:
         self._flow, self.state = flow, state
         self.saved = 0
         self.saving_since = math.inf

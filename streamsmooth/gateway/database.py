@@ -5,7 +5,7 @@ import logging
 import os
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
@@ -62,6 +62,7 @@ class Database:
         self._log, self._count_path = (Path(f"{self.path}-{ending}") for ending in ("wal", "count"))
         self._count_file: BinaryIO | None = None
         self._commits = 0
+        self._effects: list[Callable[[], None]] = []
 
     def create(self, contents: str = "") -> None:
         """Unless it is there. It is built aside, so that a file of this name is never half made."""
@@ -126,13 +127,20 @@ class Database:
         """On leaving, all that was done is on the disk, or none of it."""
         self.make_writable()
         assert self._count_file is not None
+        self._effects.clear()
         with self.errors(), self.connection:
             yield self.connection
             self.connection.execute("UPDATE commits SET count = ?", (self._commits + 1,))
         self._commits += 1
+        while self._effects:
+            self._effects.pop(0)()
         with contextlib.suppress(OSError):  # a count that lags only misses some damage
             self._count_file.seek(0)
             self._count_file.write(_COUNT.pack(self._commits))
+
+    def after_commit(self, effect: Callable[[], None]) -> None:
+        """Within a transaction: do this if it succeeds, so that memory says what the disk holds."""
+        self._effects.append(effect)
 
     def _check_commits(self) -> None:
         if self.has_table("commits"):

@@ -6,7 +6,7 @@ import logging
 import math
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from streamsmooth.connectors.backoff import Backoff
 from streamsmooth.gateway.config import ONLY_PIPELINE
@@ -18,17 +18,22 @@ _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0  # seconds between attempts
 _STABLE_AFTER = 60.0  # seconds that an attempt must last for the pauses to start over
 
 # Begins each line of the log. Tasks and callbacks inherit it, so a connector need not know its pipeline.
-_LABEL = contextvars.ContextVar("label", default="")
+_LABEL = contextvars.ContextVar[Collection[str]]("label", default=(ONLY_PIPELINE,))
 
 
 def label_of(pipeline: str) -> str:
     return "" if pipeline == ONLY_PIPELINE else f"{pipeline}: "
 
 
-@contextlib.contextmanager
-def labelled(pipeline: str) -> Iterator[None]:
+def labelled(pipeline: str) -> contextlib.AbstractContextManager[None]:
     """What is logged meanwhile is about this pipeline."""
-    earlier = _LABEL.set(label_of(pipeline))
+    return labelled_for((pipeline,))
+
+
+@contextlib.contextmanager
+def labelled_for(pipelines: Collection[str]) -> Iterator[None]:
+    """Or about those that are in `pipelines` at the time."""
+    earlier = _LABEL.set(pipelines)
     try:
         yield
     finally:
@@ -38,7 +43,7 @@ def labelled(pipeline: str) -> Iterator[None]:
 @contextlib.contextmanager
 def labelled_log() -> Iterator[None]:
     def add_label(record: logging.LogRecord) -> bool:
-        if label := _LABEL.get():
+        if label := label_of(", ".join(_LABEL.get())):
             record.msg, record.args = label + record.getMessage(), ()
         return True
 

@@ -7,12 +7,15 @@ from collections.abc import Callable
 
 from streamsmooth.connectors.base import Connector, Source, StoppedEarlyError
 from streamsmooth.errors import UserError
+from streamsmooth.gateway.checkpoints import Saver
 from streamsmooth.gateway.database import DiskFullError
 from streamsmooth.gateway.failures import Retries, label_of, labelled, reason_for
 from streamsmooth.gateway.fanout import Fanout
 from streamsmooth.gateway.flow import Observer
 from streamsmooth.gateway.route import Route
 from streamsmooth.gateway.runner import Runner
+from streamsmooth.gateway.sharing.member import Member, MemberState
+from streamsmooth.gateway.sharing.share import Share
 from streamsmooth.gateway.spool import Spool, open_spools
 from streamsmooth.gateway.state import Changes, PipelineState
 from streamsmooth.gateway.state_folder import StateFolder
@@ -24,7 +27,8 @@ logger = logging.getLogger("streamsmooth")
 class Job:
     """`rebuild` gives the route anew. With `quiet`, nothing goes to standard output.
 
-    `retry` says that what fails is started again, whatever `on_failure` says.
+    `retry` says that what fails is started again, whatever `on_failure` says. With a `share`, the source
+    is read through that.
     """
 
     def __init__(
@@ -36,8 +40,9 @@ class Job:
         observer: Observer | None = None,
         quiet: bool = False,
         retry: bool = False,
+        share: Share | None = None,
     ) -> None:
-        self.name, self.route, self.rebuild = name, route, rebuild
+        self.name, self.route, self.rebuild, self.share = name, route, rebuild, share
         self._folder, self._observer, self._quiet = folder, observer, quiet
         self._retry = retry or route.options.on_failure == "retry"
         self.runner: Runner | None = None
@@ -130,7 +135,11 @@ class Job:
         if self._state is None:
             await self.load()
         route, state, spools = self.route, self._state, {}
+        saver: Saver | None = state
         if self._folder is not None and state is not None:
+            if self.share is not None:
+                await self.share.record()
+                saver = MemberState(self.share, self.share.mailboxes[self.name], state)
             converted = route.pipeline.take_changes()
             spools = await self._folder.disk.submit(self._begin, self._folder, state, converted)
             route.source.resume(state.for_source())
@@ -142,9 +151,9 @@ class Job:
         }
         self.runner = Runner(
             route.pipeline,
-            route.source,
+            self._source(),
             Fanout(*([queues[o] for o in queues if o.for_events == kind] for kind in (False, True))),
-            state=state,
+            state=saver,
             spacing=0.0 if state is None else route.options.checkpoint,
             observer=self._observer,
             reject=None if route.reporter is None or route.reporter.reject is None else route.reject,
@@ -154,12 +163,17 @@ class Job:
         self.retries.working()
         await self.runner.run(self.stop)
 
+    def _source(self) -> Source:
+        if self.share is None:
+            return self.route.source
+        return Member(self.share, self.share.mailboxes[self.name], self.route.session_source)
+
     async def _renew_source(self) -> tuple[Source, Connector | None]:
         self.route.renew_source()
         if self._folder is not None and self._state is not None:
             await self._folder.disk.submit(self._state.read_for_source)
             self.route.source.resume(self._state.for_source())
-        return self.route.source, self.route.companion
+        return self._source(), self.route.companion
 
     def _report(self) -> None:
         assert self.runner is not None

@@ -103,6 +103,9 @@ class Metrics:
             add("failures", "Failures that were retried.", sum(each.count for _, each in parts), own)
             for part, reason in {(part, each.reason) for part, each in parts if each.reason is not None}:
                 add("failing", "1 for a present failure.", 1, own | {"part": part, "reason": reason}, True)
+            if job.share is not None:
+                waiting = job.share.waiting_for(pipeline)
+                add("inputs_waiting", "Messages kept for it from a shared source.", waiting, own, gauge=True)
             if job.runner is None:
                 continue
             add("checkpoints", "Times that state was saved.", job.runner.checkpoints.saved, own)

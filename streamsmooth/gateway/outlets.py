@@ -24,7 +24,7 @@ _LOGIN = ("username", "password")
 _SIZE = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]*)?)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
 
 
-def _bytes(size: int | str) -> int:
+def size_in_bytes(size: int | str) -> int:
     match = _SIZE.fullmatch(str(size))
     if not match or not float(match[1]):
         raise UserError(f"spool_size is a number of bytes, or a size such as 500MB or 2GB, not {size!r}")
@@ -42,7 +42,7 @@ class Outlet:
         self.endpoint, self.for_events, self.name = endpoint, for_events, endpoint.name
         self.options = build(SinkOptions, endpoint.settings)
         self.spools = self.options.overflow == "spool"
-        self._spool_size = _bytes(self.options.spool_size)
+        self._spool_size = size_in_bytes(self.options.spool_size)
         if self.spools and not endpoint.keeps_state:
             raise UserError("overflow = spool keeps outputs in the state folder: name one with state")
         address = os.path.abspath(endpoint.address) if endpoint.scheme == PATH_SCHEME else endpoint.url
@@ -76,7 +76,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(os.fsencode(text)).hexdigest()[:32]
 
 
-def sink_endpoints(settings: Settings, *, keeps_state: bool) -> Iterator[tuple[Endpoint, bool]]:
+def sink_endpoints(settings: Settings, *, keeps_state: bool, suffix: str) -> Iterator[tuple[Endpoint, bool]]:
     """Each sink with the settings that apply to it, and whether it is for events."""
     values: Mapping[str, Any] = settings.values
     entries: list[tuple[SinkEntry, bool]] = [(entry, False) for entry in values.get("to", ("-",))]
@@ -87,7 +87,7 @@ def sink_endpoints(settings: Settings, *, keeps_state: bool) -> Iterator[tuple[E
         url = own.pop("url")
         withheld = (_NOT_FOR_EVENTS if for_events else ()) + (_LOGIN if "username" in own else ())
         shared = {key: value for key, value in values.items() if key not in withheld}
-        endpoint = Endpoint(url, shared | own, is_sink=True, keeps_state=keeps_state, own=own)
+        endpoint = Endpoint(url, shared | own, is_sink=True, keeps_state=keeps_state, own=own, suffix=suffix)
         endpoint.ordinal = kinds[endpoint.kind]
         kinds[endpoint.kind] += 1
         if general := [key for key in own if key not in endpoint.used_keys | options_of(SinkOptions).keys()]:

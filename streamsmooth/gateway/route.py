@@ -10,12 +10,13 @@ from typing import Any
 
 from streamsmooth.connectors.base import Reporter, Source
 from streamsmooth.connectors.endpoint import Endpoint, Progress
+from streamsmooth.connectors.sessions import SessionSource
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.options import PayloadOptions
 from streamsmooth.formats.topics import any_of, without_share
 from streamsmooth.gateway.config import Settings
 from streamsmooth.gateway.options import OPTIONS, RouteOptions, SinkOptions, refuse_idle_options
-from streamsmooth.gateway.outlets import Outlet, sink_endpoints, tell_apart
+from streamsmooth.gateway.outlets import Outlet, sink_endpoints, size_in_bytes, tell_apart
 from streamsmooth.pipeline.options import PipelineOptions
 from streamsmooth.pipeline.pipeline import Pipeline
 from streamsmooth.pipeline.settings import Site
@@ -30,7 +31,9 @@ class Route:
     `tuning`, which is the rest.
     """
 
-    def __init__(self, settings: Settings, *, keeps_state: bool, progress: Progress | None = None) -> None:
+    def __init__(
+        self, settings: Settings, *, keeps_state: bool, progress: Progress | None = None, suffix: str = ""
+    ) -> None:
         values = settings.values
         self.options = options = build(RouteOptions, {**values, "to": (), "events_to": ()})
         if options.source is None:
@@ -43,9 +46,14 @@ class Route:
             values = {**values, "field": draft.fields_to_read(chosen)}
         self.needed = list(draft.common.fields_needed)
         self.start = Endpoint(
-            options.source, values, keeps_state=keeps_state, progress=progress, needed=self.needed
+            options.source,
+            values,
+            keeps_state=keeps_state,
+            progress=progress,
+            needed=self.needed,
+            suffix=suffix,
         )
-        ends = list(sink_endpoints(replace(settings, values=values), keeps_state=keeps_state))
+        ends = list(sink_endpoints(replace(settings, values=values), keeps_state=keeps_state, suffix=suffix))
         refuse_idle_options(values.keys() - settings.inherited, self.start, *(end for end, _ in ends))
         self.source: Source = self.start.connect()
         self.pipeline = Pipeline(options.filters, draft.options, live=self.source.live)
@@ -59,7 +67,10 @@ class Route:
             for end, for_events in ends
         ]
         tell_apart(self.outlets)
-        if "spool_size" in values.keys() - settings.inherited and not any(o.spools for o in self.outlets):
+        self.session_key = self.source.session_key if isinstance(self.source, SessionSource) else None
+        self.spool_size = size_in_bytes(build(SinkOptions, values).spool_size)  # for its messages
+        may_spool = any(o.spools for o in self.outlets) or (keeps_state and self.session_key is not None)
+        if "spool_size" in values.keys() - settings.inherited and not may_spool:
             raise UserError("spool_size has no effect here: it needs overflow = spool")
         self._reporting = next((outlet for outlet in self.outlets if outlet.reporter is not None), None)
         self._choose_reporter()
@@ -87,7 +98,15 @@ class Route:
     def sink_name(self) -> str:
         return ", ".join(f"events to {o.name}" if o.for_events else o.name for o in self.outlets) or "nowhere"
 
+    @property
+    def session_source(self) -> SessionSource:
+        """For a route with a `session_key`."""
+        assert isinstance(self.source, SessionSource)
+        return self.source
+
     def shares_source_with(self, other: "Route") -> bool:
+        if self.session_key is not None:
+            return self.session_key == other.session_key and not self.session_key.is_solitary
         mine, theirs = self.source.shared, other.source.shared
         return mine is not None and theirs is not None and mine[0] == theirs[0]
 

@@ -13,10 +13,18 @@ from streamsmooth.gateway.options import OPTIONS
 from streamsmooth.gateway.route import Route
 
 
-def checked_routes(config: Config, progress: Progress | None = None) -> dict[str, Route]:
+def checked_routes(
+    config: Config, progress: Progress | None = None, running: Mapping[str, Route] | None = None
+) -> dict[str, Route]:
     if config.gateway.state == "":
         raise UserError("state is empty: name a folder")
     routes = {name: route_of(config, name, progress) for name in config.pipelines}
+    # Of those that share a named session, one derives its sinks' names from it as if it were alone.
+    keepers = [name for name, route in (running or {}).items() if not route.start.suffix]
+    for name, route in routes.items():
+        keeper = min(sharers(routes, name), key=lambda other: other not in keepers)
+        if route.session_key is not None and route.session_key.is_named and name != keeper:
+            routes[name] = route_of(config, name, progress, f"-{name}")
     for name, route in routes.items():
         with _blame(config, name):
             route.avoid_feedback(list(routes.values()))
@@ -26,9 +34,10 @@ def checked_routes(config: Config, progress: Progress | None = None) -> dict[str
     return routes
 
 
-def route_of(config: Config, name: str, progress: Progress | None = None) -> Route:
+def route_of(config: Config, name: str, progress: Progress | None = None, suffix: str = "") -> Route:
     with _blame(config, name):
-        return Route(config.pipelines[name], keeps_state=config.gateway.state is not None, progress=progress)
+        keeps_state = config.gateway.state is not None
+        return Route(config.pipelines[name], keeps_state=keeps_state, progress=progress, suffix=suffix)
 
 
 def sharers(routes: Mapping[str, Route], name: str) -> list[str]:
@@ -54,7 +63,7 @@ def _refuse_sharing(config: Config, routes: Mapping[str, Route]) -> None:
         for claim, count in claims.items():
             if count > 1:
                 raise UserError(f"{config.where(name)}only one sink can {claim}")
-        everywhere += claims
+        everywhere += claims if sharers(routes, name)[0] == name else claims - Counter(route.source.claims())
         if (shared := route.source.shared) is not None and opened.setdefault(*shared) != shared[1]:
             raise UserError(
                 f"{config.where(name)}{route.source_name} is shared with another pipeline, "

@@ -6,20 +6,17 @@ import logging
 import math
 import time
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from streamsmooth.connectors.base import Connector, Sink, Source, StoppedEarlyError, batches_of
 from streamsmooth.connectors.memory import IterableSource
-from streamsmooth.gateway.checkpoints import Checkpoints
+from streamsmooth.gateway.checkpoints import Checkpoints, Saver
 from streamsmooth.gateway.failures import Retries
 from streamsmooth.gateway.fanout import Fanout
 from streamsmooth.gateway.flow import Flow, Observer, Reject
 from streamsmooth.gateway.sink_queue import GRACE, MEMORY, QueuedSink
 from streamsmooth.gateway.tasks import at_most, first, start
 from streamsmooth.pipeline.pipeline import Pipeline
-
-if TYPE_CHECKING:
-    from streamsmooth.gateway.state import PipelineState
 
 logger = logging.getLogger("streamsmooth")
 
@@ -47,7 +44,7 @@ class Runner:
         source: Source,
         sink: Sink,
         *,
-        state: "PipelineState | None" = None,
+        state: Saver | None = None,
         spacing: float = 0.0,
         observer: Observer | None = None,
         reject: Reject | None = None,

@@ -16,6 +16,8 @@ from streamsmooth.gateway.metrics import Metrics
 from streamsmooth.gateway.resets import keep_answering
 from streamsmooth.gateway.route import Route
 from streamsmooth.gateway.routes import checked_routes, route_of
+from streamsmooth.gateway.sharing.shares import Shares
+from streamsmooth.gateway.sharing.store import Store
 from streamsmooth.gateway.spool import tell_of_strays
 from streamsmooth.gateway.state import forget_saved
 from streamsmooth.gateway.state_folder import StateFolder
@@ -61,6 +63,9 @@ class Gateway:
             resources.enter_context(labelled_log())
             if self._config.gateway.state is not None:
                 self._folder = resources.enter_context(StateFolder(self._config.gateway.state))
+            store = None if self._folder is None else await self._folder.disk.submit(Store, self._folder)
+            self._shares = Shares(store, self._count_loss)
+            self._shares.arrange(self.routes)
             self._new_job = functools.partial(Job, folder=self._folder, observer=observer, quiet=quiet)
             for name, route in self.routes.items():
                 self._add(name, route)
@@ -84,9 +89,17 @@ class Gateway:
         return self._failure is not None or (all_done and not self._is_reloading)
 
     def _add(self, name: str, route: Route, *, retry: bool = False) -> None:
-        self.jobs[name] = self._new_job(
-            name, route, lambda: route_of(self._config, name, self._progress), retry=retry
-        )
+        def rebuild(suffix: str = route.start.suffix) -> Route:
+            return route_of(self._config, name, self._progress, suffix)
+
+        share = self._shares.by_pipeline.get(name)
+        self.jobs[name] = self._new_job(name, route, rebuild, retry=retry, share=share)
+
+    def _count_loss(self, name: str, reason: str, messages: int) -> None:
+        if name in self.jobs:
+            counts = self.jobs[name].route.pipeline.counts
+            counts.received += messages
+            counts.dropped[reason] += messages
 
     async def _tell_of_strays(self) -> None:
         if self._folder is not None:
@@ -137,7 +150,7 @@ class Gateway:
         for key in ("state", "metrics"):
             if getattr(config.gateway, key) != getattr(self._config.gateway, key):
                 raise UserError(f"{key} can only be changed by a restart")
-        routes = checked_routes(config, self._progress)
+        routes = checked_routes(config, self._progress, {name: job.route for name, job in self.jobs.items()})
         for name, route in routes.items():
             self._refuse_reopening(config, routes, name)
             route.pipeline.compile()
@@ -164,7 +177,8 @@ class Gateway:
 
     async def _apply(self, config: Config, routes: dict[str, Route]) -> None:
         running = {name: job.route for name, job in self.jobs.items()}
-        same = [name for name in routes if name in running and routes[name].wiring == running[name].wiring]
+        kept = running.keys() - self._shares.outdated(routes)
+        same = [name for name in routes if name in kept and routes[name].wiring == running[name].wiring]
         retuned = [name for name in same if routes[name].tuning != running[name].tuning]
         for name in retuned:
             if await self.jobs[name].retune(routes[name]):
@@ -178,6 +192,7 @@ class Gateway:
         self._config = config
         for name in leaving:
             del self.jobs[name], self._tasks[name]
+        self._shares.arrange(routes)
         for name, route in routes.items():
             if name in same:
                 self.jobs[name].route.source.own_topics = route.source.own_topics

@@ -7,7 +7,6 @@ sink's format, so that its options can change while they wait.
 
 import itertools
 import logging
-import sqlite3
 import zlib
 from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from streamsmooth.gateway.database import Database, Layout
+from streamsmooth.gateway.row_queue import Row, RowQueue
 from streamsmooth.gateway.state_folder import DiskThread, StateFolder
 from streamsmooth.records import Event, Output, TimeStyle
 
@@ -42,7 +42,6 @@ CREATE TABLE outputs (
 )
 FOR_EVENTS = "events "  # begins the identity of a sink for events
 _OUTPUTS_PER_ROW = 250  # a full spool drops whole rows
-_SIZE = "length(data) + 40"  # with what SQLite needs for a row and its index
 
 
 class _Stored(msgspec.Struct, array_like=True, gc=False):
@@ -96,28 +95,33 @@ class Spool:
     """One sink's queue. It is made on the disk's thread. `outputs`, `size` and `end` tell what is in it."""
 
     def __init__(self, file: Database, disk: DiskThread, queue: int) -> None:
-        self._file, self._disk, self._queue = file, disk, queue
-        with file.errors():
-            self.outputs, self.size = self._totals(2**62)
-            query = "SELECT coalesce(max(last), 0) FROM outputs WHERE queue = ?"
-            self.end: int = file.connection.execute(query, (queue,)).fetchone()[0]
+        self._file, self._disk, self._rows = file, disk, RowQueue(file, "outputs", queue)
+
+    @property
+    def outputs(self) -> int:
+        return self._rows.count
+
+    @property
+    def size(self) -> int:
+        return self._rows.size
+
+    @property
+    def end(self) -> int:
+        return self._rows.end
 
     async def add(self, outputs: Iterator[Output], after: int, limit: int | None, on_their_way: int) -> int:
-        """Store the outputs that follow number `after`, and return how many were dropped to keep to `limit`.
-
-        Those up to `on_their_way` neither count nor are dropped: they may yet arrive.
-        """
+        """Store the outputs that follow number `after`. The rest is as in `RowQueue.add`."""
         rows = []
         while some := list(itertools.islice(outputs, _OUTPUTS_PER_ROW)):
             after += len(some)
-            rows.append((self._queue, after, len(some), _packed(some)))
+            rows.append((after, len(some), _packed(some)))
         return await self._disk.submit(self._add, rows, limit, on_their_way) if rows else 0
 
     async def read(self, after: int, wanted: int) -> tuple[list[Output], int | None, int]:
         """About `wanted` outputs that follow number `after`; the last one's number; how many are damaged."""
         outputs: list[Output] = []
         last, damaged = None, 0
-        for last, count, data in await self._disk.submit(self._read, after, wanted):
+        for last, count, data in await self._disk.submit(self._rows.read, after, wanted):
             new = min(count, last - after)
             try:
                 outputs += _unpacked(data)[-new:]
@@ -129,57 +133,14 @@ class Spool:
         if self.outputs:
             await self._disk.submit(self._remove_up_to, last)
 
-    def _totals(self, last: int) -> tuple[int, int]:
-        query = f"SELECT total(count), total({_SIZE}) FROM outputs WHERE queue = ? AND last <= ?"
-        outputs, size = self._file.connection.execute(query, (self._queue, last)).fetchone()
-        return int(outputs), int(size)
-
-    def _add(self, rows: list[tuple[int, int, int, bytes]], limit: int | None, on_their_way: int) -> int:
-        with self._file.transaction() as database:
-            database.executemany("REPLACE INTO outputs VALUES (?, ?, ?, ?)", rows)
-            query = f"SELECT total({_SIZE}) FROM outputs WHERE queue = ? AND last >= ?"
-            size = self.size + int(database.execute(query, rows[0][:2]).fetchone()[0])
-            dropped = freed = 0
-            if limit is not None and size > limit:
-                excess = size - self._totals(on_their_way)[1] - limit
-                dropped, freed = self._drop_oldest(database, excess, on_their_way, newest=rows[-1][1])
-        self.outputs += sum(count for _, _, count, _ in rows) - dropped
-        self.size, self.end = size - freed, rows[-1][1]
-        return dropped
-
-    def _drop_oldest(
-        self, database: sqlite3.Connection, excess: int, after: int, newest: int
-    ) -> tuple[int, int]:
-        place = "FROM outputs WHERE queue = ? AND last > ? AND last - count >= ? AND last < ?"
-        dropped = freed = 0
-        rows = database.execute(
-            f"SELECT last, count, {_SIZE} {place} ORDER BY last", (self._queue, after, after, newest)
-        )
-        last = after
-        while freed < excess and (row := rows.fetchone()):
-            last, dropped, freed = row[0], dropped + row[1], freed + row[2]
-        rows.close()
-        database.execute(f"DELETE {place}", (self._queue, after, after, last + 1))
-        return dropped, freed
-
-    def _read(self, after: int, wanted: int) -> list[tuple[int, int, bytes]]:
-        query = "SELECT last, count, data FROM outputs WHERE queue = ? AND last > ? ORDER BY last"
-        rows = []
-        with self._file.errors():
-            cursor = self._file.connection.execute(query, (self._queue, after))
-            while wanted > 0 and (row := cursor.fetchone()):
-                rows.append(row)
-                wanted -= row[1]
-            cursor.close()
-        return rows
+    def _add(self, rows: list[Row], limit: int | None, on_their_way: int) -> int:
+        with self._file.transaction():
+            return self._rows.add(rows, limit, on_their_way)
 
     def _remove_up_to(self, last: int) -> None:
-        with self._file.errors():
-            outputs, size = self._totals(last)
-        if outputs:
-            with self._file.transaction() as database:
-                database.execute("DELETE FROM outputs WHERE queue = ? AND last <= ?", (self._queue, last))
-            self.outputs, self.size = self.outputs - outputs, self.size - size
+        if self._rows.totals(last)[0]:
+            with self._file.transaction():
+                self._rows.remove_up_to(last)
 
 
 def _is_unused(folder: StateFolder) -> bool:

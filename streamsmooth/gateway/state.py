@@ -6,7 +6,7 @@ import json
 import os
 import sqlite3
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from streamsmooth.connectors.base import Saved
 from streamsmooth.errors import UserError
@@ -47,6 +47,13 @@ def forget_saved(file: Database, key: str, pipeline: str | None) -> bool:
         return database.execute(statement, (key.encode(errors="surrogatepass"), pipeline)).rowcount > 0
 
 
+def identity_for(folder: StateFolder, name: str, taken: Collection[str | None] = ()) -> str:
+    """A pipeline's name at a server. It is the same for good, unless it has left a session of that name."""
+    # 23 letters and digits are what every broker must accept.
+    identity = "smooth" + hashlib.sha256(f"{folder.identity}/{name}".encode()).hexdigest()[:17]
+    return identity_for(folder, f"{name}/{identity}", taken) if identity in taken else identity
+
+
 @functools.cache
 def _upsert(pipeline: int, rows: int) -> str:
     values = ",".join([f"({pipeline:d},?,?,?)"] * rows)
@@ -62,8 +69,6 @@ class PipelineState:
     def __init__(self, folder: StateFolder, name: str, fingerprint: str) -> None:
         self._folder, self._file = folder, folder.file
         self._name, self._fingerprint = name, fingerprint
-        # 23 letters and digits are what every broker must accept.
-        self.client_id = "smooth" + hashlib.sha256(f"{folder.identity}/{name}".encode()).hexdigest()[:17]
         with self._file.errors():
             query = "SELECT id, fingerprint FROM pipelines WHERE name = ?"
             self._id: int | None
@@ -73,6 +78,7 @@ class PipelineState:
                 fingerprint,
             )
             self.origin = self._saved_origin()
+            self.client_id = identity_for(folder, name, self._sessions_of_others())
         self.changed: bool = self._saved_under != fingerprint
         self.read_for_source()
 
@@ -97,6 +103,11 @@ class PipelineState:
 
     def for_source(self) -> Saved:
         return Saved(self.receipts, self.client_id, self.subscriptions, self.memory)
+
+    def _sessions_of_others(self) -> list[str | None]:
+        query = "SELECT session FROM seats WHERE pipeline != ?"
+        rows = self._database.execute(query, (self._name,)) if self._file.has_table("seats") else ()
+        return [session for (session,) in rows]
 
     def _saved_memory(self) -> dict[str, bytes]:
         query = "SELECT name, data, checksum FROM memories WHERE pipeline = ?"
@@ -161,10 +172,24 @@ class PipelineState:
             database.execute("REPLACE INTO expected VALUES (?, ?)", (self._id, json.dumps([*keys])))
 
     async def save(
-        self, changes: Changes, receipts: bytes, replaces: bool = False, memory: Changes | None = None
+        self,
+        changes: Changes,
+        receipts: bytes,
+        replaces: bool = False,
+        memory: Changes | None = None,
+        more: Callable[[], None] | None = None,
     ) -> None:
-        """Return once these sensors, receipts and memories are on the disk, all of them or none."""
-        await self._folder.disk.submit(self._write, changes, receipts, replaces, memory or {})
+        """Return once all this, and what `more` writes, is on the disk, or none of it."""
+
+        def write() -> None:
+            self._write_sensors(changes)
+            for name, data in (memory or {}).items():
+                self._remember(name.encode(errors="surrogatepass"), data)
+            self.write_receipts(receipts, replaces=replaces)
+            if more is not None:
+                more()
+
+        await self._folder.in_transaction(write)
 
     def _write_sensors(self, changes: Changes) -> None:
         cells, evicted = list[object](), []
@@ -183,18 +208,15 @@ class PipelineState:
         if evicted:
             self._database.executemany("DELETE FROM sensors WHERE pipeline = ? AND sensor = ?", evicted)
 
-    def _write(self, changes: Changes, receipts: bytes, replaces: bool, memory: Changes) -> None:
-        with self._file.transaction() as database:
-            self._write_sensors(changes)
-            for name, data in memory.items():
-                self._remember(name.encode(errors="surrogatepass"), data)
-            if replaces:
-                database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
-            if receipts:
-                self._position += len(receipts)
-                database.execute(
-                    "INSERT INTO receipts VALUES (?, ?, ?)", (self._id, self._position, receipts)
-                )
+    def write_receipts(self, receipts: bytes, *, replaces: bool) -> None:
+        """Within a transaction."""
+        if replaces:
+            self._database.execute("DELETE FROM receipts WHERE pipeline = ?", (self._id,))
+        if receipts:
+            self._position += len(receipts)
+            self._database.execute(
+                "INSERT INTO receipts VALUES (?, ?, ?)", (self._id, self._position, receipts)
+            )
 
     def _remember(self, name: bytes, data: bytes | None) -> None:
         if data is None:

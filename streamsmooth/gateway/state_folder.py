@@ -36,8 +36,8 @@ CREATE TABLE receipts (
     PRIMARY KEY (pipeline, position)
 ) WITHOUT ROWID
 """,
-    # Which source the receipts are of; what that source remembers, such as Sparkplug's aliases; and the keys
-    # of the sensors table, as a JSON list.
+    # Which source the receipts are of; what that source remembers, such as Sparkplug's aliases; the keys of
+    # the sensors table, as a JSON list; and each pipeline's session and waiting messages (sharing/store.py).
     additions="""
 CREATE TABLE IF NOT EXISTS origins (pipeline INTEGER PRIMARY KEY, origin BLOB NOT NULL);
 CREATE TABLE IF NOT EXISTS memories (
@@ -45,6 +45,11 @@ CREATE TABLE IF NOT EXISTS memories (
     UNIQUE (pipeline, name)
 );
 CREATE TABLE IF NOT EXISTS expected (pipeline INTEGER PRIMARY KEY, sensors TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS backlog (
+    queue TEXT NOT NULL, last INTEGER NOT NULL, count INTEGER NOT NULL, data BLOB NOT NULL,
+    UNIQUE (queue, last)
+);
+CREATE TABLE IF NOT EXISTS seats (pipeline TEXT PRIMARY KEY, session TEXT, place TEXT NOT NULL);
 """,
 )
 
@@ -114,6 +119,13 @@ class StateFolder:
 
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
+
+    async def in_transaction(self, work: Callable[[], None]) -> None:
+        def transact() -> None:
+            with self.file.transaction():
+                work()
+
+        await self.disk.submit(transact)
 
     def other_file(self, layout: Layout) -> Database:
         """It is made when first wanted, and stays open with the folder."""

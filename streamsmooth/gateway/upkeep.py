@@ -14,6 +14,7 @@ from typing import NamedTuple
 from streamsmooth.errors import UserError
 from streamsmooth.gateway import resets
 from streamsmooth.gateway.database import Database, InUseError, Layout
+from streamsmooth.gateway.sharing.store import waiting_messages
 from streamsmooth.gateway.spool import SPOOL, Queue, queues_in
 from streamsmooth.gateway.state import forget_saved, saved_sensors
 from streamsmooth.gateway.state_folder import STATE, StateFolder
@@ -66,6 +67,11 @@ def spools_in(folder: Path) -> list[Queue]:
         return []
     with _reading(folder, SPOOL) as file:
         return queues_in(file)
+
+
+def backlogs_in(folder: Path) -> dict[str, int]:
+    with _reading(folder, STATE) as file:
+        return waiting_messages(file)
 
 
 def reset(folder: Path, key: str, pipeline: str | None) -> None:

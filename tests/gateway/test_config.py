@@ -135,7 +135,7 @@ def test_all_wrong_keys_are_listed_at_once(check):
     assert re.findall(r"did you mean (\w+)", check(GOOD + "tme = 1\nkeys = 2")[2]) == ["time", "key"]
 
 
-@pytest.mark.parametrize("shared", ["to = 'out.csv'", "client_id = 'one'", "format = 'csv'"])
+@pytest.mark.parametrize("shared", ["to = 'out.csv'", "format = 'csv'"])
 def test_pipelines_cannot_share_what_only_one_can_use(check, shared):
     assert "only one pipeline can" in check(f"{shared}\n{GOOD}{GOOD.replace('climate', 'other')}")[2]
 

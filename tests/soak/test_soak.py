@@ -32,6 +32,16 @@ to = "{broker}mean"
 filter = "moving(4)"
 dt = 1
 {edit}
+
+# It shares the session of the one above, and is paused while its sink is away.
+[pipeline.laggard]
+source = "{broker}counted"
+to = "{far}mean"
+filter = "moving(4)"
+dt = 1
+checkpoint = "1s"
+max_payload = {own_edit}
+{edit}
 """
 # None of these changes an output: some need new connections, some a new pipeline, and one is a mistake.
 EDITS = ["", "keepalive = 20", "max_sensors = 500", "keepalive = 20\nmax_sensors = 600", "filtre = 1"]
@@ -63,12 +73,12 @@ def test_kills_restarts_cuts_and_reloads_lose_and_change_nothing(tmp_path):
         relay = stack.enter_context(Relay(broker.port))
         probe = stack.enter_context(Probe(broker.port, "out/#", "mean"))
         far = stack.enter_context(Mosquitto(tmp_path))
-        far_probe = stack.enter_context(Probe(far.port, "far/#"))
+        far_probe = stack.enter_context(Probe(far.port, "far/#", "mean"))
 
         def write(edit):
-            config.write_text(
-                CONFIG.format(broker=relay.url(""), far=far.url(""), filter=delivery.FILTER, edit=edit)
-            )
+            places = {"broker": relay.url(""), "far": far.url("")}
+            own_edit = rng.choice([1000, 2000])  # this restarts one of the two
+            config.write_text(CONFIG.format(**places, filter=delivery.FILTER, edit=edit, own_edit=own_edit))
 
         def reload():
             before = gateway.log().count("reloaded")
@@ -84,7 +94,7 @@ def test_kills_restarts_cuts_and_reloads_lose_and_change_nothing(tmp_path):
         def read():
             return [message.payload for message in list(probe.messages)]
 
-        gateway = start().wait_for("subscribed to", 2)
+        gateway = start().wait_for("subscribed to", 3)
         for turn, trouble in zip(range(DISTURBANCES), disturbances(rng), strict=False):
             if (turn in FAR_AWAY) != (turn - 1 in FAR_AWAY):
                 far.stop() if turn in FAR_AWAY else far.start()
@@ -110,9 +120,11 @@ def test_kills_restarts_cuts_and_reloads_lose_and_change_nothing(tmp_path):
             print(turn + 1, trouble, flush=True)
         delivery.wait_for_outputs(gateway, read, 2 * total - held_back)
         delivery.wait_for_outputs(gateway, lambda: far_probe.payloads("far/#"), total - held_back)
+        delivery.wait_for_outputs(gateway, lambda: far_probe.payloads("mean"), total)
         assert gateway.terminate() == 0
         delivery.assert_undisturbed(far_probe.payloads("far/#"), timed)
         assert_in_order(far_probe.payloads("far/#"))
         delivery.assert_undisturbed(probe.payloads("out/#"), timed)
         delivery.assert_each_used_once(probe.payloads("mean"), untimed)
+        delivery.assert_each_used_once(far_probe.payloads("mean"), untimed)
         print(f"{len(read()) - len(delivery.distinct(read())):,} of {len(read()):,} outputs were copies")

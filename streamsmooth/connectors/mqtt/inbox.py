@@ -32,13 +32,15 @@ class Inbox:
     def __init__(self, subscription: str, qos: int) -> None:
         self.ledger = Ledger(subscription)
         self.queued = 0
+        self.taken_bytes = 0  # by the latest `take`
         self.unacknowledged = 0  # of this connection's messages that the consumer has taken
+        self.wants_replay = False  # it is then asked for, as soon as no other is under way
         self._subscription, self._qos = subscription, qos
         self._queue: deque[_Arrival | bool] = deque()  # a bool marks a new connection: whether it resumed
         self._queued_bytes = 0
         self._session: Session | None = None
         self._phase = Phase.SUBSCRIBED
-        self._replaying = False
+        self._subscribing = self._replaying = False
         self._must_save = False
         self._unfenced, self._fencing = 0, False
         self._unsettled: list[int] = []  # hashes of the messages whose acknowledgements the broker may lack
@@ -70,7 +72,8 @@ class Inbox:
         self._session = None
 
     def granted(self, now: float) -> None:
-        self._replaying, self._active_at, self._retained_at = True, now, now
+        self._subscribing, self._replaying = False, True
+        self._active_at = self._retained_at = now
 
     def arrived(self, deliveries: list[Delivery], now: float) -> None:
         assert self._session
@@ -89,7 +92,7 @@ class Inbox:
 
     def take(self) -> tuple[list[Delivery], dict[int, Verdict], Session | None]:
         """The next messages, the ledger's verdicts on them, and the session in which they came."""
-        self._must_save = False
+        self._must_save, self.taken_bytes = False, 0
         if not self._queue:
             return [], {}, None
         first = self._queue.popleft()
@@ -103,6 +106,7 @@ class Inbox:
             self._queue.popleft()
         self.queued -= len(deliveries)
         self._queued_bytes -= size
+        self.taken_bytes = size
         verdicts = self.ledger.take(deliveries, phase)
         if session is self._session:
             self.unacknowledged += len([True for delivery in deliveries if delivery[2]])
@@ -148,6 +152,10 @@ class Inbox:
         elif self._replaying and (is_quiet or flows_on) and not self.queued:
             self._replaying = False
             self._must_save |= self.ledger.replay_is_over()
+            if self._phase is Phase.SUBSCRIBED_AGAIN:
+                self._phase = Phase.SUBSCRIBED
+        if self.wants_replay and not (self.postponed or self._subscribing or self._replaying):
+            self._subscribe(session, Phase.SUBSCRIBED_AGAIN)
         if self.ledger.has_doubts and idle_for > CATCH_UP:
             self._active_at = now
             session.fence(lambda: self._end_doubts(now))  # the silence of a dead connection proves nothing
@@ -172,7 +180,7 @@ class Inbox:
             self._must_save = True
 
     def _subscribe(self, session: Session, phase: Phase) -> None:
-        self._phase = phase
+        self._phase, self._subscribing, self.wants_replay = phase, True, False
         session.subscribe(self._subscription, self._qos)
 
     def _note_connections(self) -> None:

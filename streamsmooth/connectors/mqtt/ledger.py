@@ -36,6 +36,7 @@ class Phase(enum.Enum):
     BACKLOG = enum.auto()  # before subscribing; some brokers leave the flag on what they have queued
     SUBSCRIBED = enum.auto()
     SUBSCRIBED_EARLY = enum.auto()  # with a backlog possibly still to come, which a replay must not overtake
+    SUBSCRIBED_AGAIN = enum.auto()  # for a newcomer's sake, on a connection that has missed nothing
 
 
 class Ledger:
@@ -151,7 +152,10 @@ class Ledger:
         # Among resent messages there may be the rest of an earlier connection's replay.
         if not flags & RETAIN or (phase is Phase.BACKLOG and not self._resending):
             return Verdict.NEW, _LATEST
-        if checksum in (self._latest.get(topic), self._replayed.get(topic)):
+        if phase is Phase.SUBSCRIBED_AGAIN or checksum in (
+            self._latest.get(topic),
+            self._replayed.get(topic),
+        ):
             return Verdict.SEEN, _REPLAYED
         if packet_id and phase is Phase.SUBSCRIBED_EARLY:
             return Verdict.SEEN, 0  # at QoS 1 it was queued as well, and comes in its turn

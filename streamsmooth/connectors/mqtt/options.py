@@ -7,12 +7,15 @@ from dataclasses import dataclass, field
 from typing import Annotated, Literal
 from urllib.parse import unquote, urlsplit
 
+from msgspec.structs import asdict
+
 from streamsmooth.connectors import tls
 from streamsmooth.errors import UserError
 from streamsmooth.values.options import about
 
 DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 _ENCRYPTED = ("mqtts", "wss")
+_NOT_OF_CONNECTING = ("retain", "refused", "max_rate", "username", "password")  # `Broker` has the login
 _MAX_NAME_BYTES = 65_000  # a string in a packet has at most 65,535, and a client id is given a suffix
 
 
@@ -77,6 +80,12 @@ class Broker:
     def server(self) -> str:
         """The same for each way to write one broker's address."""
         return f"{'localhost' if self.host in ('127.0.0.1', '::1') else self.host}:{self.port}"
+
+    @property
+    def manner(self) -> object:
+        """Equal for two that connect to one server in the same way."""
+        options = {key: value for key, value in asdict(self.options).items() if key not in _NOT_OF_CONNECTING}
+        return self.scheme, self.username, self.password, options
 
     def tls_context(self) -> ssl.SSLContext | None:
         options = self.options

@@ -80,8 +80,7 @@ class PacketReader:
     """
 
     def __init__(self, version5: bool, max_payload: int) -> None:
-        self._version5 = version5
-        self._max_packet = max_payload + _MAX_HEADERS
+        self._version5, self.max_payload = version5, max_payload
         self._welcomed = False
         self._unread = bytearray()
         self._needed = 0  # before it is worth looking at `_unread` again
@@ -116,7 +115,7 @@ class PacketReader:
                 except IndexError:
                     break
             end, is_delivery = body + length, kind >> 4 == 3
-            if length > _MAX_HEADERS and (length > self._max_packet or not is_delivery):
+            if length > _MAX_HEADERS and (length > self.max_payload + _MAX_HEADERS or not is_delivery):
                 if not is_delivery:
                     raise MalformedError(f"a packet of type {kind >> 4} with {length:,} bytes")
                 if size - body < _MAX_HEADERS:

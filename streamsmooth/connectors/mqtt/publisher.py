@@ -60,9 +60,10 @@ class Publisher(Link):
         """So full that even messages which cannot wait for room should be left out."""
         return len(self._outbox.waiting) >= 2 * MAX_WAITING
 
-    def keep_apart(self, ordinal: int) -> None:
-        """For a pipeline's further sinks, which may share a broker and a `client_id`: -out2, -out3."""
-        self._client_id += str(ordinal + 1) if ordinal else ""
+    def keep_apart(self, ordinal: int, suffix: str) -> None:
+        """For further sinks with one `client_id`: -out2 and -out3, and another pipeline's -out-name."""
+        if self.broker.options.client_id:
+            self._client_id += f"{ordinal + 1 if ordinal else ''}{suffix}"
 
     def allow_plain_id(self, source: Broker | None) -> None:
         """Use `client_id` as it stands, and add -out only if the broker refuses that at the start.

@@ -165,6 +165,9 @@ class Session:
             self._at_qos_2.discard(packet_id)
             self._output.append(packet_writer.answers(kind, [packet_id]))
 
+    def allow_payload(self, size: int) -> None:
+        self._reader.max_payload = size
+
     def fence(self, arrived: Callable[[], None] | None = None) -> None:
         """Call `arrived` once the broker has read all that was sent so far: it answers a ping in turn."""
         self._output.append(packet_writer.PINGREQ)

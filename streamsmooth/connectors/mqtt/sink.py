@@ -78,7 +78,7 @@ class MqttSink(Sink):
             discovery=endpoint.read(PublishingOptions).discovery,
             measurement=endpoint.measurement,
         )
-        sink.publisher.keep_apart(endpoint.ordinal)
+        sink.publisher.keep_apart(endpoint.ordinal, endpoint.suffix)
         if endpoint.has_own("client_id"):
             source = endpoint.source
             sink.publisher.allow_plain_id(source.broker if isinstance(source, MqttSource) else None)

@@ -1,27 +1,39 @@
 """Reading from a broker, with each message acknowledged only when the runner says so."""
 
+import contextvars
 import functools
+import json
 import logging
 import math
 import re
 import secrets
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any, Self
 
 import mqtt5
 import msgspec
 
-from streamsmooth.connectors.base import OWN_OUTPUT, REDELIVERED, Batch, Reporter, Saved, Source
+from streamsmooth.connectors.base import OWN_OUTPUT, REDELIVERED, Batch, Reporter, Saved
 from streamsmooth.connectors.endpoint import Endpoint
 from streamsmooth.connectors.mqtt.inbox import CATCH_UP, Inbox
-from streamsmooth.connectors.mqtt.ledger import Verdict
 from streamsmooth.connectors.mqtt.link import Link, Retry
+from streamsmooth.connectors.mqtt.messages import (
+    AGE_UNKNOWN,
+    OTHER_TOPIC,
+    SEEN,
+    VERDICTS,
+    Newcomer,
+    mark,
+    packed,
+    unpacked,
+)
 from streamsmooth.connectors.mqtt.options import MqttOptions, idle_tls_flags, parse_url
 from streamsmooth.connectors.mqtt.packet_reader import FAILURE, CutPayload, Delivery, reason_text
 from streamsmooth.connectors.mqtt.publisher import Publisher
 from streamsmooth.connectors.mqtt.reports import ReportOptions, reporter
 from streamsmooth.connectors.mqtt.session import Session
+from streamsmooth.connectors.sessions import Arrival, SessionKey, SessionSource
 from streamsmooth.errors import UserError
 from streamsmooth.formats.messages.payloads import PayloadDecoder, PayloadOptions
 from streamsmooth.formats.topics import any_of, as_rewritten, subscription_pattern, without_share
@@ -34,10 +46,11 @@ RECEIVE_MAXIMUM = 16384
 _NEVER_EXPIRES = 0xFFFFFFFF
 _BRIDGE = 120  # seconds that a session without saved state outlives its connection
 _USUAL_WINDOW = 20  # Mosquitto's
+_GROUPS = ("$share/", "$queue/")  # the second is EMQX's
 
 
 @register("mqtt", "mqtts", "ws", "wss")
-class MqttSource(Link, Source):
+class MqttSource(Link, SessionSource):
     """The messages on `mqtt://host/topic/#`. Reading pauses while the consumer is behind."""
 
     Options = MqttOptions
@@ -61,18 +74,28 @@ class MqttSource(Link, Source):
         self._announced = self._granted = False
         self._resumed_at = -math.inf
         self._bridge = _BRIDGE
+        self._to_tell: list[contextvars.Context] = []
+        self._newcomer: Newcomer | None = None
 
     @classmethod
     def from_endpoint(cls, endpoint: Endpoint) -> Self:
         url, options = endpoint.url, endpoint.options
         if not endpoint.listening:
-            return cls(url, options, endpoint.payload)
+            source = cls(url, options, endpoint.payload)
+            if cls is MqttSource:  # a subclass may read in a way of its own
+                source.session_key = source._key()
+            return source
         # A gateway's client id would take its session, and its share group its messages.
         topic = parse_url(url, options)[1]
         options = msgspec.structs.replace(options, client_id=None, qos=0)
         source = cls(url.removesuffix(topic) + without_share(topic), options, endpoint.payload)
         source._bridge = 0
         return source
+
+    def _key(self) -> SessionKey:
+        broker, name = self.broker, self.broker.options.client_id
+        place = json.dumps([broker.server, broker.username, name, self.subscription])
+        return SessionKey(place, broker.manner, bool(name), self.subscription.startswith(_GROUPS))
 
     @classmethod
     def idle_flags(cls, scheme: str) -> Mapping[str, str]:
@@ -83,6 +106,7 @@ class MqttSource(Link, Source):
         if options == ReportOptions():
             return None
         publisher = Publisher(self.broker, options.status)
+        publisher.keep_apart(0, endpoint.suffix)
         return reporter(options, publisher, publisher)
 
     def resume(self, saved: Saved) -> None:
@@ -102,19 +126,47 @@ class MqttSource(Link, Source):
         return time.monotonic() < self._resumed_at + CATCH_UP
 
     async def __aiter__(self) -> AsyncIterator[Batch]:
+        while arrival := await self.take(lambda: False):
+            batch = self.decode(arrival.messages)
+            batch.acknowledge, batch.urgent = arrival.acknowledge, arrival.urgent
+            if arrival.replaces:
+                batch.resume_point = arrival.receipts
+            else:
+                batch.receipts = arrival.receipts
+            yield batch
+
+    async def take(self, unless: Callable[[], object]) -> Arrival | None:
         inbox = self._inbox
-        while True:
-            await self._until(inbox.has_news)
-            deliveries, verdicts, session = inbox.take()
-            if self._session and self._session.paused:
-                self._after_reading()
-            owed = [packet_id for _, _, packet_id, _ in deliveries if packet_id]
-            acknowledge = functools.partial(self._acknowledge, session, owed) if owed else None
-            receipts, replaces = inbox.ledger.take_journal()
-            items = self._decode(deliveries, verdicts)
-            added, whole = (b"", receipts) if replaces else (receipts, None)
-            memory = self._decoder.memory.take_changes()
-            yield Batch(items, acknowledge, added, self._window_is_filling(), whole, memory)
+        await self._until(lambda: unless() or inbox.has_news())
+        if unless():
+            return None
+        deliveries, verdicts, session = inbox.take()
+        if self._session and self._session.paused:
+            self._after_reading()
+        for position, verdict in verdicts.items():
+            mark(deliveries, position, VERDICTS[verdict])
+        for position, (topic, *_) in enumerate(deliveries if self._unwanted else ()):
+            if self._is_unwanted(topic):  # a pipeline that has joined knows no earlier subscription
+                mark(deliveries, position, OTHER_TOPIC)
+        owed = [packet_id for _, _, packet_id, _ in deliveries if packet_id]
+        acknowledge = functools.partial(self._acknowledge, session, owed) if owed else None
+        receipts, replaces = inbox.ledger.take_journal()
+        return Arrival(
+            deliveries, inbox.taken_bytes, acknowledge, receipts, replaces, self._window_is_filling()
+        )
+
+    def serve(self, source: Self) -> None:
+        self._max_payload = max(self._max_payload, source._max_payload)
+        if self._session:
+            self._session.allow_payload(self._max_payload)
+
+    def ask_for_replay(self) -> None:
+        self._inbox.wants_replay = True
+
+    def expect_replay(self) -> None:
+        self._newcomer = Newcomer()
+
+    pack, unpack = staticmethod(packed), staticmethod(unpacked)
 
     def _window_is_filling(self) -> bool:
         """MQTT 3.1.1 does not tell the broker's window; going far past the usual one shows it is wide."""
@@ -123,18 +175,16 @@ class MqttSource(Link, Source):
             return True
         return unacknowledged >= RECEIVE_MAXIMUM // 2
 
-    def _decode(self, deliveries: list[Delivery], verdicts: dict[int, Verdict]) -> list[Input]:
+    def decode(self, messages: list[Delivery]) -> Batch:
         items: list[Input] = []
         decode, unwanted = self._decoder.decode, self._unwanted
         own = self.own_topics and as_rewritten(self.own_topics).fullmatch
-        for position, (topic, payload, _, _) in enumerate(deliveries):
-            verdict = verdicts.get(position) if verdicts else None
-            if verdict is Verdict.SEEN:
+        for topic, payload, _, flags in self._newcomer.view(messages) if self._newcomer else messages:
+            if flags & SEEN:
                 items.append(Unusable(REDELIVERED, topic=topic))
             elif own and own(topic):
                 items.append(Unusable(OWN_OUTPUT, topic=topic))
-            # Whatever else comes is taken, matching or not: a broker may rewrite topics in any way.
-            elif unwanted and unwanted.fullmatch(topic) and not self._wanted.fullmatch(topic):
+            elif flags & OTHER_TOPIC or (unwanted and self._is_unwanted(topic)):
                 items.append(
                     Unusable("other_topic", "it was queued for an earlier subscription", topic, payload)
                 )
@@ -142,8 +192,12 @@ class MqttSource(Link, Source):
                 limit = f"{payload.size:,} bytes is over the limit of {self._max_payload:,}"
                 items.append(Unusable("too_large", f"{limit} (raise --max-payload)", topic, payload))
             else:
-                items += decode(payload, topic, verdict is Verdict.AGE_UNKNOWN)
-        return items
+                items += decode(payload, topic, flags & AGE_UNKNOWN != 0)
+        return Batch(items, memory=self._decoder.memory.take_changes())
+
+    def _is_unwanted(self, topic: str) -> bool:
+        """Whatever else comes is taken, matching or not: a broker may rewrite topics in any way."""
+        return bool(self._unwanted and self._unwanted.fullmatch(topic) and not self._wanted.fullmatch(topic))
 
     def _acknowledge(self, session: Session | None, packet_ids: list[int]) -> None:
         if session is self._session:  # else the broker sends them again, and those copies are acknowledged
@@ -240,6 +294,13 @@ class MqttSource(Link, Source):
         if not self._announced:
             self._announce()
 
+    def announce(self) -> None:
+        self._to_tell.append(contextvars.copy_context())
+        if self._announced:
+            self._announce()
+
     def _announce(self) -> None:
         self._announced = True
-        logger.info("subscribed to %s at %s", self.subscription, self.broker)
+        for context in self._to_tell or [contextvars.copy_context()]:
+            context.run(logger.info, "subscribed to %s at %s", self.subscription, self.broker)
+        self._to_tell.clear()
