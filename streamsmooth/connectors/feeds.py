@@ -7,9 +7,9 @@ import asyncio
 import contextlib
 import contextvars
 from collections.abc import AsyncIterator, Hashable
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
-from streamsmooth.connectors.base import Connector
+from streamsmooth.connectors.base import Connector, Source
 
 Raw = TypeVar("Raw")
 
@@ -61,6 +61,23 @@ class Tap(Generic[Raw]):
         if isinstance(news := await self._queue.get(), Exception):
             raise news
         return news
+
+
+class FedSource(Source, Generic[Raw]):
+    """A source that is open while its tap is."""
+
+    _tap: Tap[Raw]
+
+    @property
+    def connected(self) -> bool:  # type: ignore[override]
+        return self._tap.feed.connected
+
+    async def __aenter__(self) -> Self:
+        await self._tap.__aenter__()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._tap.__aexit__()
 
 
 _Queue = asyncio.Queue[list[Any] | Exception | None]

@@ -7,12 +7,12 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
-from streamsmooth.connectors.base import NO_ANSWER, Batch, Source
-from streamsmooth.connectors.feeds import Feed, Tap
+from streamsmooth.connectors.base import NO_ANSWER, Batch
+from streamsmooth.connectors.feeds import FedSource, Feed, Tap
 from streamsmooth.records import Input, Unusable
 from streamsmooth.values.options import about
 
@@ -162,7 +162,7 @@ class Poller(Feed[Polled]):
                 )
 
 
-class PollingSource(Source):
+class PollingSource(FedSource[Polled]):
     """One poller answers all the sources that have the same `question`. A subclass writes `_read`."""
 
     fields_vary = True  # devices differ, and a field may have its first number late
@@ -178,17 +178,6 @@ class PollingSource(Source):
     def _remembered(self) -> Mapping[str, bytes | None] | None:
         """For `Batch.memory`."""
         return None
-
-    @property
-    def connected(self) -> bool:  # type: ignore[override]
-        return self._tap.feed.connected
-
-    async def __aenter__(self) -> Self:
-        await self._tap.__aenter__()
-        return self
-
-    async def __aexit__(self, *exception: object) -> None:
-        await self._tap.__aexit__()
 
     async def __aiter__(self) -> AsyncIterator[Batch]:
         ready_at, polls = time.monotonic(), self._tap.past

@@ -47,7 +47,7 @@ class SessionSource(Source):
         """Have the server send again what it gives a new session. Only those who expect that will use it."""
         raise NotImplementedError
 
-    async def take(self, unless: Callable[[], object]) -> Arrival | None:
+    async def take_messages(self, unless: Callable[[], object]) -> Arrival | None:
         """The next messages, or None as soon as another caller's taking has made `unless` true."""
         raise NotImplementedError
 
@@ -57,13 +57,13 @@ class SessionSource(Source):
         """This pipeline has not had what the session was given at its beginning."""
         raise NotImplementedError
 
-    def decode(self, messages: list[Any]) -> Batch:
+    def decode_messages(self, messages: list[Any]) -> Batch:
         """Their items, and the changes to the source's memory."""
         raise NotImplementedError
 
-    def pack(self, messages: list[Any]) -> bytes:
+    def pack_messages(self, messages: list[Any]) -> bytes:
         """For the disk. It may be called in any thread."""
         raise NotImplementedError
 
-    def unpack(self, data: bytes) -> list[Any]:
+    def unpack_messages(self, data: bytes) -> list[Any]:
         raise NotImplementedError

@@ -67,6 +67,20 @@ def test_one_session_feeds_each_pipeline_with_its_own_payload_options(sharing, t
         assert [sharing.connections(name) for name in ("pump", "pump-out", "pump-out-b")] == [1, 1, 1]
 
 
+def test_sharers_skip_what_either_publishes_and_each_has_its_status(sharing):
+    sharing.source = sharing.broker.url("#")
+    with sharing.start(a='status = "out/a_is"', b='status = "out/b_is"') as gateway:
+        for count in (1, 2):
+            sharing.probe.publish("in/t", count)
+            assert sharing.values("a", count) == sharing.values("b", count) == [1, 1.5][:count]
+        sharing.reload(gateway, b='status = "out/b_is"')
+        assert (sharing.outputs("a_is", 2), sharing.outputs("b_is", 1)) == (
+            [b"online", b"offline"],
+            [b"online"],
+        )
+        assert re.search(r"a: \d+ received, 2 used, \d+ dropped \(own_output\)", gateway.log())
+
+
 def test_a_pipeline_added_ahead_of_another_takes_no_client_id_from_it(sharing):
     top = 'client_id = "pump"'
     with sharing.start(top, b="") as gateway:
@@ -281,6 +295,7 @@ def test_a_reload_of_the_founder_leaves_the_other_connected_and_loses_nothing(sh
         sharing.outputs("b", 300)
         assert sharing.connections(session) == 1
         assert ("a: its connection options are not in force" in gateway.log()) == (fate == "new options")
+        assert ("a: it has left its session" in gateway.log()) == (fate == "moved")
     sharing.probe.publish("in/t", *sent[300:])
     sharing.probe.publish("other", 99)
     with sharing.start(**after):

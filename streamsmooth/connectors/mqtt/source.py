@@ -126,8 +126,8 @@ class MqttSource(Link, SessionSource):
         return time.monotonic() < self._resumed_at + CATCH_UP
 
     async def __aiter__(self) -> AsyncIterator[Batch]:
-        while arrival := await self.take(lambda: False):
-            batch = self.decode(arrival.messages)
+        while arrival := await self.take_messages(lambda: False):
+            batch = self.decode_messages(arrival.messages)
             batch.acknowledge, batch.urgent = arrival.acknowledge, arrival.urgent
             if arrival.replaces:
                 batch.resume_point = arrival.receipts
@@ -135,7 +135,7 @@ class MqttSource(Link, SessionSource):
                 batch.receipts = arrival.receipts
             yield batch
 
-    async def take(self, unless: Callable[[], object]) -> Arrival | None:
+    async def take_messages(self, unless: Callable[[], object]) -> Arrival | None:
         inbox = self._inbox
         await self._until(lambda: unless() or inbox.has_news())
         if unless():
@@ -166,7 +166,7 @@ class MqttSource(Link, SessionSource):
     def expect_replay(self) -> None:
         self._newcomer = Newcomer()
 
-    pack, unpack = staticmethod(packed), staticmethod(unpacked)
+    pack_messages, unpack_messages = staticmethod(packed), staticmethod(unpacked)
 
     def _window_is_filling(self) -> bool:
         """MQTT 3.1.1 does not tell the broker's window; going far past the usual one shows it is wide."""
@@ -175,7 +175,7 @@ class MqttSource(Link, SessionSource):
             return True
         return unacknowledged >= RECEIVE_MAXIMUM // 2
 
-    def decode(self, messages: list[Delivery]) -> Batch:
+    def decode_messages(self, messages: list[Delivery]) -> Batch:
         items: list[Input] = []
         decode, unwanted = self._decoder.decode, self._unwanted
         own = self.own_topics and as_rewritten(self.own_topics).fullmatch

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 import msgspec
 
-from streamsmooth.connectors.base import Batch, Source
+from streamsmooth.connectors.base import Batch
 from streamsmooth.connectors.endpoint import Endpoint
-from streamsmooth.connectors.feeds import Feed, Tap
+from streamsmooth.connectors.feeds import FedSource, Feed, Tap
 from streamsmooth.formats.lines.decoder import LineDecoder, LineOptions
 from streamsmooth.records import Input
 
@@ -45,7 +45,7 @@ class LineFeed(Feed[Piece]):
         return list(itertools.chain(*self._openings.values()))
 
 
-class LineSource(Source):
+class LineSource(FedSource[Piece]):
     """The readings in the lines of a feed."""
 
     flags = (LineOptions,)
@@ -65,15 +65,6 @@ class LineSource(Source):
     def _decoder_for(self, host: str) -> LineDecoder:
         raise NotImplementedError
 
-    @property
-    def connected(self) -> bool:  # type: ignore[override]
-        return self._tap.feed.connected
-
-    async def __aenter__(self) -> Self:
-        await self._tap.__aenter__()
-        self._learn_headers()
-        return self
-
     def _learn_headers(self) -> None:
         """The readings among them are from the past, and are passed over."""
         for piece in self._tap.past:
@@ -82,10 +73,8 @@ class LineSource(Source):
             decoder.stop()
             decoder.start(mid_stream=True)
 
-    async def __aexit__(self, *exception: object) -> None:
-        await self._tap.__aexit__()
-
     async def __aiter__(self) -> AsyncIterator[Batch]:
+        self._learn_headers()
         while (pieces := await self._tap.read()) is not None:
             if items := [item for piece in pieces for item in self._decode(piece)]:
                 yield Batch(items)

@@ -62,13 +62,13 @@ class Member(Source):
         messages = []
         for count, data in await store.folder.disk.submit(store.read, self._mailbox):
             try:
-                messages += self._source.unpack(zlib.decompress(data))
+                messages += self._source.unpack_messages(zlib.decompress(data))
             except (zlib.error, ValueError, TypeError):
                 self._mailbox.lose(DAMAGED, count)
         return messages
 
     def _batch(self, messages: list[Any], *, is_owed: bool, urgent: bool = False) -> Batch:
-        batch, last = self._source.decode(messages), self._mailbox.read_to
+        batch, last = self._source.decode_messages(messages), self._mailbox.read_to
         batch.acknowledge = functools.partial(self._share.acknowledge, last) if is_owed else None
         batch.resume_point, batch.urgent = last.to_bytes(_NUMBER_BYTES), urgent
         return batch

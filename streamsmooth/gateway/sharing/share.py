@@ -110,7 +110,7 @@ class Share:
         if self._unsafe_bytes > MEMORY:
             await self.save_all()
         try:
-            arrival = await link.take(mailbox.has_news)
+            arrival = await link.take_messages(mailbox.has_news)
         except Exception:
             self._has_failed |= link is self._link
             raise
@@ -130,7 +130,7 @@ class Share:
 
     async def save(self, last: int, reader: Mailbox | None, transaction: Transaction) -> None:
         """Make the messages up to `last` safe, in the transaction that saves their effect on `reader`."""
-        store, state, pack = self.store, self._state, self.model.session_source.pack
+        store, state, pack = self.store, self._state, self.model.session_source.pack_messages
         assert store is not None
         assert state is not None
         arrivals = list(itertools.takewhile(lambda each: each[0] <= last, self._unsafe))

@@ -48,7 +48,7 @@ class Shares:
             share = running.get(session) or Share(session, self._store)
             veterans = [name for name in members if name in before and before[name].session == session]
             self._seat(share, members, veterans, place)
-        self._tell_of_exceptions(routes)
+        self._tell_of_exceptions(routes, before)
 
     def _new_identity(self, name: str, taken: Collection[str | None]) -> str:
         return secrets.token_hex() if self._store is None else identity_for(self._store.folder, name, taken)
@@ -65,8 +65,10 @@ class Shares:
             self.by_pipeline[name] = share
         share.seat(mailboxes, _model(share, members) or next(iter(members.values())), place)
 
-    def _tell_of_exceptions(self, routes: Mapping[str, Route]) -> None:
+    def _tell_of_exceptions(self, routes: Mapping[str, Route], before: Mapping[str, Seat]) -> None:
         for name, share in self.by_pipeline.items():
+            if name in before and before[name].session != share.identity:
+                logger.warning("%sit has left its session, and misses what came there since", label_of(name))
             if routes[name].session_key != share.model.session_key:
                 logger.warning(
                     "%sits connection options are not in force, since it stays in a shared session: "
