@@ -16,6 +16,7 @@ from streamsmooth.gateway.route import Route
 def checked_routes(
     config: Config, progress: Progress | None = None, running: Mapping[str, Route] | None = None
 ) -> dict[str, Route]:
+    """`running` are the routes from before a reload, whose connections must not lose their names."""
     if config.gateway.state == "":
         raise UserError("state is empty: name a folder")
     routes = {name: route_of(config, name, progress) for name in config.pipelines}

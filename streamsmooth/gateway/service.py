@@ -89,10 +89,11 @@ class Gateway:
         return self._failure is not None or (all_done and not self._is_reloading)
 
     def _add(self, name: str, route: Route, *, retry: bool = False) -> None:
-        def rebuild(suffix: str = route.start.suffix) -> Route:
+        suffix, share = route.start.suffix, self._shares.by_pipeline.get(name)
+
+        def rebuild() -> Route:
             return route_of(self._config, name, self._progress, suffix)
 
-        share = self._shares.by_pipeline.get(name)
         self.jobs[name] = self._new_job(name, route, rebuild, retry=retry, share=share)
 
     def _count_loss(self, name: str, reason: str, messages: int) -> None:
