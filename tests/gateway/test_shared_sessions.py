@@ -24,7 +24,7 @@ from tests.support.servers import fetch
 from tests.support.sharing import LOGGING, Sharing
 
 STATE = 'state = "state"\n'
-NARROW = 'protocol = "3.1.1"\n'  # Mosquitto then sends 20 messages ahead
+NARROW = 'protocol = "3.1.1"\n'  # Mosquitto then sends 20 messages until it gets an acknowledgement
 PLAIN = 'filter = "moving(1)"\n'
 
 
@@ -139,12 +139,12 @@ def test_each_uses_each_reading_once_through_kills_restarts_and_cuts(sharing, pr
 
 def test_a_paused_pipeline_stalls_no_other_and_its_messages_outlast_a_kill_in_a_backup(sharing, cli):
     sent, port, sharing.relayed = untimed_readings(1, 500), free_port(), ["a"]
-    with sharing.start(f"{STATE}{NARROW}metrics = {port}", a="", b='checkpoint = "1h"'):
+    with sharing.start(f"{STATE}{NARROW}metrics = {port}", a="", b=""):
         sharing.relay.deaf = True
         sharing.probe.publish("in/t", *sent)
         sharing.outputs("b", len(sent))
-        wait_until(lambda: metric(port, "inputs_waiting", "a") > 480)
-    assert re.search("a: (4[89].|500) messages wait", cli("state", "list", sharing.folder / "state")[2])
+        wait_until(lambda: metric(port, "inputs_waiting", "a") == len(sent))
+    assert "a: 500 messages wait" in cli("state", "list", sharing.folder / "state")[2]
     assert cli("state", "backup", sharing.folder / "state", sharing.folder / "copy")[0] == 0
     release(sharing.relay)
     with sharing.start(f'state = "copy"\n{NARROW}', a="", b="") as gateway:
@@ -271,7 +271,7 @@ def test_a_pipeline_can_join_one_that_is_paused_with_the_window_full(sharing, to
         sharing.probe.publish("in/t", *sent[:20])
         wait_until(lambda: sharing.relay.swallowed > 20 * 40, "the outputs")
         time.sleep(0.2)
-        sharing.reload(gateway, top + NARROW, a="", b="", starts=1)
+        sharing.reload(gateway, top + NARROW, a="", b='checkpoint = "1h"' * bool(top), starts=1)
         sharing.probe.publish("in/t", *sent[20:])
         assert_each_used_once(sharing.outputs("b", 100), sent[20:])
         if top:
