@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import cache
+from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -155,8 +156,12 @@ def _checked(parameter: inspect.Parameter, given: Any) -> float:
 @cache
 def _compiled(function: WindowFunction, kinds: tuple[type, ...]) -> tuple[WindowFunction, int]:
     """The function as Python calls it, and the address at which a step does."""
+    # All its arguments go by place, which older releases of numba refuse for a keyword-only one.
+    code = function.__code__
+    code = code.replace(co_argcount=code.co_argcount + code.co_kwonlyargcount, co_kwonlyargcount=0)
+    by_place = FunctionType(code, function.__globals__, closure=function.__closure__)
     try:
-        checked = compiler.users_function(function, user_function.signature(kinds))
+        checked = compiler.users_function(by_place, user_function.signature(kinds))
     except Exception as error:
         raise UserError(
             f"numba cannot compile {function.__name__}(t, x) into a function that returns one number. "
