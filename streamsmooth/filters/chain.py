@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from streamsmooth.filters.base import false_start, snapshots
+from streamsmooth.filters.base import false_start, input_checks, snapshots
 from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import go_native, is_all_compiled
 from streamsmooth.filters.base.polynomial import PolynomialFilter
@@ -17,12 +17,13 @@ from streamsmooth.filters.base.read_only import guard_settings
 from streamsmooth.filters.base.settings import settings_of
 from streamsmooth.filters.base.stage_errors import error_scales
 from streamsmooth.filters.base.subclasses import has_built_in_constructor, overridden_verbs
+from streamsmooth.filters.base.windowed import has_growing_ring
 from streamsmooth.kernels.runtime.objects import Buffers
 from streamsmooth.kernels.runtime.protocol import ALWAYS, NEVER, Plan
 from streamsmooth.kernels.runtime.stages import ChainPlan
 from streamsmooth.kernels.windows.window import WindowState
 from streamsmooth.registry import register
-from streamsmooth.values.arrays import Floats
+from streamsmooth.values.arrays import Floats, number
 from streamsmooth.values.settings import whole_number
 
 MAX_STAGES = 100
@@ -76,7 +77,8 @@ class Chain(Buffers, Filter):
             self.delay = int(sum(delays))
         # Untimed samples stay on the fast path until a delay in seconds takes them off the grid.
         self._on_grid = next((i + 1 for i, d in enumerate(delays) if isinstance(d, float) and d), len(delays))
-        self._is_plain = not any(map(_minds_gaps, self.filters))
+        self._minds_gaps = any(map(_minds_gaps, self.filters))
+        self._growing = [i for i, stage in enumerate(self.filters) if i and has_growing_ring(stage)]
         self._rate_stage, sliver = false_start.rate_stage(self.filters)
         plan = ChainPlan(ChainPlan.new(stages=len(stages), on_grid=self._on_grid, rate_sliver=sliver))
         plan.rate_stage = self._rate_stage
@@ -188,29 +190,36 @@ class Chain(Buffers, Filter):
     def _counts_seconds(self) -> bool:
         return any(stage._counts_seconds for stage in self.filters)
 
-    def _step_checked(self, x: float, t: float | None, weight: float) -> list[float]:
-        """A date, once it counts from the epoch, is a plain case for native code after all."""
-        out = self._small_block((x,), None if t is None else (t,), (weight,), None)
-        return super()._step_checked(x, t, weight) if out is None else out.ravel().tolist()
+    def step(self, x: Any, t: float | None = None, weight: Any = None) -> Any:
+        in_doubt = t is not None and self._harmless_until() < math.inf
+        if self.channels or self._minds_gaps or in_doubt or input_checks.sets_epoch(self, t):
+            return self._step_by_block(x, t, weight)
+        return self._alone(self._all_or_nothing, self._take, x, t, weight)
 
-    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
-        if self._is_plain and (t is None or self._harmless_until() == math.inf):
-            return self._all_or_nothing(self._take_in_turn, x, t, weight)
-        times, weights = None if t is None else np.array([t]), None if weight == 1 else np.array([[weight]])
-        self._advance(portion := Portion(np.array([[x]]), times, weights, self._new_output(1)))
-        return portion.out.ravel().tolist()
+    _step_in_python = step
 
-    def _take_in_turn(self, x: float, t: float | None, weight: float) -> list[float]:
-        """What `_walk` does with a plain sample, in a seventh of the time."""
-        for passed, stage in enumerate(self.filters, 1):
-            results = _stepped(stage, x, t, weight)
-            if math.isnan(time := stage._elapsed):
-                return [math.nan] * len(self.suffixes)
-            x, t, weight = results[0], None if t is None and passed < self._on_grid else time, 1.0
-        return results
+    def _take(self, x: Any, t: Any, weight: Any) -> Any:
+        """What `_walk` does with a plain sample, in a seventh of the time. The first stage checks it."""
+        self._enlarge_full_rings()
+        stages = self._state
+        x = stages[0].step(x, t, weight)
+        for index in range(1, len(stages)):
+            stage, time = stages[index], stages[index - 1]._elapsed
+            if math.isnan(time):
+                return (math.nan,) * len(self.suffixes) if self._returns_tuple else math.nan
+            if self._epoch and not _has_own_step(stage):  # seconds since 1970 would lose digits
+                x = stage._take(number("x", x), time, 1.0)
+            else:
+                x = stage.step(x, self._epoch + time if t is not None or index >= self._on_grid else None)
+        return x
 
     def _harmless_until(self) -> float:
         return math.inf if self._rate_stage < 0 else false_start.harmless_until(self._state[self._rate_stage])
+
+    def _enlarge_full_rings(self) -> None:
+        """Native code leaves each sample to Python while a later stage's ring is full."""
+        for index in self._growing:
+            self._state[index]._make_room()
 
     def _checkpoint(self) -> Any:
         return self._state, self._epoch, [stage._checkpoint() for stage in self._state]
@@ -225,6 +234,7 @@ class Chain(Buffers, Filter):
 
     def _advance_warily(self, portion: Portion) -> None:
         """A row that may show a false start goes alone."""
+        self._enlarge_full_rings()
         done, rows = 0, len(portion.xs)
         while done < rows:
             stop = rows if portion.t is None else int(portion.t.searchsorted(self._harmless_until(), "right"))
@@ -296,12 +306,8 @@ def _minds_gaps(stage: Filter) -> bool:
     return isinstance(stage, PolynomialFilter) and stage._follows_fit and Plan(stage._plan).minds_gaps
 
 
-def _stepped(stage: Filter, x: float, t: float | None, weight: float) -> list[float]:
-    """`_take`, but by `step` if a user has written that method."""
-    if "step" not in overridden_verbs(stage.__class__):
-        return stage._take(x, t, weight)
-    result = stage.step(x, None if t is None else stage._epoch + t, *(() if weight == 1 else (weight,)))
-    return list(result) if stage._returns_tuple else [result]
+def _has_own_step(stage: Filter) -> bool:
+    return "step" in overridden_verbs(stage.__class__)
 
 
 def _missing(xs: Floats, weights: Floats | None) -> NDArray[np.bool_]:
@@ -310,12 +316,12 @@ def _missing(xs: Floats, weights: Floats | None) -> NDArray[np.bool_]:
 
 def _estimates(stage: Any, xs: Floats, t: Floats | None, weights: Floats | None) -> tuple[Any, ...]:
     """`_traced`, but by `step` if a user has written that method."""
-    if stage.channels or "step" not in overridden_verbs(stage.__class__):
+    if stage.channels or not _has_own_step(stage):
         return stage._traced(xs, t, weights)  # type: ignore[no-any-return]
     out, trace = stage._new_output(len(xs)), np.empty((len(xs), 2))
     for i in range(len(xs)):
-        time, weight = None if t is None else t.item(i), 1.0 if weights is None else weights.item(i)
-        out[i] = _stepped(stage, xs.item(i), time, weight)
+        weight = () if weights is None else (weights.item(i),)
+        out[i] = stage.step(xs.item(i), None if t is None else stage._epoch + t.item(i), *weight)
         trace[i] = stage._elapsed, stage.ready
     return without_placeholders(out, trace)
 

@@ -19,8 +19,9 @@ from streamsmooth.filters.base.filter import Filter
 from streamsmooth.filters.base.native import is_all_compiled
 from streamsmooth.filters.base.portion import Estimates, Portion
 from streamsmooth.filters.base.settings import stages_of as stages_of
-from streamsmooth.filters.base.windowed import WindowedFilter
+from streamsmooth.filters.base.windowed import WindowedFilter, has_growing_ring
 from streamsmooth.filters.catalogue import restore
+from streamsmooth.filters.window_function import FunctionFilter
 from streamsmooth.kernels.runtime import objects
 from streamsmooth.kernels.runtime.callers import advance_runs
 from streamsmooth.kernels.windows.window import WindowState
@@ -30,6 +31,7 @@ from streamsmooth.values.arrays import Floats
 Indices = NDArray[np.intp]
 
 _LONG_RUN = 4096  # rows; beside so many a call from Python costs nothing, and a block may be quicker
+_WORTH_A_CALL = 400_000  # floats that are copied in the time of one
 _FEW = 3  # usual intervals; a longer silence is an outage
 _ROUNDING = 1 + 1e-9
 _link = cache(objects.link)
@@ -39,7 +41,7 @@ def room_in(filters: Sequence[Filter]) -> Indices:
     """How many more samples each filter surely takes before a duration window is full."""
     room = np.full(len(filters), arguments.MAX_HELD, np.intp)
     for place, design in enumerate(stages_of(filters[0])):
-        if isinstance(design, WindowedFilter) and isinstance(design.window, float):
+        if has_growing_ring(design):
             states = (stages_of(made)[place]._state for made in filters)  # type: ignore[attr-defined]
             held = np.fromiter(map(WindowState.getter("held"), states), np.intp, len(filters))
             room = np.minimum(room, design._max_samples - held)
@@ -133,13 +135,14 @@ def _portion(design: Filter, xs: Floats, t: Floats | None, weights: Floats | Non
 
 
 def _grew(made: Filter) -> bool:
-    """Enlarge the rings that are full, and say whether there were any."""
-    full = [stage for stage in stages_of(made) if isinstance(stage, WindowedFilter) and stage._may_grow()]
-    for stage in full:
-        stage._grow()
-    return bool(full)
+    return sum(stage._make_room() for stage in stages_of(made) if has_growing_ring(stage)) > 0
 
 
-def _steps_natively(design: Filter, portion: Portion, runs: int) -> bool:
-    has_short_runs = portion.t is not None and len(portion.xs) < _LONG_RUN * runs
-    return has_short_runs and is_all_compiled(design) and _link()
+def _steps_natively(design: Any, portion: Portion, runs: int) -> bool:
+    if portion.t is None or not (is_all_compiled(design) and _link()):
+        return False
+    # Before a user's function, which may raise, each step first copies the states aside.
+    stages = stages_of(design)
+    may_raise = any(isinstance(stage, FunctionFilter) for stage in stages[1:])
+    copied = sum(stage._state.size for stage in design._state[:-1]) if may_raise else 1
+    return len(portion.xs) < runs * min(_LONG_RUN, _WORTH_A_CALL / copied)

@@ -114,7 +114,7 @@ class PythonFilter(Filter):
     def _counts_seconds(self) -> bool:
         return False  # not known, and a false warning is worse
 
-    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+    def _take(self, x: float, t: float | None, weight: float) -> float:
         count, timed, last = self._progress
         if count:
             input_checks.require_order(self, t, timed, last)
@@ -122,7 +122,7 @@ class PythonFilter(Filter):
         result = self.update(x, time) if weight and math.isfinite(x) else None
         output = number("the result of update", result)
         self._progress = count + 1, t is not None, time
-        return [output]
+        return output
 
     def _advance(self, portion: Portion) -> None:
         xs, t, weights, out, trace = portion

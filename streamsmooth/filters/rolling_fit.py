@@ -156,12 +156,13 @@ class RollingFit(PolynomialFilter, derived=("names",)):
             self._tracks = np.full((self.channels or 1, Track.size(len(self.names))), np.nan)
             self._fitted = np.zeros(self.channels or 1, dtype=bool)
 
-    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+    def _take(self, x: float, t: float | None, weight: float) -> Any:
         take = super()._take
 
-        def take_and_fit() -> list[float]:
+        def take_and_fit() -> Any:
             take(x, t, weight)
-            return self._fit_window()[0]
+            (outputs,) = self._fit_window()
+            return tuple(outputs) if self._returns_tuple else outputs[0]
 
         return self._all_or_nothing(take_and_fit) if self._tracker else take(x, t, weight)
 

@@ -21,7 +21,8 @@ class _Pickler(cloudpickle.CloudPickler):  # type: ignore[misc]
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, MethodDescriptorType) and issubclass(item.__objclass__, Filter):
             # The other process makes its own native step.
-            return getattr, (Filter, "_step_in_python")
+            owner = next(kind for kind in item.__objclass__.__mro__ if "_step_in_python" in vars(kind))
+            return getattr, (owner, "_step_in_python")
         return super().reducer_override(item)
 
 

@@ -100,3 +100,25 @@ def test_a_chain_with_a_python_stage_steps_as_its_stages_do_by_hand(dated):
     expected = last.process(means.values[:, 0] / 2, means.time)
     assert np.isnan(stepped[: -len(expected)]).all()
     assert_allclose(stepped[-len(expected) :], expected, atol=1e-12)
+
+
+def test_a_stages_own_step_gets_what_the_caller_gave_and_may_return_none():
+    class Filling(ss.MovingAverage):
+        def step(self, x, t, weight):
+            return super().step(float((x or "0").replace(",", ".")), t, weight)
+
+    class Gated(ss.MovingAverage):
+        def step(self, x, t=None, weight=None):
+            y = super().step(x, t, weight)
+            return y if self.ready else None
+
+    chain = ss.Chain(Filling(2), Gated(2), ss.MovingAverage(1))
+    assert_array_equal([chain.step(x) for x in ("3", None, "1,0")], [np.nan, 2.25, 1.0])
+
+
+@pytest.mark.parametrize("max_samples", [16, 100])
+def test_a_later_ring_that_is_just_full_changes_no_result(max_samples):
+    xs, t = np.random.default_rng(0).normal(size=99), np.arange(99.0)
+    chain = ss.Chain(ss.Median(1), ss.MovingAverage("16s", max_samples=max_samples))
+    expected = [xs[max(i - 15, 0) : i + 1].mean() for i in range(99)]
+    assert_allclose(list(map(chain.step, xs, t)), expected, atol=1e-14)

@@ -69,6 +69,22 @@ def test_ctrl_c_at_any_line_leaves_a_chain_before_or_after_the_call(last, work):
     assert line > 10
 
 
+def test_ctrl_c_while_a_later_ring_grows_leaves_it_sound():
+    xs = np.random.default_rng(0).normal(size=18)
+    start = ss.from_spec('chain(moving(1), median("99s"))')
+    start.process(xs[:16])
+    for line in itertools.count():
+        f = ss.from_spec(start.spec)
+        f.process(xs[:16])
+        try:
+            at_line(line, interrupt, lambda f=f: f.step(xs[16]))
+            break
+        except KeyboardInterrupt:
+            held = np.delete(xs, 16) if f.snapshot() == start.snapshot() else xs
+            assert f.step(xs[17]) == np.median(held)
+    assert line > 10
+
+
 @pytest.mark.parametrize("save", SAVES)
 @pytest.mark.parametrize("spec", ["median(5)", "chain(moving(3), median(5))", "test_lagged"])
 def test_a_step_at_any_line_of_saving_gives_a_whole_state_or_an_error(spec, save):

@@ -108,12 +108,12 @@ class CompiledFilter(Buffers, Filter):
     def ready(self) -> bool:
         return self._state.item(_READY) != 0
 
-    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
+    def _take(self, x: float, t: float | None, weight: float) -> Any:
         self._check_order(t)
         out, time = np.empty(_outputs(self._plan)), 0.0 if t is None else t
         while not protocol.advance_once(self._plan, self._state, x, time, t is not None, weight, out):
             self._grow()
-        return out.tolist()  # type: ignore[no-any-return]
+        return tuple(out.tolist()) if self._returns_tuple else out.item(0)
 
     def _check_order(self, t: float | None) -> None:
         state = self._state

@@ -94,17 +94,13 @@ class Filter(metaclass=FilterType):
         """Take one sample, at time `t` in seconds if given, and return the estimate that is now due."""
         if (not self._epoch and input_checks.sets_epoch(self, t)) or self.channels:
             return self._step_by_block(x, t, weight)
-        results = self._step_checked(*input_checks.checked_sample(self, x, t, weight))
-        return tuple(results) if self._returns_tuple else results[0]
+        return self._alone(self._take, *input_checks.checked_sample(self, x, t, weight))
 
     _step_in_python = step  # for a class whose `step` is native
 
-    def _step_checked(self, x: float, t: float | None, weight: float) -> list[float]:
-        return self._alone(self._take, x, t, weight)
-
     @abstractmethod
-    def _take(self, x: float, t: float | None, weight: float) -> list[float]:
-        """The outputs for one checked sample."""
+    def _take(self, x: float, t: float | None, weight: float) -> Any:
+        """`step` for a checked sample."""
 
     @abstractmethod
     def reset(self) -> None:

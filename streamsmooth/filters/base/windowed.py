@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -152,8 +152,11 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         if learnt is not None:
             self._resolutions()[:] = learnt
 
-    def _may_grow(self) -> bool:
-        return bool(_held(self._state) == _capacity(self._state) < self._max_samples)
+    def _make_room(self) -> bool:
+        """Enlarge the ring if it is full and may grow, and say whether it did."""
+        if grows := bool(_held(self._state) == _capacity(self._state) < self._max_samples):
+            WindowedFilter._grow(self)
+        return grows
 
     def _grow(self) -> None:
         capacity = _capacity(self._state)
@@ -289,3 +292,7 @@ class WindowedFilter(CompiledFilter, derived=("window",)):
         """A duration's ring gets the size that growing would give it for one more sample."""
         grown = min(max(1 << held.bit_length(), _FIRST_CAPACITY), self._max_samples)
         return self._max_samples if isinstance(self.window, int) else grown
+
+
+def has_growing_ring(made: object) -> TypeGuard[WindowedFilter]:
+    return isinstance(made, WindowedFilter) and isinstance(made.window, float)

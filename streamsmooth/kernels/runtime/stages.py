@@ -39,8 +39,10 @@ def _last_that_may_refuse(owner: Owner, count: int, on_grid: int, rows: Rows) ->
         state, refuses = WindowState(owner.stage(k).state(0)), owner.stage(k).plan().refuses
         if not is_in_order(state, t, rows.timed or k >= on_grid):
             return count
-        if refuses == ANY_TIME or (refuses == WHEN_FULL and state.held + rows.length > state.capacity):
-            last = k
+        may_fill = refuses == WHEN_FULL and state.held + rows.length > state.capacity
+        if may_fill and k and rows.length == 1:
+            return count  # Python enlarges its ring, or every step might have to copy the states
+        last = k if may_fill or refuses == ANY_TIME else last
         if not math.isnan(state.output_tick):  # what it passes on never goes back from here
             t = state.time()
     return last

@@ -99,7 +99,7 @@ class Store(Struct):
             sums[k] = running[k] + page[(before & (_PAGE - 1)) * width + k]
 
     def open_sums(self, forwards: Pointer) -> tuple[Pointer, int, int]:
-        """For a caller that carries on the `forwards` sums of a MEAN itself, after `window_sums`.
+        """For a caller that carries on the `forwards` sums of a MEAN itself, after `add_up`.
 
         Gives the backward sums, which for an oldest sample number `first` lie 3 * (last_first - first) on;
         then last_first and the last number of a newest sample for which they hold.
