@@ -4,6 +4,7 @@ The gateway opens one such source as the *link*, and takes undecoded messages fr
 source stays closed, and decodes them.
 """
 
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -14,9 +15,14 @@ class SessionKey(NamedTuple):
     """Equal for sources that can share a session."""
 
     place: str  # what is read, where and as whom; it is stored, so it holds no secret
-    options: object  # how the connection is made
+    options: object  # how the connection is made; equal ones have the same repr in every run
     is_named: bool  # the user has named the session, so there is only one at this place
     is_solitary: bool  # the server divides the messages among its sessions, so each pipeline needs its own
+
+    @property
+    def mark(self) -> int:
+        """Tells its options from others, and is too short to give away a password among them."""
+        return zlib.crc32(repr(self.options).encode(errors="replace")) & 0xFFFF
 
 
 class Arrival(NamedTuple):

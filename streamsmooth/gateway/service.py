@@ -17,7 +17,7 @@ from streamsmooth.gateway.resets import keep_answering
 from streamsmooth.gateway.route import Route
 from streamsmooth.gateway.routes import checked_routes, route_of
 from streamsmooth.gateway.sharing.shares import Shares
-from streamsmooth.gateway.sharing.store import Store
+from streamsmooth.gateway.sharing.store import Store, waiting_messages
 from streamsmooth.gateway.spool import tell_of_strays
 from streamsmooth.gateway.state import forget_saved
 from streamsmooth.gateway.state_folder import StateFolder
@@ -105,6 +105,11 @@ class Gateway:
     async def _tell_of_strays(self) -> None:
         if self._folder is not None:
             await self._folder.disk.submit(tell_of_strays, self._folder, [*self.jobs])
+            for name, count in (await self._folder.disk.submit(waiting_messages, self._folder.file)).items():
+                if name not in self.jobs:
+                    logger.warning(
+                        "%s messages wait until there is a pipeline named %s again", f"{count:,}", name
+                    )
 
     def _start(self, name: str) -> None:
         async def run(job: Job) -> None:
@@ -194,6 +199,7 @@ class Gateway:
         for name in leaving:
             del self.jobs[name], self._tasks[name]
         self._shares.arrange(routes)
+        await self._shares.record()
         for name, route in routes.items():
             if name in same:
                 self.jobs[name].route.source.own_topics = route.source.own_topics

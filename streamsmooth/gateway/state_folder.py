@@ -50,6 +50,7 @@ CREATE TABLE IF NOT EXISTS backlog (
     UNIQUE (queue, last)
 );
 CREATE TABLE IF NOT EXISTS seats (pipeline TEXT PRIMARY KEY, session TEXT, place TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS sessions (session TEXT PRIMARY KEY, options INTEGER NOT NULL);
 """,
 )
 

@@ -45,6 +45,29 @@ def test_each_pipeline_gets_all_of_standard_input(site, tmp_path, kind):
     assert column(site, "b.jsonl", "y") == [-n for n in range(ROWS)]
 
 
+FAILS_ONCE = """import streamsmooth as ss
+failures = [RuntimeError("once")]
+
+@ss.register("fails_once")
+class FailsOnce(ss.PythonFilter):
+    def update(self, x, t):
+        if failures:
+            raise failures.pop()
+        return x
+"""
+
+
+def test_a_pipeline_that_starts_again_reads_a_redirected_file_from_its_beginning(site, tmp_path):
+    (site.folder / "once.py").write_text(FAILS_ONCE)
+    (tmp_path / "in").write_bytes(TABLE)
+    two = TWO.replace('field = "y"', 'field = "y", filter = "fails_once"')
+    config = site.write('source = "-"\nplugin = "once.py"\non_failure = "retry"' + two)
+    with open(tmp_path / "in", "rb") as file:
+        ended = streamsmooth("run", "--config", config, stdin=file)
+    assert (ended.returncode, ended.stderr.count("starting again")) == (0, 1), ended.stderr
+    assert column(site, "b.jsonl", "y") == [-n for n in range(ROWS)]
+
+
 async def test_a_named_pipe_waits_for_a_pipeline_that_is_slow_to_start(site):
     os.mkfifo(site.folder / "pipe")
     os.symlink("pipe", site.folder / "alias")

@@ -331,6 +331,24 @@ def test_options_that_were_changed_one_pipeline_at_a_time_come_into_force(sharin
     assert re.findall(rf"as {session} \(.*k(\d+)", sharing.broker.log()) == ["30", "9"]
 
 
+def test_a_restart_forces_no_pipelines_new_options_on_another(sharing):
+    for first in ("", "qos = 0"):
+        with sharing.start(a=PLAIN + first, b=PLAIN) as gateway:
+            assert gateway.terminate() == 0
+    assert "a: its connection options are not in force" in gateway.log()
+    sharing.probe.publish("in/t", 1, 2, 3)
+    with sharing.start(a=PLAIN + "qos = 0", b=PLAIN):
+        assert sharing.values("b", 3) == [1, 2, 3]
+
+
+def test_a_pipeline_that_a_reload_removed_is_told_of_its_gap_when_it_returns(sharing):
+    with sharing.start(a="", b="") as gateway:
+        sharing.reload(gateway, b="")
+        assert gateway.terminate() == 0
+    with sharing.start(a="", b="") as gateway:
+        assert "a: it has left its session" in gateway.log()
+
+
 def test_what_was_queued_for_an_earlier_subscription_reaches_no_newcomer(sharing):
     with sharing.start(a=f'source = "{sharing.broker.url("old")}"') as gateway:
         assert gateway.terminate() == 0

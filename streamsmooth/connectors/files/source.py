@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, ExitStack, closing, suppress
+from functools import cache
 from pathlib import Path
 from typing import BinaryIO, Self, cast
 
@@ -28,6 +29,12 @@ from streamsmooth.registry import register
 from streamsmooth.values.warning_limiter import WarningLimiter
 
 _SECONDS_FOR_MORE_LINES = 0.05
+
+
+@cache
+def _first_offset(device: int, inode: int) -> int:
+    """Of a file on standard input. All its readers move that, so one that starts again must not ask anew."""
+    return os.lseek(sys.stdin.fileno(), 0, os.SEEK_CUR)
 
 
 @register("file")
@@ -64,9 +71,8 @@ class FileSource(Source):
         regular = stat.S_ISREG(self.status.st_mode)
         self.size = self.status.st_size if regular else None
         self.position = 0
-        # All who read a redirected file move one offset, so it is taken before any of them has begun.
         is_redirected = regular and self.path == STANDARD_STREAM
-        self._start = os.lseek(sys.stdin.fileno(), 0, os.SEEK_CUR) if is_redirected else 0
+        self._start = _first_offset(self.status.st_dev, self.status.st_ino) if is_redirected else 0
         self.rereadable = regular
         self.opens_once = not regular or self.path == STANDARD_STREAM
         self.live = self._options.live and not regular

@@ -54,9 +54,16 @@ class Share:
         return (backlog.count if backlog else 0) + sum(len(arrival.messages) for _, arrival in unread)
 
     async def record(self) -> None:
-        """Before any of its pipelines writes its state."""
+        """Before any of its pipelines writes its state, and once one has left."""
         if self.store is not None:
-            seats = self.identity, self._place, [*self.mailboxes], self.model.origin
+            assert self.model.session_key is not None
+            seats = (
+                self.identity,
+                self._place,
+                [*self.mailboxes],
+                self.model.origin,
+                self.model.session_key.mark,
+            )
             await self.store.folder.disk.submit(self.store.record, *seats)
 
     async def enter(self, mailbox: Mailbox) -> SessionSource:

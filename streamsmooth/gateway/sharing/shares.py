@@ -1,9 +1,11 @@
 """All the sessions of a gateway, over its reloads."""
 
+import contextlib
 import logging
 import secrets
 from collections.abc import Callable, Collection, Mapping
 
+from streamsmooth.gateway.database import DiskFullError
 from streamsmooth.gateway.failures import label_of
 from streamsmooth.gateway.route import Route
 from streamsmooth.gateway.routes import sharers
@@ -63,7 +65,23 @@ class Shares:
                 mailbox.expects_replay = bool(veterans) and name not in veterans
             mailbox.limit, mailboxes[mailbox] = route.spool_size, route
             self.by_pipeline[name] = share
-        share.seat(mailboxes, _model(share, members) or next(iter(members.values())), place)
+        share.seat(mailboxes, _model(share, members) or self._first_model(share, members), place)
+
+    def _first_model(self, share: Share, members: Mapping[str, Route]) -> Route:
+        """A restart must not force one pipeline's new connection options on the others."""
+        for route in members.values():
+            if (
+                self._store
+                and route.session_key
+                and self._store.was_in_force(share.identity, route.session_key)
+            ):
+                return route
+        return next(iter(members.values()))
+
+    async def record(self) -> None:
+        for share in set(self.by_pipeline.values()):
+            with contextlib.suppress(DiskFullError):  # the next start records it
+                await share.record()
 
     def _tell_of_exceptions(self, routes: Mapping[str, Route], before: Mapping[str, Seat]) -> None:
         for name, share in self.by_pipeline.items():

@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from streamsmooth.connectors.base import Saved
+from streamsmooth.connectors.sessions import SessionKey
 from streamsmooth.gateway.database import Database
 from streamsmooth.gateway.row_queue import RowQueue
 from streamsmooth.gateway.sharing.mailbox import Mailbox, Numbered
@@ -48,11 +49,18 @@ class Store:
                     self._inherited.pop(identity_for(folder, name), None)
                     self.seats[name] = Seat(session, place)
                 self.last_number = database.execute("SELECT max(last) FROM backlog").fetchone()[0] or 0
+            had_options = self._file.has_table("sessions")
+            self._options = dict(database.execute("SELECT * FROM sessions")) if had_options else {}
 
-    def record(self, session: str, place: str, pipelines: Sequence[str], origin: str) -> None:
+    def was_in_force(self, session: str, key: SessionKey) -> bool:
+        """Whether the last run connected to it with these options."""
+        return self._options.get(session) == key.mark
+
+    def record(self, session: str, place: str, pipelines: Sequence[str], origin: str, mark: int) -> None:
         """These use the session now. If it was one's own before there were seats, it takes what that kept."""
         name, owner = _SESSION + session, self._inherited.get(session)
         with self._file.transaction() as database:
+            database.execute("REPLACE INTO sessions VALUES (?, ?)", (session, mark))
             database.execute("UPDATE seats SET session = NULL WHERE session = ?", (session,))
             database.executemany(
                 "REPLACE INTO seats VALUES (?, ?, ?)", [(p, session, place) for p in pipelines]
