@@ -55,15 +55,8 @@ class Share:
 
     async def record(self) -> None:
         """Before any of its pipelines writes its state, and once one has left."""
-        if self.store is not None:
-            assert self.model.session_key is not None
-            seats = (
-                self.identity,
-                self._place,
-                [*self.mailboxes],
-                self.model.origin,
-                self.model.session_key.mark,
-            )
+        if self.store is not None and (key := self.model.session_key) is not None:
+            seats = self.identity, self._place, [*self.mailboxes], self.model.origin, key.mark
             await self.store.folder.disk.submit(self.store.record, *seats)
 
     async def enter(self, mailbox: Mailbox) -> SessionSource:

@@ -70,11 +70,8 @@ class Shares:
     def _first_model(self, share: Share, members: Mapping[str, Route]) -> Route:
         """A restart must not force one pipeline's new connection options on the others."""
         for route in members.values():
-            if (
-                self._store
-                and route.session_key
-                and self._store.was_in_force(share.identity, route.session_key)
-            ):
+            key = route.session_key
+            if self._store and key and self._store.was_in_force(share.identity, key):
                 return route
         return next(iter(members.values()))
 

@@ -86,7 +86,10 @@ def long_mean_rows(ends: int, design: Floats, states: Floats, arrays: Arrays) ->
         while row < rows.length:
             is_long = state.held > plan.most_unsummed and (rows.timed or not plan.has_taps)
             if is_long and not state.is_hidden(plan, state.output_tick):
-                row = _run(ends, plan, state, rows, row, channel, trace)
+                if ends:  # as a constant, so that each kind gets a loop of its own
+                    row = _run(1, plan, state, rows, row, channel, trace)
+                else:
+                    row = _run(0, plan, state, rows, row, channel, trace)
             if not advance_at(plan, state, rows, row, channel):  # it also sets the rest of the state
                 break
             if trace.size:
